@@ -122,11 +122,11 @@ def test_the_other_ways_of_running_match_the_referees(name):
 @pytest.mark.parametrize(
     ("name", "mode", "outages", "share"),
     [
-        ("garage-24", "coordinator", 0, 0.85),
-        ("garage-24", "gossip", 0, 0.85),
-        ("garage-24", "coordinator", 20, 0),
-        ("peak-charge-12", "coordinator", 0, 0.7),
-        ("solar-17", "coordinator", 0, 0.85),
+        ("garage-24", "coordinator", 0, 0.93),
+        ("garage-24", "gossip", 0, 0.93),
+        ("garage-24", "coordinator", 20, 0.92),
+        ("peak-charge-12", "coordinator", 0, 0.74),
+        ("solar-17", "coordinator", 0, 0.99),
     ],
 )
 def test_the_shared_recordings_meet_their_targets(tmp_path, name, mode, outages, share):
