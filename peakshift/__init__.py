@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING
 from peakshift.lazy import lazy_names
 
 if TYPE_CHECKING:
-    from peakshift.central import solve
     from peakshift.errors import InputError
-    from peakshift.methods.own import Player
-    from peakshift.result import Result, load_result
-    from peakshift.scenario import Scenario, load_scenario, parse_scenario
-    from peakshift.scoring import best_response, nash_gap, project
+    from peakshift.negotiation.methods.own import Player
+    from peakshift.study.central import solve
+    from peakshift.study.result import Result, load_result
+    from peakshift.study.scenario import Scenario, load_scenario, parse_scenario
+    from peakshift.study.scoring import best_response, nash_gap, project
 
 __all__ = [
     "InputError",
@@ -32,14 +32,14 @@ __all__ = [
 __getattr__ = lazy_names(
     __name__,
     InputError="errors",
-    Player="methods.own",
-    Result="result",
-    Scenario="scenario",
-    best_response="scoring",
-    load_result="result",
-    load_scenario="scenario",
-    nash_gap="scoring",
-    parse_scenario="scenario",
-    project="scoring",
-    solve="central",
+    Player="negotiation.methods.own",
+    Result="study.result",
+    Scenario="study.scenario",
+    best_response="study.scoring",
+    load_result="study.result",
+    load_scenario="study.scenario",
+    nash_gap="study.scoring",
+    parse_scenario="study.scenario",
+    project="study.scoring",
+    solve="study.central",
 )

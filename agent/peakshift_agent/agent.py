@@ -8,7 +8,7 @@ from aiohttp import web
 
 from peakshift.files import write_atomically
 from peakshift.negotiation.negotiator import Negotiator
-from peakshift.terms import Terms
+from peakshift.site.terms import Terms
 from peakshift.vectors import Vector
 from peakshift_agent.config import AgentConfig, parse_agent_config
 from peakshift_agent.daily import HomeDriver
@@ -60,8 +60,8 @@ class Agent(HomeNode):
 
     def _follow_config(self, before: AgentConfig | None) -> None:
         """The core starts every negotiation, which leaves only the meter file's copy to keep."""
-        if copy := self.config.routine.meter_copy:
-            from peakshift.daily.meter_history import COPY_NAME
+        if copy := self.config.home_config.meter_copy:
+            from peakshift.home.forecasting.meter_history import COPY_NAME
 
             try:
                 write_atomically(self.config.state_dir / COPY_NAME, copy, 0o600)

@@ -4,13 +4,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from peakshift.community.calendar import Calendar
-from peakshift.daily.routine import Routine, read_routine
 from peakshift.errors import InputError, shown
 from peakshift.fields import Fields
-from peakshift.homes.home import Home, check_export, check_method, unlikely_powers
+from peakshift.home.config import HomeConfig, read_home_config
+from peakshift.model.home import Home, check_export, check_method, unlikely_powers
 from peakshift.negotiation.machine import COORDINATOR, MAX_NEIGHBOURS, Peers
-from peakshift.scenario import commonest_length
+from peakshift.site.calendar import Calendar
+from peakshift.study.scenario import commonest_length
 from peakshift_agent.edits.merging import Edit, edited_home
 from peakshift_agent.edits.stored import load_edits
 from peakshift_agent.outlets import Outlet, read_outlets
@@ -46,7 +46,7 @@ class AgentConfig(ServiceConfig):
 
     home: Home | None
     """The home on the community's fixed horizon, if it has one."""
-    routine: Routine
+    home_config: HomeConfig
     home_table: Fields
     """The file's `[home]`, with those of the page's `edits` that are in force."""
     neighbours: tuple[Neighbour, ...]
@@ -143,10 +143,12 @@ def _parse(settings: Settings, overrides: Overrides, home_table: Fields) -> Agen
     own_id = home_table.name("id")
     slots = commonest_length(community_table.table("tariff"), [home_table])
     community = read_community(community_table, folder, slots)
-    routine = read_routine(home_table, community.calendar, folder, read_state_dir(fields, path, overrides))
+    home_config = read_home_config(
+        home_table, community.calendar, folder, read_state_dir(fields, path, overrides)
+    )
     rules = community.rules
-    home = routine.on(community.terms.grid) if community.terms else None
-    warnings = _check_every_day(routine, home, str(path))
+    home = home_config.on(community.terms.grid) if community.terms else None
+    warnings = _check_every_day(home_config, home, str(path))
 
     tls = read_tls(fields.table("tls"), folder) if "tls" in fields else None
     network_table = fields.table("network", optional=True)
@@ -171,7 +173,7 @@ def _parse(settings: Settings, overrides: Overrides, home_table: Fields) -> Agen
     for key in ("mqtt", "ocpp"):
         if not isinstance(fields.raw.get(key) or {}, dict):  # not shown, as a URL may hold a password
             raise fields.error(key, "is not a table", f"write [{key}], and its fields below that")
-    outlets = read_outlets(home_table, routine)
+    outlets = read_outlets(home_table, home_config)
     if outlets and "ocpp" not in fields:
         warnings.append(
             f"{shown(outlets[0].device)} has a charge_point, but there is no [ocpp] for it to connect to; "
@@ -195,7 +197,7 @@ def _parse(settings: Settings, overrides: Overrides, home_table: Fields) -> Agen
         paths=settings.paths,
         overrides=overrides,
         home=home,
-        routine=routine,
+        home_config=home_config,
         home_table=home_table,
         neighbours=neighbours,
         has_coordinator=has_coordinator,
@@ -220,16 +222,16 @@ def _absent_reader(calendar: Calendar, known: set[str]) -> list[str]:
     return [warning] if is_absent else []
 
 
-def _check_every_day(routine: Routine, fixed: Home | None, source: str) -> list[str | None]:
+def _check_every_day(home_config: HomeConfig, fixed: Home | None, source: str) -> list[str | None]:
     """Refuse a home that could not be planned or priced on some day to come, and give the warnings.
 
     Periods and loads differ by weekday, and the export that a meter file foretells differs by season.
     """
-    for fault in unlikely_powers(routine.pattern, f"{source}: home"):
+    for fault in unlikely_powers(home_config.pattern, f"{source}: home"):
         raise fault
-    calendar = routine.calendar
-    grids = calendar.sample_grids(seasons=routine.exported is not None)
-    homes = [fixed] if fixed else [routine.on(grid) for grid in grids]
+    calendar = home_config.calendar
+    grids = calendar.sample_grids(seasons=home_config.exported is not None)
+    homes = [fixed] if fixed else [home_config.on(grid) for grid in grids]
     for home in homes:
         check_method(home, calendar.rules.method, source)
     tariff = calendar.whole_tariff()

@@ -9,7 +9,7 @@ from typing import assert_never
 
 from msgspec.structs import replace
 
-from peakshift.daily.commands import (
+from peakshift.home.core.commands import (
     Announce,
     Archive,
     Attach,
@@ -19,10 +19,10 @@ from peakshift.daily.commands import (
     Transmit,
     Urgency,
 )
-from peakshift.daily.core import HomeCore, HomeSettings
-from peakshift.daily.history import DayRecord, export
-from peakshift.daily.state import decode_state
-from peakshift.daily.view import OwnerView
+from peakshift.home.core.home_core import HomeCore, HomeSettings
+from peakshift.home.records.view import OwnerView
+from peakshift.home.state import decode_state
+from peakshift.home.views.history import DayRecord, export
 from peakshift.vectors import Vector
 from peakshift_agent import state as memory_file
 from peakshift_agent.config import AgentConfig
@@ -110,7 +110,7 @@ class HomeDriver(Extension):
         await self._memory_file.settled(_SAVE_WAIT_S)
 
     async def start(self) -> None:
-        for note in self.core.settings.routine.notes:
+        for note in self.core.settings.home_config.notes:
             self._node.log.info("the meter file: %s", note)
         self._react(self.core.step(wall_clock.look()))
         self._feed.restart()
@@ -214,7 +214,7 @@ class HomeDriver(Extension):
 
 
 def _home_settings(config: AgentConfig) -> HomeSettings:
-    return HomeSettings(config.routine, config.peers, config.network.timing, config.trust_clock)
+    return HomeSettings(config.home_config, config.peers, config.network.timing, config.trust_clock)
 
 
 def _planning_inputs(config: AgentConfig) -> tuple[object, ...]:

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from peakshift.daily.history import KEEP_DAYS, DayRecord
-from peakshift.daily.state import decode, encode
 from peakshift.errors import InputError
 from peakshift.files import read_bytes, write_atomically
+from peakshift.home.state import decode, encode
+from peakshift.home.views.history import KEEP_DAYS, DayRecord
 
 _MAX_DAY_BYTES = 1 << 22
 

@@ -5,11 +5,11 @@ from typing import NamedTuple
 from msgspec import Struct
 from msgspec.structs import asdict
 
-from peakshift.billing import MoneyKind, mean_price, money_kind, own_part
-from peakshift.homes.model import DevicePlan
+from peakshift.model.plans import DevicePlan
 from peakshift.negotiation.machine import State
 from peakshift.negotiation.negotiator import Negotiator
-from peakshift.terms import Method, Mode, Terms
+from peakshift.site.billing import MoneyKind, mean_price, money_kind, own_part
+from peakshift.site.terms import Method, Mode, Terms
 from peakshift.vectors import Vector
 from peakshift_service.status import AgreementDocument, NodeStatus
 

@@ -1,8 +1,8 @@
 """What a car may draw by itself once its agent is silent, for whichever charger it has."""
 
-from peakshift.daily.view import DeviceView
-from peakshift.homes.devices import Car
-from peakshift.homes.home import Home
+from peakshift.home.records.view import DeviceView
+from peakshift.model.devices import Car
+from peakshift.model.home import Home
 
 _CARS_SHARE = 0.5
 """Of a home's own import limit. Nobody then watches the rest of its load."""

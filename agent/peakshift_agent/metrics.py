@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from peakshift.daily.view import OwnerView
+from peakshift.home.records.view import OwnerView
 from peakshift_service.web.metrics import Sample
 
 

@@ -4,8 +4,8 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
-from peakshift.daily.records import Aspect
-from peakshift.daily.view import OwnerView
+from peakshift.home.records.entries import Aspect
+from peakshift.home.records.view import OwnerView
 from peakshift_agent.documents import Bill, PlanDocument
 from peakshift_agent.edits.documents import HomeChange, HomeDocument
 from peakshift_service.status import NodeStatus

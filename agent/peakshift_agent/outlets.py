@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from peakshift.daily.routine import Routine
 from peakshift.errors import shown
 from peakshift.fields import Fields
-from peakshift.homes.devices import Car
+from peakshift.home.config import HomeConfig
+from peakshift.model.devices import Car
 
 _MOST_CONNECTOR = 64
 
@@ -22,10 +22,10 @@ class Outlet:
     """Whether a state of charge in percent is of any use."""
 
 
-def read_outlets(home: Fields, routine: Routine) -> tuple[Outlet, ...]:
+def read_outlets(home: Fields, home_config: HomeConfig) -> tuple[Outlet, ...]:
     """Raises `InputError`."""
     outlets: dict[tuple[str, int], Outlet] = {}
-    for table, car in zip(home.tables("devices"), routine.pattern.devices, strict=True):
+    for table, car in zip(home.tables("devices"), home_config.pattern.devices, strict=True):
         if not isinstance(car, Car):
             continue
         if "charge_point" not in table:

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 
 from aiohttp import web
 
-from peakshift.daily.history import EXPORTS
 from peakshift.files import parse_json
+from peakshift.home.views.history import EXPORTS
 from peakshift_agent.daily import HomeDriver
 from peakshift_agent.node import HomeNode
 from peakshift_service.extension import Extension

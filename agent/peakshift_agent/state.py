@@ -11,10 +11,10 @@ from msgspec import Meta, Struct
 from peakshift.errors import InputError, shown
 from peakshift.fields import Fields
 from peakshift.grid import MINUTES_PER_DAY, TimeGrid
-from peakshift.homes.model import DevicePlan, Plan
+from peakshift.model.plans import DevicePlan, Plan
 from peakshift.negotiation.machine import Agreement
 from peakshift.negotiation.memory import Memory
-from peakshift.terms import Mode
+from peakshift.site.terms import Mode
 from peakshift.vectors import MAX_HOMES, MAX_SLOTS, Vector
 
 FORMAT = 1

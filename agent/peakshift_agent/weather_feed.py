@@ -11,7 +11,7 @@ from peakshift_service.extension import Extension
 from peakshift_service.fetching import Fetcher, FetchError
 
 if TYPE_CHECKING:
-    from peakshift.daily.weather_sources import WeatherSource
+    from peakshift.home.forecasting.weather_sources import WeatherSource
 
 REFRESH_S = 3600.0
 RETRY_S = 900.0
@@ -34,7 +34,7 @@ class WeatherFeed(Extension):
         self.reconfigure()
 
     def reconfigure(self) -> None:
-        source = self._node.config.routine.weather
+        source = self._node.config.home_config.weather
         if source == self._source:
             return
         self._source = source
@@ -54,7 +54,7 @@ class WeatherFeed(Extension):
     async def _fetch(self, source: "WeatherSource") -> str | None:
         """Returns what went wrong, if anything."""
         try:
-            urls = source.requests(self._node.config.routine.calendar.days)
+            urls = source.requests(self._node.config.home_config.calendar.days)
             downloads = [await self._fetcher.get(url) for url in urls]
             for reading in source.readings(downloads[0].name, [each.body for each in downloads]):
                 self._home.report(reading)

@@ -6,7 +6,7 @@ from pathlib import Path
 from peakshift.errors import shown
 from peakshift.fields import Fields
 from peakshift.negotiation.machine import COORDINATOR
-from peakshift.scenario import commonest_length
+from peakshift.study.scenario import commonest_length
 from peakshift_service.configuration.includes import Settings, read_settings
 from peakshift_service.configuration.tables import (
     FORMAT,

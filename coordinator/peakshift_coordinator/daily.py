@@ -5,11 +5,11 @@ from collections.abc import Iterable
 
 from aiohttp import web
 
-from peakshift.daily.hosting import Host, HostCore
-from peakshift.daily.street_readings import read_street_report
+from peakshift.allocation.view import LimitView
 from peakshift.fields import Fields
 from peakshift.files import parse_json
-from peakshift.live.view import LimitView
+from peakshift.home.core.host_core import Host, HostCore
+from peakshift.home.inputs.street_readings import read_street_report
 from peakshift_coordinator.node import HubNode
 from peakshift_service import wall_clock
 from peakshift_service.extension import Extension

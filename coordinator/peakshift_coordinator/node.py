@@ -5,7 +5,7 @@ from functools import cached_property
 
 from peakshift.negotiation.hub import Hub
 from peakshift.negotiation.private.keys import Keyring
-from peakshift.terms import Terms
+from peakshift.site.terms import Terms
 from peakshift_coordinator.config import CoordinatorConfig
 from peakshift_service.links.notary import keyring_for
 from peakshift_service.node import Node

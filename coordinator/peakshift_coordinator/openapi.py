@@ -4,7 +4,7 @@ from typing import Literal
 
 from msgspec import Struct
 
-from peakshift.live.view import LimitView
+from peakshift.allocation.view import LimitView
 from peakshift_coordinator.status import CoordinatorStatus
 from peakshift_service.web.community_view import CommunityView
 from peakshift_service.web.openapi import SHARED, Operation

@@ -9,9 +9,9 @@ from peakshift.clock.wall import DAY_S, HOUR_S, commonest, wall_s
 from peakshift.errors import shown
 from peakshift.meter.data import Dropped, MeterChannel
 from peakshift.meter.options import MeterInquiry
-from peakshift.tables.cells import Indices, Mask
-from peakshift.tables.placing import spanning_rows
-from peakshift.tables.stamps import part_of
+from peakshift.tables.columns.placing import spanning_rows
+from peakshift.tables.columns.stamps import part_of
+from peakshift.tables.values.cells import Indices, Mask
 from peakshift.vectors import Vector
 
 _MOST_TRIED_AS_TOTALS = 12_000

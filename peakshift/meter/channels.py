@@ -12,14 +12,14 @@ from peakshift.meter import words
 from peakshift.meter.data import Dropped, MeterChannel
 from peakshift.meter.options import MeterInquiry
 from peakshift.meter.registers import MAX_CHANNELS, group_rows
-from peakshift.tables import headings
-from peakshift.tables.amounts import NumberStyle, NumberStyles
-from peakshift.tables.cells import Cells, Indices, Mask, scattered_sample
+from peakshift.tables.columns.amounts import NumberStyle, NumberStyles
+from peakshift.tables.columns.placing import find_clock, instants_s
+from peakshift.tables.columns.stamps import Stamps, part_of, read_stamps
 from peakshift.tables.layout import Column, Table, is_summary
-from peakshift.tables.numbers import is_blank, split_number, to_float
-from peakshift.tables.placing import find_clock, instants_s
 from peakshift.tables.rows import Row
-from peakshift.tables.stamps import Stamps, part_of, read_stamps
+from peakshift.tables.values import headings
+from peakshift.tables.values.cells import Cells, Indices, Mask, scattered_sample
+from peakshift.tables.values.numbers import is_blank, split_number, to_float
 from peakshift.vectors import Vector
 
 _HISTORY = headings.Words("last_changed")

@@ -12,7 +12,7 @@ from peakshift.meter.accounting import each_time_once, report, without_spanning_
 from peakshift.meter.counters import differences
 from peakshift.meter.data import Flow, MeterChannel
 from peakshift.meter.options import MeterInquiry
-from peakshift.tables.placing import spans_clock_change
+from peakshift.tables.columns.placing import spans_clock_change
 from peakshift.vectors import Vector
 
 _SCALES = {"kWh": 1.0, "Wh": 1e-3, "MWh": 1e3, "kW": 1.0, "W": 1e-3}

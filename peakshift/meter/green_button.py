@@ -13,8 +13,8 @@ from peakshift.errors import shown
 from peakshift.meter.data import MeterChannel
 from peakshift.meter.options import MeterInquiry
 from peakshift.meter.words import Direction
-from peakshift.tables.markup import parse_xml
-from peakshift.tables.placing import settle_zone
+from peakshift.tables.columns.placing import settle_zone
+from peakshift.tables.formats.markup import parse_xml
 
 # The standard's codes.
 _UNITS = {72: "Wh", 38: "W"}

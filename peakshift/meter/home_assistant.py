@@ -6,9 +6,9 @@ import numpy as np
 
 from peakshift.meter.data import MeterChannel
 from peakshift.meter.words import Direction
-from peakshift.tables import headings
 from peakshift.tables.rows import Sheet
 from peakshift.tables.turning import LABEL_JOINER
+from peakshift.tables.values import headings
 
 _DIRECTIONS: dict[str, Direction] = {"grid_consumption": "import", "grid_return": "export"}
 

@@ -12,9 +12,9 @@ from peakshift.errors import shown
 from peakshift.meter import words
 from peakshift.meter.data import Dropped, MeterChannel
 from peakshift.meter.options import MeterInquiry
-from peakshift.tables import headings
-from peakshift.tables.placing import settle_zone
+from peakshift.tables.columns.placing import settle_zone
 from peakshift.tables.rows import Sheet
+from peakshift.tables.values import headings
 from peakshift.vectors import Vector
 
 _MARKET_TIME = fixed_zone(10 * HOUR_S)

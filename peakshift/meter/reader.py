@@ -16,9 +16,9 @@ from peakshift.meter.options import MeterInquiry, MeterOptions
 from peakshift.meter.registers import MAX_CHANNELS
 from peakshift.meter.selection import select
 from peakshift.meter.words import direction_in, is_another_measure
+from peakshift.tables.formats.sources import Markup, open_parts, opened
 from peakshift.tables.layout import find_table
 from peakshift.tables.rows import Sheet
-from peakshift.tables.sources import Markup, open_parts, opened
 from peakshift.tables.wide import one_row_per_interval
 
 MAX_YEARS = 30

@@ -3,10 +3,10 @@
 import numpy as np
 
 from peakshift.meter import words
-from peakshift.tables import headings
-from peakshift.tables.cells import Indices
+from peakshift.tables.columns.stamps import Stamps
 from peakshift.tables.layout import Column, Table
-from peakshift.tables.stamps import Stamps
+from peakshift.tables.values import headings
+from peakshift.tables.values.cells import Indices
 
 MAX_CHANNELS = 2000
 

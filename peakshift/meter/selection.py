@@ -13,7 +13,7 @@ from peakshift.meter.counters import counts_up
 from peakshift.meter.data import Flow, MeterChannel, added
 from peakshift.meter.energy import to_flow
 from peakshift.meter.options import MeterInquiry
-from peakshift.tables import headings
+from peakshift.tables.values import headings
 
 _MOST_ADDED = 64
 _LISTED = 6

@@ -3,7 +3,7 @@
 import re
 from typing import Literal
 
-from peakshift.tables.headings import Words, plain
+from peakshift.tables.values.headings import Words, plain
 
 Direction = Literal["import", "export"]
 

@@ -8,8 +8,8 @@ from random import Random
 from peakshift.errors import PeerError
 from peakshift.negotiation.machine import LinkStatus, Timing
 from peakshift.negotiation.patience import Standing
-from peakshift.wire.messages import MAX_COUNT, Ack, Bye, Data, Frame, Hello, Message
-from peakshift.wire.settings import WireSettings, differences
+from peakshift.negotiation.wire.messages import MAX_COUNT, Ack, Bye, Data, Frame, Hello, Message
+from peakshift.negotiation.wire.settings import WireSettings, differences
 
 MAX_UNCONFIRMED = 256
 """A peer that falls further behind than this is dropped."""

@@ -9,9 +9,9 @@ from random import Random, SystemRandom
 from peakshift.errors import PeerError, shown
 from peakshift.negotiation.channel import Channel
 from peakshift.negotiation.machine import Action, Close, Send, State, Status, Timing
-from peakshift.terms import Mode, Terms
-from peakshift.wire.messages import Frame, Message, decode, encode
-from peakshift.wire.settings import settings_of
+from peakshift.negotiation.wire.messages import Frame, Message, decode, encode
+from peakshift.negotiation.wire.settings import settings_of
+from peakshift.site.terms import Mode, Terms
 
 
 class Endpoint(ABC):

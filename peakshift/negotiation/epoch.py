@@ -11,13 +11,12 @@ from functools import reduce
 from msgspec.structs import replace
 
 from peakshift.errors import PeerError
-from peakshift.methods import admm, paper
 from peakshift.negotiation import masks
 from peakshift.negotiation.exchange import Gossip, Participant, Rounds
 from peakshift.negotiation.judge import Judge, worst
-from peakshift.vectors import MAX_HOMES, Vector
-from peakshift.wire.codec import pack_vector, unpack_vector
-from peakshift.wire.messages import (
+from peakshift.negotiation.methods import admm, paper
+from peakshift.negotiation.wire.codec import pack_vector, unpack_vector
+from peakshift.negotiation.wire.messages import (
     MAX_COUNT,
     MAX_PLAN_KWH,
     SEED_BYTES,
@@ -37,6 +36,7 @@ from peakshift.wire.messages import (
     Wave,
     unexpected,
 )
+from peakshift.vectors import MAX_HOMES, Vector
 
 EpochId = tuple[int, int]
 

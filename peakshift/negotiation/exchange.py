@@ -7,13 +7,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from random import Random
 
-from peakshift.methods.base import NeighbourMethod
 from peakshift.negotiation.machine import Timing
+from peakshift.negotiation.methods.base import NeighbourMethod
 from peakshift.negotiation.planner import Planner
-from peakshift.terms import Mode, Terms
+from peakshift.negotiation.wire.codec import pack_vector, unpack_vector
+from peakshift.negotiation.wire.messages import MAX_ESTIMATE_KWH, Call, Estimate, Message, Reply, unexpected
+from peakshift.site.terms import Mode, Terms
 from peakshift.vectors import Vector
-from peakshift.wire.codec import pack_vector, unpack_vector
-from peakshift.wire.messages import MAX_ESTIMATE_KWH, Call, Estimate, Message, Reply, unexpected
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,22 +3,22 @@
 from collections.abc import Callable, Iterator
 from random import Random
 
-from peakshift.homes.home import Home
-from peakshift.homes.model import HomeModel, Plan
-from peakshift.methods.admm import NeighbourAdmm, TotalAdmm
-from peakshift.methods.base import NeighbourMethod, TotalMethod
-from peakshift.methods.own import OwnAveraging, OwnMethod, OwnStep
-from peakshift.methods.paper import Averaging, ProximalPoint
-from peakshift.methods.pricing import NeighbourPricing
+from peakshift.model.home import Home
+from peakshift.model.plans import HomeModel, Plan
 from peakshift.negotiation.machine import Agreement
 from peakshift.negotiation.memory import Memory
+from peakshift.negotiation.methods.admm import NeighbourAdmm, TotalAdmm
+from peakshift.negotiation.methods.base import NeighbourMethod, TotalMethod
+from peakshift.negotiation.methods.own import OwnAveraging, OwnMethod, OwnStep
+from peakshift.negotiation.methods.paper import Averaging, ProximalPoint
+from peakshift.negotiation.methods.pricing import NeighbourPricing
 from peakshift.negotiation.planner import Planner
 from peakshift.negotiation.priced.planner import PricedPlanner
 from peakshift.negotiation.priced.spoke import PricedSpoke, price_alone
 from peakshift.negotiation.spoke import Spoke, plan_alone
-from peakshift.terms import Terms
+from peakshift.negotiation.wire.settings import terms_digest
+from peakshift.site.terms import Terms
 from peakshift.vectors import Vector
-from peakshift.wire.settings import terms_digest
 
 
 class HomeMethods:
@@ -39,8 +39,8 @@ class HomeMethods:
     ) -> None:
         self._terms = terms
         self._rng = rng
-        self._stakes = terms.stakes
-        model = home.model(self._stakes)
+        self._cost_terms = terms.cost_terms
+        model = home.model(self._cost_terms)
         if terms.supply is None:
             planner = Planner(terms, model, rng, on_step)
         else:
@@ -68,7 +68,7 @@ class HomeMethods:
             self._admm = NeighbourAdmm(terms, planner, rng, average_kwh, duals)
 
     def model_of(self, home: Home) -> HomeModel:
-        return home.model(self._stakes)
+        return home.model(self._cost_terms)
 
     def change_home(self, home: Home, model: HomeModel) -> None:
         if isinstance(self.planner, PricedPlanner):

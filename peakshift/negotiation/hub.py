@@ -14,9 +14,7 @@ from peakshift.negotiation.private.keys import Keyring
 from peakshift.negotiation.private.partners import too_few_warning
 from peakshift.negotiation.private.session import MaskedSession
 from peakshift.negotiation.session import TotalSession
-from peakshift.result import Checkpoint
-from peakshift.terms import Terms
-from peakshift.wire.messages import (
+from peakshift.negotiation.wire.messages import (
     MAX_COUNT,
     Answer,
     Begin,
@@ -28,6 +26,8 @@ from peakshift.wire.messages import (
     TooFew,
     unexpected,
 )
+from peakshift.site.terms import Terms
+from peakshift.study.result import Checkpoint
 
 _AnySession = TotalSession | PricedSession | MaskedSession
 

@@ -2,9 +2,9 @@
 
 import math
 
-from peakshift.result import Checkpoint
-from peakshift.terms import Rules
-from peakshift.wire.messages import MAX_COUNT, MAX_GAP, ChoiceOrder, End, Finding, Ruling
+from peakshift.negotiation.wire.messages import MAX_COUNT, MAX_GAP, ChoiceOrder, End, Finding, Ruling
+from peakshift.site.terms import Rules
+from peakshift.study.result import Checkpoint
 
 MAX_MOVES = 24
 """How often homes may change on/off choices in one negotiation. The bound is what rules out cycling."""

@@ -5,10 +5,10 @@ from typing import Literal, Protocol
 
 from msgspec import Struct
 
-from peakshift.result import Checkpoint
-from peakshift.terms import Mode
+from peakshift.negotiation.wire.greeting import COORDINATOR as COORDINATOR
+from peakshift.site.terms import Mode
+from peakshift.study.result import Checkpoint
 from peakshift.vectors import Vector
-from peakshift.wire.greeting import COORDINATOR as COORDINATOR
 
 MAX_NEIGHBOURS = 1024
 

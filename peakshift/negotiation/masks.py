@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from peakshift.errors import PeerError
+from peakshift.negotiation.wire.messages import MAX_PLAN_KWH
 from peakshift.vectors import Vector
-from peakshift.wire.messages import MAX_PLAN_KWH
 
 Words = NDArray[np.uint64]
 

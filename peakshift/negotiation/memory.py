@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from peakshift.grid import MINUTES_PER_DAY, TimeGrid
-from peakshift.homes.model import Plan
+from peakshift.model.plans import Plan
 from peakshift.negotiation.machine import Agreement
 from peakshift.vectors import Vector
 

@@ -14,7 +14,7 @@ from peakshift.negotiation.exchange import Participant
 from peakshift.negotiation.machine import Peers
 from peakshift.negotiation.patience import Deadlines
 from peakshift.negotiation.priced.epoch import PricedEpoch
-from peakshift.wire.messages import MAX_COUNT, Message, Wave, unexpected
+from peakshift.negotiation.wire.messages import MAX_COUNT, Message, Wave, unexpected
 
 _REST_TICKS = 10
 """After an agreement, so that the next wave does not overtake its `End` on the way to far homes."""

@@ -5,9 +5,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from random import Random
 
-from peakshift.homes.home import Home
-from peakshift.homes.model import HomeModel, Plan
-from peakshift.methods.own import OwnMethod
+from peakshift.model.home import Home
+from peakshift.model.plans import HomeModel, Plan
 from peakshift.negotiation.alone import LonePlanning
 from peakshift.negotiation.endpoint import Endpoint
 from peakshift.negotiation.exchange import Participant
@@ -24,16 +23,14 @@ from peakshift.negotiation.machine import (
 )
 from peakshift.negotiation.memory import Memory
 from peakshift.negotiation.mesh import Mesh
+from peakshift.negotiation.methods.own import OwnMethod
 from peakshift.negotiation.patience import Deadlines, is_past_gathering
 from peakshift.negotiation.priced.spoke import PricedSpoke
 from peakshift.negotiation.private.keys import Keyring
 from peakshift.negotiation.private.partners import too_few_warning
 from peakshift.negotiation.private.spoke import MaskedSpoke
 from peakshift.negotiation.spoke import Spoke
-from peakshift.result import Checkpoint
-from peakshift.terms import Mode, Terms
-from peakshift.vectors import Vector
-from peakshift.wire.messages import (
+from peakshift.negotiation.wire.messages import (
     Begin,
     Broadcast,
     Deal,
@@ -46,6 +43,9 @@ from peakshift.wire.messages import (
     TooFew,
     unexpected,
 )
+from peakshift.site.terms import Mode, Terms
+from peakshift.study.result import Checkpoint
+from peakshift.vectors import Vector
 
 _IN_SESSION = (Broadcast, End, Quote, Deal, Partners, RunOff)
 _COORDINATOR_WAITS = 2

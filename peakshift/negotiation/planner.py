@@ -7,14 +7,14 @@ from random import Random
 from typing import Protocol
 
 from peakshift.errors import PeerError
-from peakshift.game import Deviation, OwnBill
-from peakshift.homes.model import HomeModel, Plan
+from peakshift.model.game import Deviation, OwnBill
+from peakshift.model.plans import HomeModel, Plan
 from peakshift.negotiation.judge import coarse_gap, record
 from peakshift.negotiation.machine import Agreement
-from peakshift.result import Checkpoint
-from peakshift.terms import Mode, Terms
+from peakshift.negotiation.wire.messages import MAX_GAP, ChoiceOrder, End, Finding, Ruling
+from peakshift.site.terms import Mode, Terms
+from peakshift.study.result import Checkpoint
 from peakshift.vectors import Vector
-from peakshift.wire.messages import MAX_GAP, ChoiceOrder, End, Finding, Ruling
 
 _MARGIN = 1.005
 """A gap is computed to a thousandth of itself, and must never be understated."""

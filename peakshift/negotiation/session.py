@@ -5,14 +5,11 @@ from functools import partial, reduce
 
 import numpy as np
 
-from peakshift.methods.admm import total_rho
 from peakshift.negotiation.judge import Judge, record, worst
 from peakshift.negotiation.machine import Agreement
-from peakshift.result import Checkpoint
-from peakshift.terms import Terms
-from peakshift.vectors import Vector
-from peakshift.wire.codec import pack_vector, unpack_vector
-from peakshift.wire.messages import (
+from peakshift.negotiation.methods.admm import total_rho
+from peakshift.negotiation.wire.codec import pack_vector, unpack_vector
+from peakshift.negotiation.wire.messages import (
     MAX_PLAN_KWH,
     Answer,
     Broadcast,
@@ -23,6 +20,9 @@ from peakshift.wire.messages import (
     Ruling,
     unexpected,
 )
+from peakshift.site.terms import Terms
+from peakshift.study.result import Checkpoint
+from peakshift.vectors import Vector
 
 
 @dataclass(frozen=True, eq=False)

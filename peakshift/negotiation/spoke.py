@@ -4,13 +4,12 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from random import Random
 
-from peakshift.methods.admm import TotalAdmm, total_rho
-from peakshift.methods.base import TotalMethod
 from peakshift.negotiation.judge import Judge
+from peakshift.negotiation.methods.admm import TotalAdmm, total_rho
+from peakshift.negotiation.methods.base import TotalMethod
 from peakshift.negotiation.planner import Planner
-from peakshift.terms import Terms
-from peakshift.wire.codec import pack_vector, unpack_vector
-from peakshift.wire.messages import (
+from peakshift.negotiation.wire.codec import pack_vector, unpack_vector
+from peakshift.negotiation.wire.messages import (
     MAX_COUNT,
     MAX_PLAN_KWH,
     Broadcast,
@@ -20,6 +19,7 @@ from peakshift.wire.messages import (
     Report,
     unexpected,
 )
+from peakshift.site.terms import Terms
 
 MAX_ROUNDS_ALONE = 200
 """Planning alone is one call, which must not hold up the home's links for long."""

@@ -7,14 +7,15 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from peakshift.errors import shown
-from peakshift.tables import headings, limits
-from peakshift.tables.cells import Cells, Indices, Mask, scattered_places
+from peakshift.tables import limits
 from peakshift.tables.inquiry import Inquiry
-from peakshift.tables.moments import ColumnTimes, split_hours, with_numeric_times_spelt
-from peakshift.tables.numbers import split_number
 from peakshift.tables.rows import Row, Sheet
-from peakshift.tables.times import CellTime, numeric_time, read_cell_time
 from peakshift.tables.turning import with_times_down
+from peakshift.tables.values import headings
+from peakshift.tables.values.cells import Cells, Indices, Mask, scattered_places
+from peakshift.tables.values.moments import ColumnTimes, split_hours, with_numeric_times_spelt
+from peakshift.tables.values.numbers import split_number
+from peakshift.tables.values.times import CellTime, numeric_time, read_cell_time
 
 _MOST_TITLE_ROWS = 2000
 

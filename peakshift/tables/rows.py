@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from peakshift.tables.cells import Cells, CellStore, Indices
-from peakshift.tables.text import tidy_lines
+from peakshift.tables.values.cells import Cells, CellStore, Indices
+from peakshift.tables.values.text import tidy_lines
 
 Row = tuple[int, list[str]]
 """A line number and the cells on that line."""

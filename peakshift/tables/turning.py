@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from itertools import chain
 
-from peakshift.tables import headings
-from peakshift.tables.numbers import split_number
 from peakshift.tables.rows import Row, Sheet, in_blocks
-from peakshift.tables.times import read_cell_time
+from peakshift.tables.values import headings
+from peakshift.tables.values.numbers import split_number
+from peakshift.tables.values.times import read_cell_time
 
 LABEL_JOINER = " / "
 

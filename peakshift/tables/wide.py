@@ -5,13 +5,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from peakshift.tables import headings
-from peakshift.tables.cells import Cells
 from peakshift.tables.inquiry import Inquiry
 from peakshift.tables.layout import Column, Table
 from peakshift.tables.limits import MAX_CELLS, SHORTER
-from peakshift.tables.numbers import split_number
-from peakshift.tables.times import read_cell_time
+from peakshift.tables.values import headings
+from peakshift.tables.values.cells import Cells
+from peakshift.tables.values.numbers import split_number
+from peakshift.tables.values.times import read_cell_time
 
 _FEWEST = 23
 """The hours of the shortest day."""

@@ -10,10 +10,10 @@ from typing import Generic, Self, TypeVar
 
 from aiohttp import web
 
-from peakshift.live.view import LimitView
+from peakshift.allocation.view import LimitView
 from peakshift.negotiation.machine import Machine
-from peakshift.terms import Terms
-from peakshift.wire.greeting import MAP_MARKS, Bulletin, read_bulletin
+from peakshift.negotiation.wire.greeting import MAP_MARKS, Bulletin, read_bulletin
+from peakshift.site.terms import Terms
 from peakshift_service.configuration.includes import Settings
 from peakshift_service.configuration.tables import Config
 from peakshift_service.extension import Extension

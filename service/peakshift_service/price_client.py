@@ -9,10 +9,10 @@ from urllib.parse import urlencode
 
 from yarl import URL
 
-from peakshift.community.price_sources import PriceRequest, PriceSource
-from peakshift.community.prices import CELL_S, Quotes
 from peakshift.errors import InputError
 from peakshift.files import decode_text, read_bytes
+from peakshift.site.prices.book import CELL_S, Quotes
+from peakshift.site.prices.sources import PriceRequest, PriceSource
 from peakshift_service.fetching import Download, Fetcher, FetchError, same_server
 
 MAX_FILE_BYTES = 16 << 20
@@ -114,8 +114,8 @@ class PriceClient:
         self, data: bytes, request: PriceRequest, fetched: FetchedPrices, *, may_be_empty: bool = False
     ) -> Quotes:
         # Imported here, since only a community with market prices needs the readers.
-        from peakshift.community.price_files import read_quotes
-        from peakshift.community.price_tables import NoPricesError
+        from peakshift.site.prices.files import read_quotes
+        from peakshift.site.prices.tables import NoPricesError
 
         arguments = (data, fetched.name, self._source, self._zone, request.day, fetched.assumptions)
         try:

@@ -7,9 +7,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from peakshift.community.market import Market, MarketSide
 from peakshift.files import change_stamp
 from peakshift.grid import TimeGrid
+from peakshift.site.market import Market, MarketSide
 from peakshift_service import wall_clock
 from peakshift_service.node import Node
 from peakshift_service.price_client import FetchedPrices, PriceClient

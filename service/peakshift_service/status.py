@@ -10,10 +10,10 @@ from typing import Literal
 import msgspec
 from msgspec import Struct
 
-from peakshift.caveats import overloads
-from peakshift.live.view import LimitView
+from peakshift.allocation.view import LimitView
 from peakshift.negotiation.machine import COORDINATOR, Agreement, LinkStatus, Machine, State, Status
-from peakshift.terms import Method, Mode, Terms
+from peakshift.site.terms import Method, Mode, Terms
+from peakshift.study.caveats import overloads
 from peakshift_service.configuration.tables import ServiceConfig
 from peakshift_service.links.pool import Links, Roster
 

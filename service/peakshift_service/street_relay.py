@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from peakshift.live.signal import Tell
+from peakshift.allocation.signal import Outgoing
 from peakshift_service.node import Node
 
 
-def announce(node: Node[Any, Any], tells: list[Tell]) -> None:
+def announce(node: Node[Any, Any], tells: list[Outgoing]) -> None:
     for tell in tells:
         for peer in node.links.connected if tell.to is None else [tell.to]:
             if peer != tell.came_from:

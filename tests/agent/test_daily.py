@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from aiohttp import web
 
-from peakshift.daily.history import DayRecord
+from peakshift.home.views.history import DayRecord
 from peakshift_agent.config import read_agent_config
 from peakshift_agent.daily import HomeDriver
 from peakshift_agent.daily_history import HistoryFolder

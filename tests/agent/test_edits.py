@@ -111,7 +111,7 @@ async def test_a_weather_services_key_stays_in_the_file_and_with_its_service(rol
     (agent,) = await street.start_all()
     status, home = await change(agent, "edit", weather=place | {"panels": [{"peak_kw": 5, "tilt": None}]})
     assert status == 200 and "sesame" not in str(home)
-    source = agent.config.routine.weather
+    source = agent.config.home_config.weather
     assert (source.planes[0].peak_kw, source.token, source.url) == (5, "sesame", private["url"])
     assert (await change(agent, "edit", weather=place | {"source": "forecast.solar"}))[0] == 400
 
@@ -161,7 +161,7 @@ def test_the_stored_format_opens_and_damage_is_survived(rolling):
 
     def names():
         config = read_agent_config(path)
-        return [device.name for device in config.routine.pattern.devices], " ".join(config.warnings)
+        return [device.name for device in config.home_config.pattern.devices], " ".join(config.warnings)
 
     shutil.copy(FIXTURE, stored)
     assert names() == (["car", "battery"], "")

@@ -103,9 +103,9 @@ async def test_every_form_and_field_is_one_that_the_agent_takes(rolling):
         assert found["room"] == ROOM | {"min_c": [17] * 12 + [19] * 36, "max_c": 23}
         assert (found["battery"]["efficiency"], found["battery"]["never_feed_car"]) == (0.9, True)
         assert (found["heat pump"]["loss_kw_per_c"], found["car"]["min_percent"]) == (0.12, 30)
-        routine = agent.config.routine
-        assert (routine.weather.longitude, routine.weather.planes[0].peak_kw) == (-3.5, 6.4)
-        assert routine.pattern.can_curtail
+        home_config = agent.config.home_config
+        assert (home_config.weather.longitude, home_config.weather.planes[0].peak_kw) == (-3.5, 6.4)
+        assert home_config.pattern.can_curtail
         tank = found["hot water"]
         assert (tank["capacity_kwh_per_c"], tank["draw_kwh"] * 48) == pytest.approx((0.349, 6), 1e-3)
         await page.get_by_text("14.0\N{NO-BREAK SPACE}kWh tomorrow").wait_for()

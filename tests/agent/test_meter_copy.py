@@ -20,13 +20,13 @@ async def test_a_second_start_does_not_read_the_file_again(rolling, monkeypatch,
     async def restart():
         await street.stop(name)
         reads.clear()
-        return (await street.start(name)).config.routine
+        return (await street.start(name)).config.home_config
 
     second = await restart()
     assert not reads
-    assert second.notes == first.config.routine.notes != ()
-    assert second.imported.start == first.config.routine.imported.start
-    assert second.imported.energy_kwh.tolist() == first.config.routine.imported.energy_kwh.tolist()
+    assert second.notes == first.config.home_config.notes != ()
+    assert second.imported.start == first.config.home_config.imported.start
+    assert second.imported.energy_kwh.tolist() == first.config.home_config.imported.energy_kwh.tolist()
 
     copy = first.config.state_dir / "meter.copy"
     copy.write_bytes(copy.read_bytes()[:-40] + bytes(40))

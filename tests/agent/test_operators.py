@@ -7,7 +7,7 @@ import openapi_spec_validator
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from peakshift.daily.wishes import WISHES
+from peakshift.home.inputs.wishes import WISHES
 from peakshift_agent.openapi import Wish
 from tests.helpers.browser import HOSTILE_NAMES
 from tests.helpers.rolling_harness import call, settled

@@ -11,8 +11,8 @@ import pytest
 from aiohttp import web
 
 from peakshift.negotiation.machine import COORDINATOR
-from peakshift.wire.greeting import MAP_MARKS
-from peakshift.wire.messages import Call, Data, Reply, Sum, Total, decode
+from peakshift.negotiation.wire.greeting import MAP_MARKS
+from peakshift.negotiation.wire.messages import Call, Data, Reply, Sum, Total, decode
 from peakshift_service.links.addresses import Address
 from peakshift_service.links.listener import bind
 from tests.helpers import transcription

@@ -14,7 +14,7 @@ from contextlib import ExitStack
 import aiohttp
 import pytest
 
-from peakshift.scenario import parse_scenario
+from peakshift.study.scenario import parse_scenario
 from peakshift_tools.cli import main
 from tests.helpers.shared import ROOT
 from tests.helpers.street_harness import PATIENCE_S, fetch, nash_gap, process, reserve_port, until

@@ -5,7 +5,7 @@ import pytest
 
 from peakshift.errors import InputError
 from peakshift.negotiation.machine import COORDINATOR
-from peakshift.wire.greeting import Greeting
+from peakshift.negotiation.wire.greeting import Greeting
 from peakshift_coordinator.config import read_coordinator_config
 from tests.helpers.street_harness import farewell, fetch, get
 

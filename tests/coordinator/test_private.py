@@ -9,8 +9,8 @@ from peakshift.negotiation import masks
 from peakshift.negotiation.hub import Hub
 from peakshift.negotiation.machine import COORDINATOR
 from peakshift.negotiation.private.keys import Keyring
-from peakshift.wire.greeting import Greeting
-from peakshift.wire.messages import Data, MaskedReport, Partners, decode
+from peakshift.negotiation.wire.greeting import Greeting
+from peakshift.negotiation.wire.messages import Data, MaskedReport, Partners, decode
 from peakshift_coordinator.coordinator import Coordinator
 from peakshift_service.links import key_signatures
 from peakshift_service.links.notary import keyring_for

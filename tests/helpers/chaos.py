@@ -9,7 +9,7 @@ import numpy as np
 
 from peakshift.fields import Fields
 from peakshift.negotiation.machine import COORDINATOR, DEFAULT_TIMING
-from peakshift.scenario import parse_scenario
+from peakshift.study.scenario import parse_scenario
 from peakshift_tools.benchmarks.neighbourhoods import car_street
 from peakshift_tools.options.run_options import make_setup
 from peakshift_tools.simulation.neighbourhood import Neighbourhood

@@ -6,8 +6,8 @@ import numpy as np
 
 from peakshift.fields import Fields
 from peakshift.grid import TimeGrid
-from peakshift.homes.home import read_home
-from peakshift.result import device_document
+from peakshift.model.home import read_home
+from peakshift.study.result import device_document
 
 START = datetime.fromisoformat("2026-04-14T00:00:00+02:00")
 

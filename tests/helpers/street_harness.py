@@ -12,10 +12,10 @@ import numpy as np
 import pytest
 import tomli_w
 
-from peakshift import game
+from peakshift.model import game
 from peakshift.negotiation.machine import COORDINATOR
-from peakshift.scenario import parse_scenario
-from peakshift.wire.greeting import Greeting, read_greeting
+from peakshift.negotiation.wire.greeting import Greeting, read_greeting
+from peakshift.study.scenario import parse_scenario
 from peakshift_agent.agent import Agent
 from peakshift_agent.config import read_agent_config
 from peakshift_coordinator.config import read_coordinator_config

@@ -5,11 +5,11 @@ from datetime import datetime
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
-from peakshift.community.calendar import read_calendar
-from peakshift.daily.core import HomeSettings
-from peakshift.daily.routine import read_routine
 from peakshift.fields import Fields
+from peakshift.home.config import read_home_config
+from peakshift.home.core.home_core import HomeSettings
 from peakshift.negotiation.machine import Peers, Timing
+from peakshift.site.calendar import read_calendar
 from peakshift_tools.simulation.virtual_street import VirtualStreet
 
 OSLO = ZoneInfo("Europe/Oslo")
@@ -49,9 +49,9 @@ def oslo(text):
     return datetime.fromisoformat(text).replace(tzinfo=OSLO).timestamp()
 
 
-def routine_of(home, folder=Path(), **community):
+def home_config_of(home, folder=Path(), **community):
     calendar = read_calendar(Fields({"size": 1, **COMMUNITY, **community}, "community"), folder)
-    return read_routine(Fields({"id": "home", **home}, "home"), calendar, folder)
+    return read_home_config(Fields({"id": "home", **home}, "home"), calendar, folder)
 
 
 class Hardware:
@@ -84,7 +84,7 @@ class Home:
 
     def __init__(self, days, agent):
         self.days, self.agent, self.id, self.hardware = days, agent, agent.id, Hardware()
-        self.routine, self.disk, self.history = agent.settings.routine, agent.disk, agent.history
+        self.home_config, self.disk, self.history = agent.settings.home_config, agent.disk, agent.history
         self.start, self.step, self.tally = agent.start, agent.step, agent.tally
         agent.on_change = lambda core: self.hardware.obey(core.view(), days.now_s)
 
@@ -112,7 +112,7 @@ class Home:
         """After a power cut the charger and the battery stay off until told. An appliance runs its course."""
         self.agent.crash()
         self.hardware.settle(self.days.now_s)
-        for device in self.routine.pattern.devices if power_cut else ():
+        for device in self.home_config.pattern.devices if power_cut else ():
             if device.kind in ("ev", "battery"):
                 self.hardware.power_kw[device.name] = 0.0
 
@@ -139,9 +139,11 @@ class Days(VirtualStreet):
         ids = [f"home-{index}" for index in range(len(homes))]
         self.homes = []
         for index, home in enumerate(homes):
-            routine = routine_of({**home, "id": ids[index]}, folder, size=len(homes), **community)
+            home_config = home_config_of({**home, "id": ids[index]}, folder, size=len(homes), **community)
             neighbours = sorted({ids[index - 1], ids[(index + 1) % len(ids)]} - {ids[index]})
-            self.homes.append(Home(self, self.add(HomeSettings(routine, Peers(tuple(neighbours)), TIMING))))
+            self.homes.append(
+                Home(self, self.add(HomeSettings(home_config, Peers(tuple(neighbours)), TIMING)))
+            )
         for home in self.homes if started else ():
             home.start()
         self.wait(45 if started else 0)

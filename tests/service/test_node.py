@@ -6,7 +6,7 @@ import aiohttp
 import pytest
 from aiohttp import web
 
-from peakshift.wire.greeting import Greeting
+from peakshift.negotiation.wire.greeting import Greeting
 from peakshift_agent.agent import Agent
 from peakshift_agent.daily import HomeDriver
 from peakshift_agent.mqtt.inbox import Inbox

@@ -7,10 +7,10 @@ import pytest
 from aiohttp import web
 
 from peakshift.clock.local import midnight_s as local_midnight_s
-from peakshift.community.calendar import read_calendar
-from peakshift.community.market import Market
 from peakshift.errors import InputError
 from peakshift.fields import Fields
+from peakshift.site.calendar import read_calendar
+from peakshift.site.market import Market
 from peakshift_service.price_client import PriceClient
 from tests.helpers.price_servers import TOKEN, Exchange, midnight_s, per_mwh
 

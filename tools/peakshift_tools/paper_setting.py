@@ -3,7 +3,7 @@
 import numpy as np
 
 from peakshift.fields import Fields
-from peakshift.scenario import FORMAT
+from peakshift.study.scenario import FORMAT
 from peakshift.vectors import MAX_HOMES
 
 FIRST_HOUR = 8

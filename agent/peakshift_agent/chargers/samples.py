@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from peakshift.supply import DEFAULT_VOLTS
+from peakshift.site.supply import DEFAULT_VOLTS
 
 ENERGY = "Energy.Active.Import.Register"
 POWER = "Power.Active.Import"

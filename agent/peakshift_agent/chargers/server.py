@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 
 from aiohttp import WSCloseCode, web
 
-from peakshift.daily.view import OwnerView
 from peakshift.errors import InputError, PeerError, shown
-from peakshift.homes.devices import Car
-from peakshift.homes.home import Home
+from peakshift.home.records.view import OwnerView
+from peakshift.model.devices import Car
+from peakshift.model.home import Home
 from peakshift_agent.chargers.gate import SUBPROTOCOL, refusal
 from peakshift_agent.chargers.link import MOST_MESSAGE_BYTES, ChargerLink
 from peakshift_agent.chargers.profiles import CarAllowance
@@ -130,7 +130,7 @@ class ChargerServer(Extension):
         self._take_orders()
 
     def _take_orders(self) -> None:
-        orders = _orders(self._agent.config.routine.pattern, self._home.view())
+        orders = _orders(self._agent.config.home_config.pattern, self._home.view())
         if orders != self._orders:
             self._orders = orders
             for charger in self._chargers.values():

@@ -2,9 +2,9 @@
 
 from msgspec.json import encode
 
-from peakshift.daily.view import DeviceView, OwnerView
-from peakshift.homes.devices import Appliance, Battery, Car, Device, Thermal
-from peakshift.homes.home import Home
+from peakshift.home.records.view import DeviceView, OwnerView
+from peakshift.model.devices import Appliance, Battery, Car, Device, Thermal
+from peakshift.model.home import Home
 from peakshift_agent.fallbacks import safe_power_kw
 from peakshift_agent.mqtt.entities import followed_key
 from peakshift_agent.mqtt.topics import Topics, level

@@ -91,9 +91,11 @@ class Bridge(Extension):
         ]
 
     def _follow(self, settings: MqttSettings) -> None:
-        routine = self._agent.config.routine
-        has_supply = routine.calendar.contract is not None
-        found = list(entities(routine.pattern.devices, routine.calendar.currency, has_supply=has_supply))
+        home_config = self._agent.config.home_config
+        has_supply = home_config.calendar.contract is not None
+        found = list(
+            entities(home_config.pattern.devices, home_config.calendar.currency, has_supply=has_supply)
+        )
         self._settings, self._components = settings, components(found, settings.topics)
         self._inbox.follow(settings, found)
         self._announce_soon()
@@ -178,7 +180,7 @@ class Bridge(Extension):
             if refreshing := clock() >= refresh_at:
                 sent, refresh_at = {}, clock() + next(waits_s)
             view = self._daily.view()
-            messages = blueprint_messages(view, self._agent.config.routine.pattern, topics)
+            messages = blueprint_messages(view, self._agent.config.home_config.pattern, topics)
             messages |= state_messages(view, self._inbox.last_wish, topics)
             for topic, payload in messages.items():
                 if sent.get(topic) != payload:

@@ -6,11 +6,11 @@ from typing import get_args
 
 import msgspec
 
-from peakshift.daily.kinds import daily
-from peakshift.daily.view import Basis
-from peakshift.daily.wishes import MOST_CAR_KWH
-from peakshift.homes.devices import LEAST_C, MOST_C, Battery, Car, Device
-from peakshift.live.view import LimitState
+from peakshift.allocation.view import LimitState
+from peakshift.home.devices import daily
+from peakshift.home.inputs.wishes import MOST_CAR_KWH
+from peakshift.home.records.view import Basis
+from peakshift.model.devices import LEAST_C, MOST_C, Battery, Car, Device
 from peakshift_agent.mqtt.topics import Topics, level, slug
 
 EXPIRE_S = 100

@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from peakshift.errors import InputError, shown
-from peakshift.homes.devices import Car
+from peakshift.model.devices import Car
 from peakshift_agent.daily import HomeDriver
 from peakshift_agent.fallbacks import safe_power_kw
 from peakshift_agent.mqtt.connection import BrokerConnection, LastWill, connect
@@ -81,7 +81,7 @@ class EvccDriver:
 
     def _wanted(self) -> _Settings | None:
         """None while the home has no such car."""
-        home = self._agent.config.routine.pattern
+        home = self._agent.config.home_config.pattern
         name = self._loadpoint.device
         car = next((each for each in home.devices if each.name == name), None)
         view = next((each for each in self._home.view().devices if each.name == name), None)

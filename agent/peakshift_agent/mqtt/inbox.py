@@ -3,10 +3,10 @@
 import asyncio
 from collections.abc import Iterable
 
-from peakshift.daily.sensing import read_report
+from peakshift.allocation.meter import STREET_READINGS
 from peakshift.errors import InputError
 from peakshift.fields import Fields
-from peakshift.live.meter import STREET_READINGS
+from peakshift.home.inputs.sensing import read_report
 from peakshift_agent.daily import HomeDriver
 from peakshift_agent.mqtt.entities import Entity
 from peakshift_agent.mqtt.payloads import FieldMissing, read_document, read_reading, read_wish
@@ -90,7 +90,7 @@ class Inbox:
         try:
             document = read_reading(payload, source) if source else read_document(payload, topic)
             fields = Fields(document, topic)
-            report = read_report(fields, self._agent.config.routine)
+            report = read_report(fields, self._agent.config.home_config)
         except InputError as error:
             if not (isinstance(error, FieldMissing) and source in self._understood):
                 self._warn(key, f"a reading over MQTT is ignored. {error}")

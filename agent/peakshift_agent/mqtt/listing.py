@@ -24,7 +24,7 @@ def topic_list(config: AgentConfig) -> list[TopicUse]:
         TopicUse(topics.state(None), "the home's state"),
         *(
             TopicUse(topics.state(device.name), f"the state of {shown(device.name)}")
-            for device in config.routine.pattern.devices
+            for device in config.home_config.pattern.devices
         ),
         TopicUse(topics.availability, "whether the agent is online"),
         TopicUse(topics.discovery, "discovery, for Home Assistant"),

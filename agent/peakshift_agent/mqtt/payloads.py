@@ -3,10 +3,10 @@
 import re
 from contextlib import suppress
 
-from peakshift.daily.readings import read_value
 from peakshift.errors import InputError, shown
 from peakshift.fields import Fields
 from peakshift.files import parse_json, unicode_encoding
+from peakshift.home.records.readings import read_value
 from peakshift_agent.mqtt.entities import PRESS, Entity
 from peakshift_agent.mqtt.settings import Source
 

@@ -4,12 +4,12 @@ import ssl
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from peakshift.daily.routine import Routine
-from peakshift.daily.sensing import read_report
 from peakshift.errors import InputError, shown
 from peakshift.fields import Fields
 from peakshift.files import read_bytes
-from peakshift.homes.devices import Car
+from peakshift.home.config import HomeConfig
+from peakshift.home.inputs.sensing import read_report
+from peakshift.model.devices import Car
 from peakshift_agent.config import AgentConfig
 from peakshift_agent.logins import load_certificate, load_password_file, read_password, read_secret
 from peakshift_agent.mqtt.topics import Topics
@@ -112,7 +112,7 @@ def read_mqtt(config: AgentConfig) -> MqttSettings | None:
         return None
     fields.allow(*_FIELDS)
     discovery_prefix = _read_prefix(fields, "discovery_prefix", "homeassistant")
-    sources = [_read_source(table, config.routine) for table in fields.tables("readings")]
+    sources = [_read_source(table, config.home_config) for table in fields.tables("readings")]
     loadpoints = _read_loadpoints(fields, config)
     return MqttSettings(
         broker=_read_broker(fields, config.path.parent, config.overrides.insecure),
@@ -197,12 +197,12 @@ def _read_prefix(fields: Fields, key: str, default: str) -> str:
     return prefix
 
 
-def _read_source(fields: Fields, routine: Routine) -> Source:
+def _read_source(fields: Fields, home_config: HomeConfig) -> Source:
     fields.allow("topic", "device", "name", "unit", "field", "true_when")
     topic, unit = _read_topic(fields, "topic"), fields.text("unit", "").strip()
     # A sample reading has the names and the unit checked now, by the code that will take the real ones.
     sample = {key: fields.raw[key] for key in ("device", "name", "unit") if key in fields}
-    report = read_report(Fields(sample | {"value": 273 if unit == "K" else 0}, fields.where), routine)
+    report = read_report(Fields(sample | {"value": 273 if unit == "K" else 0}, fields.where), home_config)
     is_switch = isinstance(report.value, bool)
     if (misfit := "unit" if is_switch else "true_when") in fields:
         kind = "yes or no" if is_switch else "a number"
@@ -219,7 +219,7 @@ def _read_source(fields: Fields, routine: Routine) -> Source:
 
 
 def _read_loadpoints(fields: Fields, config: AgentConfig) -> tuple[Loadpoint, ...]:
-    cars = {each.name: each for each in config.routine.pattern.devices if isinstance(each, Car)}
+    cars = {each.name: each for each in config.home_config.pattern.devices if isinstance(each, Car)}
     loadpoints: list[Loadpoint] = []
     for table in fields.tables("evcc"):
         table.allow("device", "topic")

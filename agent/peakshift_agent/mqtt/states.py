@@ -5,9 +5,9 @@ from datetime import datetime
 
 from msgspec.json import encode
 
-from peakshift.daily.kinds import KINDS
-from peakshift.daily.view import DeviceView, OwnerView
-from peakshift.daily.wishes import MOST_CAR_KWH
+from peakshift.home.devices import KINDS
+from peakshift.home.inputs.wishes import MOST_CAR_KWH
+from peakshift.home.records.view import DeviceView, OwnerView
 from peakshift_agent.mqtt.topics import Topics
 
 MOST_ATTRIBUTE_BYTES = 15_000

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from peakshift.game import LEAST_TURNOVER, Deviation, OwnBill
-from peakshift.homes.model import HomeModel, Plan
-from peakshift.methods.curve import SupplyCurve
+from peakshift.model.game import LEAST_TURNOVER, Deviation, OwnBill
+from peakshift.model.plans import HomeModel, Plan
+from peakshift.negotiation.methods.curve import SupplyCurve
 from peakshift.vectors import Vector
 
 

@@ -6,16 +6,15 @@ import numpy as np
 from msgspec.structs import replace
 
 from peakshift.errors import PeerError
-from peakshift.methods.curve import Fit
-from peakshift.methods.pricing import NeighbourPricing, Swing, neighbour_coupling
 from peakshift.negotiation import masks
 from peakshift.negotiation.epoch import Epoch, EpochId
 from peakshift.negotiation.exchange import Participant
+from peakshift.negotiation.methods.curve import Fit
+from peakshift.negotiation.methods.pricing import NeighbourPricing, Swing, neighbour_coupling
 from peakshift.negotiation.priced.judge import PriceJudge
 from peakshift.negotiation.priced.planner import TALLIES, PricedPlanner
-from peakshift.vectors import Vector
-from peakshift.wire.codec import pack_vector, unpack_vector
-from peakshift.wire.messages import (
+from peakshift.negotiation.wire.codec import pack_vector, unpack_vector
+from peakshift.negotiation.wire.messages import (
     MAX_PLAN_KWH,
     MAX_PRICE,
     Census,
@@ -33,6 +32,7 @@ from peakshift.wire.messages import (
     Total,
     unexpected,
 )
+from peakshift.vectors import Vector
 
 _CHECK_SLOPE = 0.6
 """How far a check's price is moved towards the load, as a share of the scale."""

@@ -10,9 +10,9 @@ from random import Random
 
 import numpy as np
 
-from peakshift.game import Deviation
-from peakshift.homes.model import HomeModel, Plan
-from peakshift.methods.curve import SupplyCurve
+from peakshift.model.game import Deviation
+from peakshift.model.plans import HomeModel, Plan
+from peakshift.negotiation.methods.curve import SupplyCurve
 from peakshift.negotiation.priced.bill import PricedBill
 from peakshift.negotiation.priced.turns import missing_kwh
 from peakshift.vectors import Vector
@@ -53,8 +53,8 @@ class PeakTurns:
 
     def _within_room(self, model: HomeModel, rng: Random) -> Iterator[Plan | None]:
         """The cheapest plan that sets no new peak, a flat one, and the cheapest that pays for no peak."""
-        from peakshift.homes.planner import DevicePlanner  # only a home with devices gets here
-        from peakshift.homes.rationing import RationedPlanner
+        from peakshift.model.optimiser.planner import DevicePlanner  # only a home with devices gets here
+        from peakshift.model.optimiser.rationing import RationedPlanner
 
         if not isinstance(model, DevicePlanner):
             return

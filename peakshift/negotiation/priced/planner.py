@@ -7,17 +7,17 @@ from random import Random
 import numpy as np
 
 from peakshift.errors import PeerError
-from peakshift.game import Deviation
-from peakshift.homes.home import Home
-from peakshift.homes.model import HomeModel, Plan
-from peakshift.methods.curve import SupplyCurve
+from peakshift.model.game import Deviation
+from peakshift.model.home import Home
+from peakshift.model.plans import HomeModel, Plan
+from peakshift.negotiation.methods.curve import SupplyCurve
 from peakshift.negotiation.planner import Checked, Planner, rounded_up
 from peakshift.negotiation.priced.bill import PricedBill
 from peakshift.negotiation.priced.peak_turns import PeakTurns
 from peakshift.negotiation.priced.turns import LEAST_BID, Claim, RoomTurn, TurnKind, find_turn, missing_kwh
-from peakshift.terms import Mode, Terms
+from peakshift.negotiation.wire.messages import ChoiceOrder, End, Finding, Ruling, Search
+from peakshift.site.terms import Mode, Terms
 from peakshift.vectors import Vector
-from peakshift.wire.messages import ChoiceOrder, End, Finding, Ruling, Search
 
 TALLIES = 3
 """A check also adds up each home's net draw, its draw with no planning, and its export."""

@@ -6,18 +6,15 @@ from functools import reduce
 import numpy as np
 
 from peakshift.errors import PeerError
-from peakshift.methods.curve import Fit, SupplyCurve
-from peakshift.methods.pricing import TotalPricing
 from peakshift.negotiation.judge import record, worst
 from peakshift.negotiation.machine import Agreement
+from peakshift.negotiation.methods.curve import Fit, SupplyCurve
+from peakshift.negotiation.methods.pricing import TotalPricing
 from peakshift.negotiation.priced.judge import PriceJudge
 from peakshift.negotiation.priced.planner import TALLIES
 from peakshift.negotiation.session import RoundSums
-from peakshift.result import Checkpoint
-from peakshift.terms import Terms
-from peakshift.vectors import Vector
-from peakshift.wire.codec import pack_vector, unpack_vector
-from peakshift.wire.messages import (
+from peakshift.negotiation.wire.codec import pack_vector, unpack_vector
+from peakshift.negotiation.wire.messages import (
     MAX_PLAN_KWH,
     MAX_PRICE,
     Answer,
@@ -31,6 +28,9 @@ from peakshift.wire.messages import (
     Ruling,
     unexpected,
 )
+from peakshift.site.terms import Terms
+from peakshift.study.result import Checkpoint
+from peakshift.vectors import Vector
 
 
 @dataclass(frozen=True, eq=False)

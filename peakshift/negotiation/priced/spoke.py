@@ -5,13 +5,22 @@ from dataclasses import replace
 from random import Random
 
 from peakshift.errors import PeerError
-from peakshift.methods.pricing import step_towards
+from peakshift.negotiation.methods.pricing import step_towards
 from peakshift.negotiation.priced.planner import TALLIES, PricedPlanner
 from peakshift.negotiation.priced.session import PricedSession
 from peakshift.negotiation.spoke import MAX_ROUNDS_ALONE
-from peakshift.terms import Mode, Terms
-from peakshift.wire.codec import pack_vector, unpack_vector
-from peakshift.wire.messages import MAX_COUNT, MAX_PLAN_KWH, MAX_PRICE, Bid, Deal, Message, Quote, unexpected
+from peakshift.negotiation.wire.codec import pack_vector, unpack_vector
+from peakshift.negotiation.wire.messages import (
+    MAX_COUNT,
+    MAX_PLAN_KWH,
+    MAX_PRICE,
+    Bid,
+    Deal,
+    Message,
+    Quote,
+    unexpected,
+)
+from peakshift.site.terms import Mode, Terms
 
 
 class PricedSpoke:

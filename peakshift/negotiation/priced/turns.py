@@ -10,8 +10,8 @@ from random import Random
 
 import numpy as np
 
-from peakshift.homes.model import HomeModel, Plan
-from peakshift.methods.curve import SupplyCurve
+from peakshift.model.plans import HomeModel, Plan
+from peakshift.negotiation.methods.curve import SupplyCurve
 from peakshift.vectors import Vector
 
 LEAST_BID = 0.9
@@ -61,8 +61,8 @@ def find_turn(
     curve: SupplyCurve, model: HomeModel, claim: Claim, load_kwh: Vector, copies: float, rng: Random
 ) -> RoomTurn | None:
     """The load holds this home's plan `copies` times, since absent homes count at the average."""
-    from peakshift.homes.planner import DevicePlanner  # only a home with devices gets here
-    from peakshift.homes.rationing import RationedPlanner
+    from peakshift.model.optimiser.planner import DevicePlanner  # only a home with devices gets here
+    from peakshift.model.optimiser.rationing import RationedPlanner
 
     plan, fair = claim.plan, claim.fair
     room_kwh = curve.room_kwh(load_kwh) / copies

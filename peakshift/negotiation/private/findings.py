@@ -13,8 +13,8 @@ import numpy as np
 
 from peakshift.negotiation.judge import coarse_gap
 from peakshift.negotiation.masks import Words, unpack_words
-from peakshift.terms import Rules
-from peakshift.wire.messages import MAX_GAP, Finding
+from peakshift.negotiation.wire.messages import MAX_GAP, Finding
+from peakshift.site.terms import Rules
 
 BALLOT_WORDS = 2
 

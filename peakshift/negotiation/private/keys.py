@@ -6,7 +6,7 @@ from random import Random, SystemRandom
 from typing import TYPE_CHECKING, Protocol
 
 from peakshift.errors import PeerError, shown
-from peakshift.wire.messages import KEY_BYTES, SEED_BYTES, Card
+from peakshift.negotiation.wire.messages import KEY_BYTES, SEED_BYTES, Card
 
 if TYPE_CHECKING:
     from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey

@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Iterable
 
 from peakshift.errors import PeerError
-from peakshift.terms import Rules
+from peakshift.site.terms import Rules
 
 TAG_BYTES = 8
 

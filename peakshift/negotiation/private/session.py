@@ -14,8 +14,7 @@ from peakshift.negotiation.private.keys import Keyring
 from peakshift.negotiation.private.partners import Roll, tag_of
 from peakshift.negotiation.private.summands import Summands
 from peakshift.negotiation.session import RoundSums, TotalSession
-from peakshift.terms import Terms
-from peakshift.wire.messages import (
+from peakshift.negotiation.wire.messages import (
     Answer,
     Broadcast,
     Card,
@@ -28,6 +27,7 @@ from peakshift.wire.messages import (
     RunOff,
     unexpected,
 )
+from peakshift.site.terms import Terms
 
 
 class MaskedSession:

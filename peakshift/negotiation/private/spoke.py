@@ -14,10 +14,8 @@ from peakshift.negotiation.private.keys import Keyring
 from peakshift.negotiation.private.partners import Roll, tag_of
 from peakshift.negotiation.private.summands import Summands
 from peakshift.negotiation.spoke import Spoke
-from peakshift.terms import Terms
-from peakshift.vectors import Vector
-from peakshift.wire.codec import pack
-from peakshift.wire.messages import (
+from peakshift.negotiation.wire.codec import pack
+from peakshift.negotiation.wire.messages import (
     Bid,
     Broadcast,
     Card,
@@ -31,7 +29,9 @@ from peakshift.wire.messages import (
     RunOff,
     unexpected,
 )
-from peakshift.wire.settings import terms_digest
+from peakshift.negotiation.wire.settings import terms_digest
+from peakshift.site.terms import Terms
+from peakshift.vectors import Vector
 
 _WORDS_PER_MESSAGE = 8000
 _LABEL = "Peakshift masks 1"

@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import TypeVar
 
 from peakshift.clock.trust import EARLIEST_S
-from peakshift.community.calendar import CALENDAR_FIELDS, Calendar, read_calendar
 from peakshift.errors import shown
 from peakshift.fields import Fields
 from peakshift.negotiation.machine import Timing
-from peakshift.terms import RULE_FIELDS, Rules, Terms
-from peakshift.wire.settings import oldest_protocol
+from peakshift.negotiation.wire.settings import oldest_protocol
+from peakshift.site.calendar import CALENDAR_FIELDS, Calendar, read_calendar
+from peakshift.site.terms import RULE_FIELDS, Rules, Terms
 from peakshift_service.links.addresses import LOOPBACK, Address, read_address
 from peakshift_service.links.tls import TlsFiles
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import aiohttp
 
 from peakshift.errors import PeerError
-from peakshift.wire.greeting import Greeting
+from peakshift.negotiation.wire.greeting import Greeting
 from peakshift_service.links import listener
 from peakshift_service.links.addresses import Address
 from peakshift_service.links.peer_socket import (

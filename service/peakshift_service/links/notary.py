@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from peakshift.errors import PeerError
 from peakshift.negotiation.machine import COORDINATOR
 from peakshift.negotiation.private.keys import MAX_KNOWN_KEYS, Keyring
-from peakshift.wire.codec import pack
-from peakshift.wire.messages import Card
+from peakshift.negotiation.wire.codec import pack
+from peakshift.negotiation.wire.messages import Card
 from peakshift_service.links.key_signatures import in_child, sign, signers
 from peakshift_service.links.tls import Credentials, Identity, member_label, member_uri
 

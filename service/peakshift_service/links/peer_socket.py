@@ -10,8 +10,8 @@ from typing import TypeAlias
 from aiohttp import ClientError, ClientWebSocketResponse, WSCloseCode, WSMessage, WSMsgType, web
 
 from peakshift.errors import PeerError
-from peakshift.wire.codec import MAX_MESSAGE_BYTES
-from peakshift.wire.greeting import MAX_BULLETIN_BYTES, Greeting, read_greeting
+from peakshift.negotiation.wire.codec import MAX_MESSAGE_BYTES
+from peakshift.negotiation.wire.greeting import MAX_BULLETIN_BYTES, Greeting, read_greeting
 from peakshift_service.links.tls import Identity
 from peakshift_service.logs import printable
 from peakshift_service.supervision import Supervisor

@@ -15,8 +15,8 @@ from aiohttp import web
 
 from peakshift.errors import PeerError
 from peakshift.negotiation.machine import COORDINATOR
-from peakshift.terms import Rules
-from peakshift.wire.greeting import OLDEST_PROTOCOL, Greeting
+from peakshift.negotiation.wire.greeting import OLDEST_PROTOCOL, Greeting
+from peakshift.site.terms import Rules
 from peakshift_service.links.addresses import Address
 from peakshift_service.links.dialling import LONGEST_DELAY_S, Unreachable, dial, new_session, redial_delays
 from peakshift_service.links.listener import MAX_STRANGERS, AcceptedConnection, Listener, connection_of

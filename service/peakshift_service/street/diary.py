@@ -10,7 +10,7 @@ from msgspec import Struct
 
 from peakshift.clock.local import edges_s, local_date
 from peakshift.negotiation.machine import Agreement
-from peakshift.terms import Terms
+from peakshift.site.terms import Terms
 from peakshift.vectors import Vector
 from peakshift_service.web.community_view import DayTotal
 

@@ -3,11 +3,11 @@
 from datetime import datetime
 from itertools import groupby
 
+from peakshift.allocation.view import WORDS, LimitView
 from peakshift.clock.local import edges_s
-from peakshift.community.calendar import Calendar
-from peakshift.live.view import WORDS, LimitView
 from peakshift.negotiation.machine import Agreement
-from peakshift.terms import Terms
+from peakshift.site.calendar import Calendar
+from peakshift.site.terms import Terms
 from peakshift_service.street.diary import StreetDiary, energy_cost
 from peakshift_service.web import community_view as views
 

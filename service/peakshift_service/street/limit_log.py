@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from peakshift.live.view import LimitView
+from peakshift.allocation.view import LimitView
 
 
 class LimitLog:

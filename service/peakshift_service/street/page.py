@@ -9,8 +9,8 @@ from aiohttp import web
 
 from peakshift.grid import TimeGrid
 from peakshift.negotiation.machine import COORDINATOR, Agreement, Machine
-from peakshift.result import Checkpoint
-from peakshift.terms import Terms
+from peakshift.site.terms import Terms
+from peakshift.study.result import Checkpoint
 from peakshift_service import wall_clock
 from peakshift_service.extension import Extension
 from peakshift_service.node import Node

@@ -9,11 +9,11 @@ import msgspec
 from aiohttp import web
 from msgspec import Struct
 
-from peakshift.billing import MoneyKind
+from peakshift.allocation.view import LimitView
 from peakshift.grid import TimeGrid
-from peakshift.live.view import LimitView
-from peakshift.result import Checkpoint
-from peakshift.terms import Terms
+from peakshift.site.billing import MoneyKind
+from peakshift.site.terms import Terms
+from peakshift.study.result import Checkpoint
 from peakshift.vectors import Vector
 from peakshift_service.web.assets import STATIC
 from peakshift_service.web.pages import HEADERS

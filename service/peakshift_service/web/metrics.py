@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, get_args
 
-from peakshift.live.view import LimitState
+from peakshift.allocation.view import LimitState
 from peakshift.negotiation.machine import State
 
 

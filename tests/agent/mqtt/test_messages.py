@@ -8,7 +8,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from peakshift.daily.view import DeviceView, OwnerView
+from peakshift.home.records.view import DeviceView, OwnerView
 from peakshift_agent.mqtt.entities import platforms_in
 from peakshift_agent.mqtt.states import state_messages
 from peakshift_agent.mqtt.topics import Topics, level

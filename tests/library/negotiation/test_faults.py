@@ -4,7 +4,7 @@ from datetime import timedelta
 import numpy as np
 import pytest
 
-from peakshift.homes.flexible import FlexibleLoad
+from peakshift.model.parts.flexible import FlexibleLoad
 from peakshift.negotiation.hub import Hub
 from peakshift.negotiation.machine import COORDINATOR, Close, Peers
 from peakshift.negotiation.negotiator import Negotiator

@@ -9,8 +9,8 @@ import pytest
 from msgspec.structs import replace as replace_field
 
 from peakshift import parse_scenario
-from peakshift.wire.messages import Data, Deal, End, Quote, decode, encode
-from peakshift.wire.settings import differences, oldest_protocol, settings_of
+from peakshift.negotiation.wire.messages import Data, Deal, End, Quote, decode, encode
+from peakshift.negotiation.wire.settings import differences, oldest_protocol, settings_of
 from peakshift_tools import simulate
 from tests.helpers.chaos import MODES, audit_supply, cars, plans_of, settle, street_of, with_limit, with_links
 from tests.helpers.shared import shared, supply_referee
@@ -23,7 +23,7 @@ from tests.helpers.supply_streets import (
     street,
     wash,
 )
-from tests.library.wire.test_wire import tamper
+from tests.library.negotiation.wire.test_wire import tamper
 
 LONG = pytest.mark.long
 

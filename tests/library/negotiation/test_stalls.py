@@ -9,8 +9,8 @@ import pytest
 from peakshift.fields import Fields
 from peakshift.negotiation.machine import COORDINATOR, Timing
 from peakshift.negotiation.patience import Deadlines
-from peakshift.scenario import parse_scenario
-from peakshift.wire.messages import Renew
+from peakshift.negotiation.wire.messages import Renew
+from peakshift.study.scenario import parse_scenario
 from peakshift_tools.options.run_options import make_setup
 from peakshift_tools.simulation.neighbourhood import Neighbourhood
 from peakshift_tools.simulation.network import VirtualNetwork

@@ -9,14 +9,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from peakshift.tables import cells, placing, text
-from peakshift.tables.amounts import NumberStyle
-from peakshift.tables.cells import Cells
-from peakshift.tables.delimited import timed_rows
+from peakshift.tables.columns import placing
+from peakshift.tables.columns.amounts import NumberStyle
+from peakshift.tables.formats.delimited import timed_rows
 from peakshift.tables.inquiry import Inquiry
-from peakshift.tables.moments import split_hours
 from peakshift.tables.rows import Sheet
-from peakshift.tables.times import read_cell_time
+from peakshift.tables.values import cells, text
+from peakshift.tables.values.cells import Cells
+from peakshift.tables.values.moments import split_hours
+from peakshift.tables.values.times import read_cell_time
 from tests.helpers.meter_files import AUTUMN, SPRING, Series
 
 FORMS = [

@@ -7,16 +7,16 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from peakshift.community.calendar import PriceSource
-from peakshift.community.price_files import read_quotes
 from peakshift.errors import InputError
-from peakshift.tables.delimited import headed_rows, split_rows, timed_rows
+from peakshift.site.calendar import PriceSource
+from peakshift.site.prices.files import read_quotes
+from peakshift.tables.formats.delimited import headed_rows, split_rows, timed_rows
+from peakshift.tables.formats.records import timed_table
 from peakshift.tables.inquiry import Inquiry
 from peakshift.tables.layout import find_table
-from peakshift.tables.numbers import read_amount
-from peakshift.tables.records import timed_table
 from peakshift.tables.rows import Sheet
-from peakshift.tables.text import Text
+from peakshift.tables.values.numbers import read_amount
+from peakshift.tables.values.text import Text
 
 
 def text_of(text):

@@ -15,8 +15,8 @@ import pytest
 from aiohttp import web
 
 from peakshift.errors import PeerError
-from peakshift.wire.greeting import Bulletin, Greeting, read_greeting
-from peakshift.wire.messages import Call, Data, decode, encode
+from peakshift.negotiation.wire.greeting import Bulletin, Greeting, read_greeting
+from peakshift.negotiation.wire.messages import Call, Data, decode, encode
 from peakshift_service.links import listener, peer_socket
 from peakshift_service.links.addresses import Address
 from peakshift_service.links.dialling import LONGEST_DELAY_S, probe, redial_delays

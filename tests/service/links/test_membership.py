@@ -7,7 +7,7 @@ import pytest
 
 from peakshift.errors import InputError, PeerError
 from peakshift.negotiation.machine import COORDINATOR
-from peakshift.wire.greeting import Greeting
+from peakshift.negotiation.wire.greeting import Greeting
 from peakshift_agent.agent import Agent
 from peakshift_agent.config import read_agent_config
 from peakshift_service.links.addresses import Address

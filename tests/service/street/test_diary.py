@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from peakshift.community.calendar import read_calendar
 from peakshift.fields import Fields
 from peakshift.negotiation.machine import Agreement
+from peakshift.site.calendar import read_calendar
 from peakshift_service.street.diary import StreetDiary
 from peakshift_service.street.figures import describe_street
 from peakshift_service.street.folder import StreetFolder

@@ -3,7 +3,7 @@ from random import Random
 import pytest
 
 from peakshift.errors import PeerError
-from peakshift.wire.greeting import Bulletin, read_bulletin
+from peakshift.negotiation.wire.greeting import Bulletin, read_bulletin
 from peakshift_service.updates.relay import DISTRUST_S, PART_BYTES, Relay, has_bit
 
 DATA = Random(0).randbytes(3 * PART_BYTES + 5)

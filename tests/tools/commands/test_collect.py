@@ -8,10 +8,10 @@ import pytest
 from aiohttp import web
 from aiohttp.test_utils import TestServer
 
-from peakshift.central import solve
 from peakshift.errors import PeerError
-from peakshift.result import load_result
-from peakshift.scenario import load_scenario
+from peakshift.study.central import solve
+from peakshift.study.result import load_result
+from peakshift.study.scenario import load_scenario
 from peakshift_agent.config import read_agent_config
 from peakshift_service.links.addresses import Address
 from peakshift_service.links.tls import Credentials

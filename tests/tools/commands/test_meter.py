@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from peakshift.daily.routine import read_routine
-from peakshift.scenario import load_scenario
+from peakshift.home.config import read_home_config
+from peakshift.study.scenario import load_scenario
 from peakshift_agent.config import read_agent_config
 from peakshift_tools import simulate
 from peakshift_tools.cli import main
@@ -153,8 +153,8 @@ def test_the_real_exports_make_one_street_that_converges():
 def planned_home(path):
     config = read_agent_config(path)
     calendar = config.community.calendar
-    routine = read_routine(config.home_table, calendar, path.parent)
-    return config, routine.on(calendar.grid_at(Series()[-1].end.timestamp()))
+    home_config = read_home_config(config.home_table, calendar, path.parent)
+    return config, home_config.on(calendar.grid_at(Series()[-1].end.timestamp()))
 
 
 def test_init_writes_a_file_that_the_agent_reads_with_and_without_its_examples(capsys):
@@ -173,7 +173,7 @@ def test_init_writes_a_file_that_the_agent_reads_with_and_without_its_examples(c
     assert {device.kind for device in home.devices} == {"ev", "appliance", "battery", "thermal"}
     assert (len(config.neighbours), config.warnings) == (1, ())
     assert home.devices[0].min_kw > 0
-    terms = config.routine.calendar.terms_at(home.grid.start.timestamp())
+    terms = config.home_config.calendar.terms_at(home.grid.start.timestamp())
     assert (set(terms.tariff.c), terms.tariff.a.any()) == ({0.2, 0.3}, False)
     assert (terms.supply.limit_kw[0], terms.supply.export_price[0]) == (17.25, 0.08)
     assert main(command) == 2

@@ -6,9 +6,9 @@ from datetime import UTC, datetime
 import numpy as np
 import pytest
 
-from peakshift.central import interior, solve
 from peakshift.grid import TimeGrid
-from peakshift.scenario import parse_scenario
+from peakshift.study.central import interior, solve
+from peakshift.study.scenario import parse_scenario
 from peakshift_tools.benchmarks import solve as benchmark
 from peakshift_tools.benchmarks.measure import PEAKSHIFT
 from peakshift_tools.cli import main

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from peakshift import nash_gap
-from peakshift.wire.messages import Broadcast, Go, decode
-from peakshift.wire.settings import differences, settings_of
+from peakshift.negotiation.wire.messages import Broadcast, Go, decode
+from peakshift.negotiation.wire.settings import differences, settings_of
 from peakshift_tools import paper_scenario, simulate
 from peakshift_tools.cli import main
 from tests.helpers import transcription

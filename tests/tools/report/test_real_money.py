@@ -9,10 +9,10 @@ from html import unescape
 import numpy as np
 import pytest
 
-from peakshift.homes.model import Plan
-from peakshift.plans_csv import plans_csv
-from peakshift.result import Result, load_result
-from peakshift.scenario import parse_scenario
+from peakshift.model.plans import Plan
+from peakshift.study.plans_csv import plans_csv
+from peakshift.study.result import Result, load_result
+from peakshift.study.scenario import parse_scenario
 from peakshift_tools.cli import main
 from peakshift_tools.report import write_report
 from peakshift_tools.terminal.summary import print_summary

@@ -6,10 +6,10 @@ from html import unescape
 import numpy as np
 import pytest
 
-from peakshift.central import solve
-from peakshift.homes.model import Plan
-from peakshift.result import Result
-from peakshift.scenario import parse_scenario
+from peakshift.model.plans import Plan
+from peakshift.study.central import solve
+from peakshift.study.result import Result
+from peakshift.study.scenario import parse_scenario
 from peakshift_tools.paper_setting import paper_scenario
 from peakshift_tools.report import write_report
 from tests.helpers.browser import HOSTILE_NAMES, PHONE, fits_the_screen, open_page, traces

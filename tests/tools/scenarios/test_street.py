@@ -6,10 +6,10 @@ from functools import cache
 import numpy as np
 import pytest
 
-from peakshift import game
-from peakshift.central import solve
-from peakshift.scenario import parse_scenario
-from peakshift.terms import MODES
+from peakshift.model import game
+from peakshift.site.terms import MODES
+from peakshift.study.central import solve
+from peakshift.study.scenario import parse_scenario
 from peakshift_tools import simulate
 from peakshift_tools.benchmarks.street import compare
 from peakshift_tools.scenarios.street import street_document

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from peakshift.errors import InputError
-from peakshift.scenario import parse_scenario
+from peakshift.study.scenario import parse_scenario
 from peakshift_tools import simulate
 from peakshift_tools.cli import main
 from peakshift_tools.paper_setting import paper_scenario

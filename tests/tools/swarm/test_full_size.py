@@ -8,7 +8,7 @@ import sys
 
 import pytest
 
-from peakshift.terms import MODES
+from peakshift.site.terms import MODES
 from peakshift_tools.scenarios.street import street_document
 from tests.helpers import device_check
 from tests.helpers.shared import ROOT, referee, shared

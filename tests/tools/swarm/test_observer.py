@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from peakshift.homes.model import Plan
+from peakshift.model.plans import Plan
 from peakshift.negotiation.machine import Agreement
-from peakshift.scenario import parse_scenario
-from peakshift.terms import Rules
+from peakshift.site.terms import Rules
+from peakshift.study.scenario import parse_scenario
 from peakshift_tools.options.run_options import Setup
 from peakshift_tools.swarm.observer import Observer
 from peakshift_tools.swarm.reports import MemberReport

@@ -7,7 +7,7 @@ import numpy as np
 
 from peakshift.clock.local import next_s
 from peakshift.clock.wall import HOUR_S
-from peakshift.homes.devices import Battery, Car
+from peakshift.model.devices import Battery, Car
 from peakshift_tools.assessment.capacity import copes, with_limit
 from peakshift_tools.replaying.alternatives import load_balancer, unplanned
 from peakshift_tools.replaying.figures import MeterFigures, StreetUse, score

@@ -9,16 +9,16 @@ import numpy as np
 
 from peakshift.clock.wall import possible_instants_s
 from peakshift.errors import shown
-from peakshift.tables import headings
-from peakshift.tables.amounts import NumberStyles
+from peakshift.tables.columns.amounts import NumberStyles
+from peakshift.tables.columns.time_columns import TimeColumnReader
+from peakshift.tables.columns.zones import stated_zone
+from peakshift.tables.formats.sources import open_parts, opened
 from peakshift.tables.inquiry import Inquiry, TableOptions
 from peakshift.tables.layout import Column, Table, find_table, is_summary
-from peakshift.tables.numbers import is_blank, split_number
 from peakshift.tables.rows import Sheet
-from peakshift.tables.sources import open_parts, opened
-from peakshift.tables.time_columns import TimeColumnReader
-from peakshift.tables.times import read_cell_time
-from peakshift.tables.zones import stated_zone
+from peakshift.tables.values import headings
+from peakshift.tables.values.numbers import is_blank, split_number
+from peakshift.tables.values.times import read_cell_time
 from peakshift.vectors import Vector
 from peakshift_tools.replaying.recording import RecordedJob
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from peakshift.errors import InputError, shown
 from peakshift.fields import Fields
-from peakshift.tables.numbers import is_blank, read_amount
+from peakshift.tables.values.numbers import is_blank, read_amount
 from peakshift_tools.deployment.members import member_rows
 from peakshift_tools.settlement.tenancy import no_meter_file
 

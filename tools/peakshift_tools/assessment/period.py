@@ -9,13 +9,13 @@ import numpy as np
 
 from peakshift.clock.local import ONE_DAY, edges_s, local_date, midnight_s
 from peakshift.clock.wall import DAY_S
-from peakshift.community.calendar import Calendar
-from peakshift.community.price_sources import PriceSource
-from peakshift.community.prices import CELL_S, PriceBook, Quotes, quoted_period
 from peakshift.errors import InputError, shown
 from peakshift.grid import MINUTES_PER_DAY, TimeGrid
 from peakshift.meter.data import MeterData
-from peakshift.terms import Terms
+from peakshift.site.calendar import Calendar
+from peakshift.site.prices.book import CELL_S, PriceBook, Quotes, quoted_period
+from peakshift.site.prices.sources import PriceSource
+from peakshift.site.terms import Terms
 from peakshift.vectors import Vector
 from peakshift_tools.settlement.month_contract import fetch_quotes
 from peakshift_tools.settlement.readings import MonthReadings

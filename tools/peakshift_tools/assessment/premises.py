@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from peakshift.community.calendar import Calendar
 from peakshift.errors import shown
-from peakshift.supply import Supply
-from peakshift.terms import Terms
+from peakshift.site.calendar import Calendar
+from peakshift.site.supply import Supply
+from peakshift.site.terms import Terms
 from peakshift.vectors import Vector
 from peakshift_tools.assessment.equipment import Equipment
 from peakshift_tools.assessment.period import AssessedDays

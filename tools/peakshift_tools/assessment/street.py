@@ -5,9 +5,9 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
-from peakshift.community.calendar import Calendar
 from peakshift.errors import InputError
-from peakshift.terms import Terms
+from peakshift.site.calendar import Calendar
+from peakshift.site.terms import Terms
 from peakshift.vectors import Vector
 from peakshift_tools.assessment import premises
 from peakshift_tools.assessment.charging_log import ChargingLog

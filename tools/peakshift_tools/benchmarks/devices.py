@@ -8,13 +8,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from peakshift.homes.battery import battery_part
-from peakshift.homes.car import car_part
-from peakshift.homes.devices import Appliance, Battery, Car
-from peakshift.homes.home import Home
-from peakshift.homes.runs import appliance_part
-from peakshift.homes.thermal import thermal_part
-from peakshift.scenario import Scenario, parse_scenario
+from peakshift.model.devices import Appliance, Battery, Car
+from peakshift.model.home import Home
+from peakshift.model.parts.battery import battery_part
+from peakshift.model.parts.car import car_part
+from peakshift.model.parts.runs import appliance_part
+from peakshift.model.parts.thermal import thermal_part
+from peakshift.study.scenario import Scenario, parse_scenario
 from peakshift.vectors import Vector
 from peakshift_tools.benchmarks.measure import Figure, bare_imports
 from peakshift_tools.benchmarks.processes import agents_peak_mib

@@ -12,8 +12,8 @@ import tomli_w
 from aiohttp import web
 
 from peakshift.fields import Fields
+from peakshift.negotiation.wire.messages import MAX_COUNT, Call, Data, encode
 from peakshift.vectors import Vector
-from peakshift.wire.messages import MAX_COUNT, Call, Data, encode
 from peakshift_agent.agent import Agent
 from peakshift_agent.config import read_agent_config
 from peakshift_service.links.addresses import LOOPBACK, Address

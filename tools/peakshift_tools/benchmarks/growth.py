@@ -4,7 +4,7 @@ import json
 import tempfile
 from pathlib import Path
 
-from peakshift.terms import MODES
+from peakshift.site.terms import MODES
 from peakshift_tools.benchmarks.measure import PEAKSHIFT, Figure, measure_process
 from peakshift_tools.benchmarks.neighbourhoods import car_street
 

@@ -10,13 +10,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from peakshift.homes.home import Home
+from peakshift.model.home import Home
 from peakshift.negotiation import masks
 from peakshift.negotiation.machine import COORDINATOR, Send
-from peakshift.scenario import parse_scenario
-from peakshift.terms import Rules
+from peakshift.negotiation.wire.messages import (
+    Broadcast,
+    Call,
+    Data,
+    Estimate,
+    MaskedReport,
+    Reply,
+    Report,
+    decode,
+)
+from peakshift.site.terms import Rules
+from peakshift.study.scenario import parse_scenario
 from peakshift.vectors import Vector
-from peakshift.wire.messages import Broadcast, Call, Data, Estimate, MaskedReport, Reply, Report, decode
 from peakshift_tools.benchmarks.measure import Figure
 from peakshift_tools.benchmarks.neighbourhoods import car_street
 from peakshift_tools.options.run_options import Setup

@@ -7,8 +7,8 @@ import tracemalloc
 from peakshift.negotiation.machine import COORDINATOR
 from peakshift.negotiation.private.keys import Keyring
 from peakshift.negotiation.private.partners import Roll, tag_of
-from peakshift.scenario import Scenario, parse_scenario
-from peakshift.terms import Rules
+from peakshift.site.terms import Rules
+from peakshift.study.scenario import Scenario, parse_scenario
 from peakshift_tools.benchmarks.measure import Figure
 from peakshift_tools.benchmarks.neighbourhoods import car_street
 from peakshift_tools.benchmarks.processes import agents_peak_mib

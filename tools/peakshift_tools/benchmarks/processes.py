@@ -12,8 +12,8 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from peakshift.negotiation.machine import COORDINATOR
-from peakshift.scenario import Scenario, parse_scenario
-from peakshift.terms import Rules
+from peakshift.site.terms import Rules
+from peakshift.study.scenario import Scenario, parse_scenario
 from peakshift_tools.benchmarks.measure import (
     BARE_IMPORTS,
     PEAKSHIFT,

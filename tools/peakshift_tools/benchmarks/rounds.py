@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from peakshift.fields import Fields
-from peakshift.scenario import Scenario, load_scenario, parse_scenario
-from peakshift.terms import MODES, Mode
+from peakshift.site.terms import MODES, Mode
+from peakshift.study.scenario import Scenario, load_scenario, parse_scenario
 from peakshift_tools.benchmarks.measure import Figure
 from peakshift_tools.benchmarks.neighbourhoods import car_street
 from peakshift_tools.options.run_options import make_setup

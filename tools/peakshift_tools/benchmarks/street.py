@@ -4,9 +4,9 @@ from random import Random
 
 import numpy as np
 
-from peakshift import game
-from peakshift.homes.home import Home
-from peakshift.scenario import Scenario, parse_scenario
+from peakshift.model import game
+from peakshift.model.home import Home
+from peakshift.study.scenario import Scenario, parse_scenario
 from peakshift.vectors import Vector
 from peakshift_tools import simulate
 from peakshift_tools.benchmarks.measure import Figure

@@ -8,9 +8,9 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
-from peakshift.community.calendar import Calendar
 from peakshift.errors import InputError, shown
 from peakshift.files import check_output, is_standard_output, write_output
+from peakshift.site.calendar import Calendar
 from peakshift_tools.assessment import wording
 from peakshift_tools.assessment.capacity import copes, narrow_capacity, search_capacity
 from peakshift_tools.assessment.charging_log import read_charging_logs

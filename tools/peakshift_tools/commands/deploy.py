@@ -6,12 +6,12 @@ import sys
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
+from peakshift.allocation.view import reader_label
 from peakshift.errors import InputError, shown
 from peakshift.fields import Fields
-from peakshift.live.view import reader_label
 from peakshift.negotiation.machine import COORDINATOR
-from peakshift.scenario import load_scenario
-from peakshift.terms import METHODS, MODES, read_rules, why_not_private
+from peakshift.site.terms import METHODS, MODES, read_rules, why_not_private
+from peakshift.study.scenario import load_scenario
 from peakshift_service.configuration.tables import LINK_PORT
 from peakshift_service.links.tls import member_label
 from peakshift_service.updates.signed import UPDATE_FILE

@@ -48,7 +48,7 @@ def _examine(
         fix = "add devices on the home's page, or describe them there as docs/household.md shows"
         yield Diagnosis("warning", "file", "[home] has only an id, so there is nothing to plan", fix)
     if isinstance(config, AgentConfig):
-        yield from planning.check_home(config.routine)
+        yield from planning.check_home(config.home_config)
     credentials = None
     try:
         if config.tls:

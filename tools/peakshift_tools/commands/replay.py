@@ -6,7 +6,7 @@ from pathlib import Path
 
 from peakshift.errors import InputError
 from peakshift.files import check_output, is_standard_output
-from peakshift.terms import MODES
+from peakshift.site.terms import MODES
 from peakshift_tools.replaying import wording
 from peakshift_tools.replaying.outcome import MOST_OUTAGES, replay
 from peakshift_tools.replaying.phrases import counted

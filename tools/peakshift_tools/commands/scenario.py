@@ -13,7 +13,7 @@ from peakshift.clock.zones import find_zone
 from peakshift.errors import InputError, shown
 from peakshift.files import check_output, write_output
 from peakshift.grid import TimeGrid
-from peakshift.scenario import parse_scenario
+from peakshift.study.scenario import parse_scenario
 from peakshift.vectors import MAX_HOMES, MAX_SLOTS
 from peakshift_tools.options.meter_flags import add_meter_arguments, given_options
 

@@ -7,7 +7,7 @@ from datetime import date, timedelta
 from pathlib import Path
 
 from peakshift.errors import InputError, shown
-from peakshift.tables.numbers import decimal_mark, read_amount
+from peakshift.tables.values.numbers import decimal_mark, read_amount
 from peakshift_tools.options.meter_flags import add_meter_arguments, given_options
 from peakshift_tools.scenarios.metered_street import read_homes
 from peakshift_tools.settlement.accounts import SHARING_KEYS, Settlement, Sharing, settle_month

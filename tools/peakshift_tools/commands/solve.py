@@ -4,10 +4,10 @@ import argparse
 import gc
 from pathlib import Path
 
-from peakshift.central import solve
 from peakshift.fields import Fields
-from peakshift.scenario import load_scenario
-from peakshift.terms import DEFAULT_GAP, DEFAULT_SUPPLY_GAP, LEAST_GAP
+from peakshift.site.terms import DEFAULT_GAP, DEFAULT_SUPPLY_GAP, LEAST_GAP
+from peakshift.study.central import solve
+from peakshift.study.scenario import load_scenario
 from peakshift_tools.terminal.outcome import add_output_arguments, check_outputs, finish
 
 

@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from peakshift.clock.local import midnight_s
-from peakshift.community.calendar import Calendar
 from peakshift.errors import InputError, shown
-from peakshift.supply import Supply
-from peakshift.terms import Terms
+from peakshift.site.calendar import Calendar
+from peakshift.site.supply import Supply
+from peakshift.site.terms import Terms
 from peakshift.vectors import Vector
 from peakshift_tools.options.community_file import UNKNOWN_SIZE, fetch_terms, read_any_calendar
 

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 import msgspec
 import numpy as np
 
-from peakshift import game, result
-from peakshift.billing import MoneyKind
 from peakshift.errors import InputError, PeerError, shown
-from peakshift.terms import Method, Mode
+from peakshift.model import game
+from peakshift.site.billing import MoneyKind
+from peakshift.site.terms import Method, Mode
+from peakshift.study import result
 from peakshift_service.links.tls import member_label
 from peakshift_tools.deployment.owner_api import OwnerApi
 

@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import networkx as nx
 
-from peakshift.scenario import Link
+from peakshift.study.scenario import Link
 
 DEGREE = 4
 """A home can lose two neighbours and still not be left with one, who would see all that it sends."""

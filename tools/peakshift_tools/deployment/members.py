@@ -9,9 +9,9 @@ from pathlib import Path
 from peakshift.errors import InputError, shown
 from peakshift.fields import Fields
 from peakshift.files import read_bytes
+from peakshift.tables.formats.sources import listed_rows
 from peakshift.tables.inquiry import Inquiry
 from peakshift.tables.rows import Row
-from peakshift.tables.sources import listed_rows
 from peakshift_service.configuration.tables import API_PORT, LINK_PORT
 from peakshift_service.links.addresses import Address, read_address
 

@@ -6,11 +6,11 @@ from pathlib import Path
 from peakshift.errors import InputError, shown
 from peakshift.fields import Fields, suggest
 from peakshift.files import read_toml
-from peakshift.homes.home import check_method
+from peakshift.model.home import check_method
 from peakshift.negotiation.machine import COORDINATOR
-from peakshift.scenario import Link, Scenario, commonest_length
-from peakshift.tables.text import visible
-from peakshift.terms import why_not_private
+from peakshift.site.terms import why_not_private
+from peakshift.study.scenario import Link, Scenario, commonest_length
+from peakshift.tables.values.text import visible
 from peakshift_service.configuration.tables import TIMING_FIELDS, read_community, read_network
 from peakshift_service.links.addresses import Address, parse_address
 from peakshift_tools.deployment.folders import Document

@@ -11,7 +11,7 @@ from peakshift.errors import shown
 from peakshift.fields import Fields
 from peakshift.files import read_toml
 from peakshift.negotiation.machine import COORDINATOR
-from peakshift.scenario import Link
+from peakshift.study.scenario import Link
 
 FORMAT = 1
 RECORD_FILE = "deployment.toml"

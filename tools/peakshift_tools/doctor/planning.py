@@ -6,19 +6,19 @@ from collections.abc import Iterator
 from dataclasses import replace
 from datetime import datetime
 
-from peakshift.community.calendar import Calendar
-from peakshift.community.market import Market, MarketSide
-from peakshift.community.prices import CELL_S, quoted_period
-from peakshift.daily.routine import Routine
 from peakshift.fields import Fields
+from peakshift.home.config import HomeConfig
+from peakshift.site.calendar import Calendar
+from peakshift.site.market import Market, MarketSide
+from peakshift.site.prices.book import CELL_S, quoted_period
 from peakshift_service import wall_clock
 from peakshift_service.price_client import PriceClient
 from peakshift_tools.doctor.findings import Diagnosis, from_error
 
 
-def check_home(routine: Routine) -> Iterator[Diagnosis]:
+def check_home(home_config: HomeConfig) -> Iterator[Diagnosis]:
     """What the file asks for that cannot be met, even with the whole horizon ahead."""
-    home = routine.with_regular_jobs(routine.calendar.grid_at(time.time()))
+    home = home_config.with_regular_jobs(home_config.calendar.grid_at(time.time()))
     for warning in home.warnings:
         yield Diagnosis("warning", "home", warning, "if that is not as it really is, correct it in [home]")
 

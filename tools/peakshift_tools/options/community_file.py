@@ -8,13 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from peakshift.community.calendar import Calendar
-from peakshift.community.market import Market, MarketSide
-from peakshift.community.prices import CELL_S, quoted_period
 from peakshift.fields import Fields
 from peakshift.grid import TimeGrid
-from peakshift.scenario import commonest_length
-from peakshift.terms import Terms
+from peakshift.site.calendar import Calendar
+from peakshift.site.market import Market, MarketSide
+from peakshift.site.prices.book import CELL_S, quoted_period
+from peakshift.site.terms import Terms
+from peakshift.study.scenario import commonest_length
 from peakshift.vectors import MAX_HOMES
 from peakshift_service.configuration.includes import read_settings
 from peakshift_service.configuration.tables import managed_state_dir, read_community

@@ -9,8 +9,8 @@ from pathlib import Path
 
 from peakshift.errors import shown
 from peakshift.fields import MAX_NAME_CHARS, Fields, is_name, suggest
-from peakshift.methods.own import OwnMethod
-from peakshift.terms import METHODS, MODES, Mode, Rules
+from peakshift.negotiation.methods.own import OwnMethod
+from peakshift.site.terms import METHODS, MODES, Mode, Rules
 
 _OWN = "own"
 _RESULT_METHODS = (*METHODS, "equilibrium", "social")

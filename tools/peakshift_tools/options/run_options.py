@@ -8,11 +8,10 @@ from pathlib import Path
 
 from peakshift.errors import InputError, shown
 from peakshift.fields import Fields
-from peakshift.homes.home import check_method
-from peakshift.methods.own import OwnMethod
+from peakshift.model.home import check_method
 from peakshift.negotiation.machine import MAX_NEIGHBOURS, Peers
-from peakshift.scenario import Link, Scenario, load_scenario, parse_scenario
-from peakshift.terms import (
+from peakshift.negotiation.methods.own import OwnMethod
+from peakshift.site.terms import (
     DEFAULT_GAP,
     DEFAULT_MAX_ROUNDS,
     DEFAULT_SUPPLY_GAP,
@@ -22,6 +21,7 @@ from peakshift.terms import (
     Terms,
     read_rules,
 )
+from peakshift.study.scenario import Link, Scenario, load_scenario, parse_scenario
 from peakshift_tools.options.method_options import (
     add_parameter_arguments,
     apply_parameters,

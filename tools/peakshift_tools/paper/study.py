@@ -5,11 +5,11 @@ from random import Random
 
 import numpy as np
 
-from peakshift import game
-from peakshift.central import solve
-from peakshift.result import Result
-from peakshift.scenario import Link, parse_scenario
-from peakshift.terms import LEAST_GAP, Mode
+from peakshift.model import game
+from peakshift.site.terms import LEAST_GAP, Mode
+from peakshift.study.central import solve
+from peakshift.study.result import Result
+from peakshift.study.scenario import Link, parse_scenario
 from peakshift.vectors import Vector
 from peakshift_tools.options.run_options import PAPER_HOMES
 from peakshift_tools.paper_setting import paper_scenario

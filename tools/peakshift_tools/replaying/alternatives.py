@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from peakshift.homes.devices import Battery, Thermal
+from peakshift.model.devices import Battery, Thermal
 from peakshift.vectors import Vector
 from peakshift_tools.replaying.figures import StreetUse
 from peakshift_tools.replaying.hardware import thermostat_kw

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from peakshift.billing import split_planned
-from peakshift.live.experience import month_of
+from peakshift.allocation.experience import month_of
+from peakshift.site.billing import split_planned
 from peakshift.vectors import Vector
 from peakshift_tools.replaying.recording import Recording
 

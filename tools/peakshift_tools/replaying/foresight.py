@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 from scipy.optimize import linprog  # type: ignore[import-untyped]
 from scipy.sparse import coo_array  # type: ignore[import-untyped]
 
-from peakshift.homes.devices import Battery, Thermal
-from peakshift.homes.programme import Indices
+from peakshift.model.devices import Battery, Thermal
+from peakshift.model.programme import Indices
 from peakshift.vectors import Vector
 from peakshift_tools.replaying.figures import StreetUse, month_slices
 from peakshift_tools.replaying.jobs import devices_of, fixed_kwh, runs_of, stays_of

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from typing import assert_never
 
-from peakshift.homes.devices import Appliance, Battery, Car, Thermal
+from peakshift.model.devices import Appliance, Battery, Car, Thermal
 from peakshift_tools.replaying.recording import RecordedDevice, RecordedJob
 
 _TINY_KWH = 1e-7

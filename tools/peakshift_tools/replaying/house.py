@@ -6,9 +6,9 @@ from datetime import datetime
 from functools import partial
 
 from peakshift.clock.trust import Moment
-from peakshift.daily.commands import Command
-from peakshift.daily.core import HomeCore
-from peakshift.daily.describe import mode_of
+from peakshift.home.core.commands import Command
+from peakshift.home.core.home_core import HomeCore
+from peakshift.home.views.describe import mode_of
 from peakshift_tools.replaying.hardware import Charger, Hardware, Inverter, hardware_for
 from peakshift_tools.replaying.recording import RecordedHome, RecordedJob, Recording
 from peakshift_tools.simulation.virtual_home import VirtualHome

@@ -7,7 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from peakshift.clock.local import overlap_s
-from peakshift.homes.devices import Appliance, Car, Device
+from peakshift.model.devices import Appliance, Car, Device
 from peakshift.vectors import Vector
 from peakshift_tools.replaying.recording import RecordedJob, Recording
 

@@ -12,12 +12,12 @@ from typing import Literal
 
 import numpy as np
 
+from peakshift.allocation.meter import POWER_READING
 from peakshift.clock.local import local_date, midnight_s
-from peakshift.community.market import Market
-from peakshift.community.prices import CELL_S, UNITS, Quotes
-from peakshift.live.meter import POWER_READING
 from peakshift.negotiation.machine import COORDINATOR
-from peakshift.terms import Mode
+from peakshift.site.market import Market
+from peakshift.site.prices.book import CELL_S, UNITS, Quotes
+from peakshift.site.terms import Mode
 from peakshift.vectors import Vector
 from peakshift_tools.replaying import members
 from peakshift_tools.replaying.house import SENSOR_DELAY_S, Document, LateSensor, ReplayedHouse

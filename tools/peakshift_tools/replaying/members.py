@@ -8,18 +8,18 @@ import numpy as np
 
 from peakshift.clock.local import edges_s
 from peakshift.clock.wall import DAY_S, wall_s
-from peakshift.community.calendar import Calendar, read_calendar
-from peakshift.contract import Contract
-from peakshift.daily.core import HomeSettings
-from peakshift.daily.routine import read_routine
 from peakshift.fields import Fields
 from peakshift.forecast import LoadHistory
 from peakshift.grid import MINUTES_PER_DAY, TimeGrid
-from peakshift.homes.devices import Thermal
+from peakshift.home.config import read_home_config
+from peakshift.home.core.home_core import HomeSettings
+from peakshift.model.devices import Thermal
 from peakshift.negotiation.machine import Peers, Timing
-from peakshift.supply import Supply
-from peakshift.tariff import Tariff
-from peakshift.terms import Mode
+from peakshift.site.calendar import Calendar, read_calendar
+from peakshift.site.contract import Contract
+from peakshift.site.supply import Supply
+from peakshift.site.tariff import Tariff
+from peakshift.site.terms import Mode
 from peakshift.vectors import Vector
 from peakshift_tools.replaying.recording import THERMAL_SERIES, RecordedDevice, RecordedHome, Recording
 from peakshift_tools.scenarios.graphs import build_links
@@ -98,7 +98,7 @@ def home_settings(recording: Recording, home: RecordedHome, calendar: Calendar, 
         **home.limits,
         "devices": [_device_table(recording, device) for device in home.devices],
     }
-    routine = read_routine(Fields(table, f"{recording.source}: home {home.id}"), calendar, Path())
+    home_config = read_home_config(Fields(table, f"{recording.source}: home {home.id}"), calendar, Path())
 
     def history(series: Vector | None) -> LoadHistory | None:
         if series is None or not recording.history_slots:
@@ -106,7 +106,7 @@ def home_settings(recording: Recording, home: RecordedHome, calendar: Calendar, 
         past_kwh = series[: recording.history_slots].copy()
         return LoadHistory(recording.grid.start, recording.grid.slot_minutes, past_kwh).recent()
 
-    return HomeSettings(routine.with_history(history(home.load_kwh), history(home.pv_kwh)), peers, TIMING)
+    return HomeSettings(home_config.with_history(history(home.load_kwh), history(home.pv_kwh)), peers, TIMING)
 
 
 def _device_table(recording: Recording, device: RecordedDevice) -> dict[str, object]:

@@ -11,8 +11,8 @@ import numpy as np
 
 from peakshift.fields import Fields
 from peakshift.files import write_output
-from peakshift.homes.devices import Appliance, Battery, Car
-from peakshift.terms import MODES, Mode
+from peakshift.model.devices import Appliance, Battery, Car
+from peakshift.site.terms import MODES, Mode
 from peakshift.vectors import Vector
 from peakshift_tools.replaying import alternatives
 from peakshift_tools.replaying.figures import OVER_KW, MeterFigures, StreetUse, score

@@ -11,15 +11,15 @@ import numpy as np
 
 from peakshift.clock.local import edges_s, parse_clock, read_window, read_zone
 from peakshift.clock.profile import lay
-from peakshift.community.calendar import ROLLING_SLOT_MINUTES
-from peakshift.contract import Contract, read_contract
 from peakshift.errors import shown
 from peakshift.fields import Fields
 from peakshift.files import MAX_JSON_BYTES, parse_json, read_bytes, refuse_repeated_keys
 from peakshift.grid import MINUTES_PER_DAY, TimeGrid
-from peakshift.homes.devices import Appliance, Car, Device, Thermal, allow_fields, read_model
-from peakshift.supply import Supply
-from peakshift.tariff import Tariff, read_tariff
+from peakshift.model.devices import Appliance, Car, Device, Thermal, allow_fields, read_model
+from peakshift.site.calendar import ROLLING_SLOT_MINUTES
+from peakshift.site.contract import Contract, read_contract
+from peakshift.site.supply import Supply
+from peakshift.site.tariff import Tariff, read_tariff
 from peakshift.vectors import MAX_KWH, Vector
 
 FORMAT = 1

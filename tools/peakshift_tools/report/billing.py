@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from peakshift import game
-from peakshift.result import Result
+from peakshift.model import game
+from peakshift.study.result import Result
 from peakshift.vectors import Vector
 
 _NOISE = 1e-6

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from peakshift.files import write_output
-from peakshift.result import Result
+from peakshift.study.result import Result
 from peakshift.vectors import Vector
 from peakshift_tools.report import billing, wording
 from peakshift_tools.report.shell import self_contained

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from peakshift.caveats import peak_is_at_the_floor
-from peakshift.result import Result
+from peakshift.study.caveats import peak_is_at_the_floor
+from peakshift.study.result import Result
 from peakshift_tools.number_text import rounded
 from peakshift_tools.report.billing import Bills, difference
 

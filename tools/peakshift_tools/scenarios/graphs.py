@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from random import Random
 
-from peakshift.scenario import Link
+from peakshift.study.scenario import Link
 
 KINDS = ("small-world", "ring", "random", "grid", "complete")
 

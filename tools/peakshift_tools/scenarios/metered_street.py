@@ -14,8 +14,8 @@ from peakshift.grid import TimeGrid
 from peakshift.meter.data import MeterData
 from peakshift.meter.options import OPTION_FIELDS, read_options
 from peakshift.meter.reader import read_meter, read_meters
-from peakshift.scenario import FORMAT
-from peakshift.terms import Terms
+from peakshift.site.terms import Terms
+from peakshift.study.scenario import FORMAT
 from peakshift.vectors import Vector
 
 ANSWERS_FILE = "meters.toml"

@@ -6,7 +6,7 @@ from random import Random
 
 import numpy as np
 
-from peakshift.scenario import FORMAT
+from peakshift.study.scenario import FORMAT
 from peakshift.vectors import Vector
 
 Table = dict[str, object]

@@ -7,9 +7,9 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from peakshift.billing import ContractPrices, StreetBill, shares, split_metered
 from peakshift.grid import TimeGrid
-from peakshift.tariff import Tariff
+from peakshift.site.billing import ContractPrices, StreetBill, shares, split_metered
+from peakshift.site.tariff import Tariff
 from peakshift.vectors import Vector
 from peakshift_tools.settlement.cents import apportion, to_cents
 from peakshift_tools.settlement.tenancy import Tenancy

@@ -5,13 +5,13 @@ from dataclasses import replace
 from datetime import date, datetime, tzinfo
 from pathlib import Path
 
-from peakshift.billing import ContractPrices
 from peakshift.clock.local import ONE_DAY, midnight_s
-from peakshift.community.calendar import Calendar
-from peakshift.community.price_sources import PriceSource
-from peakshift.community.prices import PriceBook, Quotes
 from peakshift.errors import InputError
 from peakshift.grid import TimeGrid
+from peakshift.site.billing import ContractPrices
+from peakshift.site.calendar import Calendar
+from peakshift.site.prices.book import PriceBook, Quotes
+from peakshift.site.prices.sources import PriceSource
 from peakshift_tools.options.community_file import read_any_calendar
 from peakshift_tools.settlement.accounts import MonthContract
 

@@ -10,8 +10,8 @@ from peakshift.clock.local import ONE_DAY, midnight_s
 from peakshift.errors import InputError, shown
 from peakshift.fields import Fields, suggest
 from peakshift.grid import TimeGrid
-from peakshift.tables.numbers import is_blank
-from peakshift.tables.times import read_instant
+from peakshift.tables.values.numbers import is_blank
+from peakshift.tables.values.times import read_instant
 from peakshift.vectors import Vector
 from peakshift_tools.deployment.members import member_rows
 

@@ -7,15 +7,15 @@ from random import Random
 
 import numpy as np
 
-from peakshift.central import least_cost
 from peakshift.errors import shown
 from peakshift.fields import Fields, suggest
-from peakshift.homes.model import Plan
-from peakshift.methods.own import OwnMethod
+from peakshift.model.plans import Plan
 from peakshift.negotiation.machine import DEFAULT_TIMING, Timing
-from peakshift.result import Result
-from peakshift.scenario import Scenario, ScenarioSource, as_scenario
-from peakshift.terms import DEFAULT_MAX_ROUNDS, Method, Mode
+from peakshift.negotiation.methods.own import OwnMethod
+from peakshift.site.terms import DEFAULT_MAX_ROUNDS, Method, Mode
+from peakshift.study.central import least_cost
+from peakshift.study.result import Result
+from peakshift.study.scenario import Scenario, ScenarioSource, as_scenario
 from peakshift.vectors import Vector
 from peakshift_tools.options.run_options import Setup, make_setup
 from peakshift_tools.simulation.neighbourhood import Neighbourhood

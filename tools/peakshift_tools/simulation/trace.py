@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from peakshift import game
-from peakshift.central.boxes import Boxes
-from peakshift.central.gaps import largest_gap
-from peakshift.homes.model import Plan
-from peakshift.scenario import Scenario
+from peakshift.model import game
+from peakshift.model.plans import Plan
+from peakshift.study.central.boxes import Boxes
+from peakshift.study.central.gaps import largest_gap
+from peakshift.study.scenario import Scenario
 from peakshift.vectors import Vector
 
 Step = tuple[int, Plan]
@@ -54,7 +54,7 @@ class Trace:
         homes = {home.id: home for home in self._scenario.homes}
         present = [homes[name] for name in self._ids]
         if (supply := self._scenario.supply) is not None:
-            from peakshift.central.contracted import ContractedStreet
+            from peakshift.study.central.contracted import ContractedStreet
 
             street = ContractedStreet(self._scenario, supply, present, social=False)
             return np.array([street.gap(drafts) for drafts in self._drafts])

@@ -3,12 +3,12 @@
 from collections.abc import Callable, Sequence
 from random import Random
 
-from peakshift.community.calendar import Calendar
-from peakshift.community.market import Market
-from peakshift.daily.hosting import Host, HostCore
-from peakshift.live.watch import StreetWatch
+from peakshift.allocation.watch import StreetWatch
+from peakshift.home.core.host_core import Host, HostCore
 from peakshift.negotiation.hub import Hub
 from peakshift.negotiation.machine import COORDINATOR, Machine, Timing
+from peakshift.site.calendar import Calendar
+from peakshift.site.market import Market
 from peakshift_tools.simulation.network import VirtualNetwork
 from peakshift_tools.simulation.virtual_member import VirtualMember
 

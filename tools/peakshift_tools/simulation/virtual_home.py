@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from random import Random
 from typing import assert_never
 
+from peakshift.allocation.watch import StreetWatch
 from peakshift.clock.trust import Moment
-from peakshift.community.market import Market
-from peakshift.daily.commands import (
+from peakshift.home.core.commands import (
     Announce,
     Archive,
     Attach,
@@ -18,11 +18,11 @@ from peakshift.daily.commands import (
     Transmit,
     Urgency,
 )
-from peakshift.daily.core import HomeCore, HomeSettings
-from peakshift.daily.history import DayRecord
-from peakshift.daily.state import decode_state
-from peakshift.live.watch import StreetWatch
+from peakshift.home.core.home_core import HomeCore, HomeSettings
+from peakshift.home.state import decode_state
+from peakshift.home.views.history import DayRecord
 from peakshift.negotiation.machine import COORDINATOR, Agreement, Machine, State
+from peakshift.site.market import Market
 from peakshift_agent import state as memory_file
 from peakshift_tools.simulation.network import VirtualNetwork
 from peakshift_tools.simulation.virtual_member import VirtualMember
@@ -41,7 +41,7 @@ class VirtualHome(VirtualMember):
     """Does for a `HomeCore` what the agent does. Only `disk` and `history` outlive a `crash`."""
 
     def __init__(self, settings: HomeSettings, network: VirtualNetwork, start_s: float, rng: Random) -> None:
-        super().__init__(settings.routine.id, network, start_s)
+        super().__init__(settings.home_config.id, network, start_s)
         self.settings = settings
         self.core: HomeCore | None = None
         """None while the agent is down."""

@@ -5,11 +5,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial
 
+from peakshift.allocation.signal import Outgoing
+from peakshift.allocation.watch import StreetWatch
 from peakshift.clock.trust import Moment
-from peakshift.community.market import Market
-from peakshift.live.signal import Tell
-from peakshift.live.watch import StreetWatch
 from peakshift.negotiation.machine import Machine
+from peakshift.site.market import Market
 from peakshift_tools.simulation.network import VirtualNetwork
 
 
@@ -41,7 +41,7 @@ class VirtualMember(ABC):
         self.clock_error_s = 0.0
         self.synchronised: bool | None = None
         self.replayed = False
-        self.on_announce: Callable[[str, list[Tell]], None] | None = None
+        self.on_announce: Callable[[str, list[Outgoing]], None] | None = None
         self.on_start: Callable[[str], None] | None = None
         self._network = network
         self._start_s = start_s
@@ -80,7 +80,7 @@ class VirtualMember(ABC):
     def fetch_prices(self, enter: Callable[[Market], None]) -> None:
         """Let `enter` put prices in its market, as its own feed would. A member that is down gets none."""
 
-    def watch_event(self, event: Callable[[StreetWatch, Moment], list[Tell]]) -> None:
+    def watch_event(self, event: Callable[[StreetWatch, Moment], list[Outgoing]]) -> None:
         """Most of these change nothing for the member's core, which is then spared a step."""
         watch = self.watch
         if watch is not None:
@@ -98,7 +98,7 @@ class VirtualMember(ABC):
             lambda watch, moment: watch.tick(moment) if watch.deadline <= moment.steady_s else []
         )
 
-    def _announce(self, tells: list[Tell]) -> None:
+    def _announce(self, tells: list[Outgoing]) -> None:
         if tells and self.on_announce is not None:
             self.on_announce(self.id, tells)
 

@@ -5,12 +5,12 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from random import Random
 
+from peakshift.allocation.signal import Outgoing
+from peakshift.allocation.watch import StreetWatch
 from peakshift.clock.trust import Moment
-from peakshift.community.calendar import Calendar
-from peakshift.daily.core import HomeSettings
-from peakshift.live.signal import Tell
-from peakshift.live.watch import StreetWatch
+from peakshift.home.core.home_core import HomeSettings
 from peakshift.negotiation.machine import Machine, Timing
+from peakshift.site.calendar import Calendar
 from peakshift_tools.simulation.network import VirtualNetwork
 from peakshift_tools.simulation.virtual_coordinator import VirtualCoordinator
 from peakshift_tools.simulation.virtual_home import VirtualHome
@@ -85,17 +85,19 @@ class VirtualStreet:
         for name, peer in ((one, other), (other, one)):
             self.members[name].watch_event(partial(_connected, peer))
 
-    def _announce(self, sender: str, tells: list[Tell]) -> None:
+    def _announce(self, sender: str, tells: list[Outgoing]) -> None:
         self.network.at(self.network.now + _BULLETIN_DELAY_S, partial(self._flood, sender, tells))
 
-    def _flood(self, first_sender: str, tells: list[Tell]) -> None:
+    def _flood(self, first_sender: str, tells: list[Outgoing]) -> None:
         """Carry bulletins from link to link. A copy that a member has already heard is not delivered."""
         waiting = deque((first_sender, tell) for tell in tells)
         heard: dict[int, set[str]] = {}
         carried = []  # keeps each body alive, so that no other takes its id
         silent = self.network.silent
 
-        def pass_on(peer: str, sender: str, tell: Tell, watch: StreetWatch, moment: Moment) -> list[Tell]:
+        def pass_on(
+            peer: str, sender: str, tell: Outgoing, watch: StreetWatch, moment: Moment
+        ) -> list[Outgoing]:
             waiting.extend((peer, each) for each in watch.hear(sender, tell.body, moment))
             return []
 
@@ -109,5 +111,5 @@ class VirtualStreet:
                     self.members[peer].watch_event(partial(pass_on, peer, sender, tell))
 
 
-def _connected(peer: str, watch: StreetWatch, moment: Moment) -> list[Tell]:
+def _connected(peer: str, watch: StreetWatch, moment: Moment) -> list[Outgoing]:
     return watch.connected(peer, moment)

@@ -11,7 +11,7 @@ import tomli_w
 
 from peakshift.errors import InputError
 from peakshift.negotiation.machine import COORDINATOR, Timing
-from peakshift.scenario import Link
+from peakshift.study.scenario import Link
 from peakshift_service.links.addresses import LOOPBACK
 from peakshift_tools.options.run_options import Setup
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from peakshift import game
-from peakshift.homes.model import Plan
+from peakshift.model import game
+from peakshift.model.plans import Plan
 from peakshift.negotiation.machine import COORDINATOR, Agreement
-from peakshift.result import Checkpoint, Result
+from peakshift.study.result import Checkpoint, Result
 from peakshift.vectors import Vector
 from peakshift_tools.options.run_options import Setup
 from peakshift_tools.swarm.reports import MemberReport
@@ -130,7 +130,7 @@ class Observer:
 
     def result(self) -> Result:
         """Without an agreement, each home's last reported plan, marked as not converged."""
-        from peakshift.central import least_cost
+        from peakshift.study.central import least_cost
 
         scenario = self.setup.scenario
         agreement = self.agreement

@@ -8,7 +8,7 @@ from functools import cached_property
 
 from aiohttp import web
 
-from peakshift import game
+from peakshift.model import game
 from peakshift.negotiation.machine import COORDINATOR
 from peakshift_service.links.addresses import LOOPBACK, Address
 from peakshift_service.links.listener import bind

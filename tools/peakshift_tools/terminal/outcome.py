@@ -7,7 +7,7 @@ from pathlib import Path
 
 from peakshift.errors import InputError
 from peakshift.files import check_output, is_standard_output, write_output
-from peakshift.result import Result
+from peakshift.study.result import Result
 from peakshift_tools.exit_status import NOT_CONVERGED
 from peakshift_tools.terminal.summary import print_summary
 
@@ -48,7 +48,7 @@ def _outputs(args: argparse.Namespace) -> list[Path]:
 
 
 def _write_csv(result: Result, path: Path) -> None:
-    from peakshift.plans_csv import plans_csv
+    from peakshift.study.plans_csv import plans_csv
 
     write_output(path, plans_csv(result))
 

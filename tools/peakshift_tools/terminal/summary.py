@@ -6,7 +6,7 @@ from typing import TextIO
 
 import numpy as np
 
-from peakshift.result import Result
+from peakshift.study.result import Result
 from peakshift_tools.number_text import rounded
 from peakshift_tools.terminal import load_chart
 

@@ -8,8 +8,8 @@ import pytest
 from peakshift.negotiation.judge import worst
 from peakshift.negotiation.private.findings import FindingWords
 from peakshift.negotiation.private.partners import Roll, reach, tag_of
-from peakshift.terms import Rules
-from peakshift.wire.messages import MAX_GAP, Finding
+from peakshift.negotiation.wire.messages import MAX_GAP, Finding
+from peakshift.site.terms import Rules
 
 
 def added_up(layout, findings, rng):

@@ -12,8 +12,8 @@ from peakshift.errors import InputError
 from peakshift.negotiation.hub import Hub
 from peakshift.negotiation.machine import COORDINATOR
 from peakshift.negotiation.private.partners import Roll, tag_of
-from peakshift.wire.codec import MAX_MESSAGE_BYTES, pack_vector
-from peakshift.wire.messages import (
+from peakshift.negotiation.wire.codec import MAX_MESSAGE_BYTES, pack_vector
+from peakshift.negotiation.wire.messages import (
     Begin,
     Broadcast,
     Data,

@@ -1,0 +1,113 @@
+"""What a street has learnt at its meter: the month's peak, and how much room to leave for the unknown.
+
+Plans know only the cars that have arrived. So the street compares what each slot really drew with what had
+been agreed for it some hours before, and keeps that much of its limit free in slots as far ahead.
+"""
+
+from collections import deque
+from dataclasses import dataclass
+from datetime import datetime, tzinfo
+from typing import Annotated
+
+import numpy as np
+from msgspec import Meta, Struct
+from msgspec.structs import replace
+
+from peakshift.allocation.signal import BoundedKw
+from peakshift.vectors import Vector
+
+LEADS_S = tuple(3600.0 * hours for hours in (1, 2, 4, 8, 16))
+
+GUARD_MARGIN = 0.02
+"""The live loop aims this share under the limit, so plans need not aim higher."""
+
+_FIRST_SURPRISE = (0.02, 0.04, 0.07, 0.1, 0.12)
+_FIRST_ERROR = 0.04
+"""A new street starts from these shares of its limit, and gives them the weight of `_FIRST_HOURS`."""
+_FIRST_HOURS = 12.0
+_MEMORY_HOURS = 120.0
+_GUARDED_ERRORS = 0.5
+_UNGUARDED_ERRORS = 2.5
+"""How many usual errors stay free in the present slot. Without a meter, nothing catches the rest."""
+_MOST_RESERVE = 1 / 3
+
+_Instant = Annotated[float, Meta(ge=-3e9, le=8e9)]
+
+
+class Lesson(Struct, frozen=True, array_like=True):
+    """All that has been learnt. It is part of the terms, so all members take it up at the same replan."""
+
+    from_s: _Instant
+    issued_s: _Instant
+    """Second in the order by which the book decides between two lessons."""
+    month: int
+    peak_kw: BoundedKw
+    hours: Annotated[float, Meta(ge=0, le=_MEMORY_HOURS)]
+    error_kw: BoundedKw
+    """By how much the plan in force usually misses the meter."""
+    surprise_kw: Annotated[list[BoundedKw], Meta(min_length=len(LEADS_S), max_length=len(LEADS_S))]
+    """For each of `LEADS_S`, by how much the meter exceeds what was agreed that long before, on average."""
+
+    def peak_in(self, month: int) -> float:
+        return self.peak_kw if month == self.month else 0.0
+
+
+def month_of(at_s: float, zone: tzinfo) -> int:
+    moment = datetime.fromtimestamp(at_s, zone)
+    return moment.year * 12 + moment.month
+
+
+def first_lesson(bound_kw: float) -> Lesson:
+    surprise_kw = [share * bound_kw for share in _FIRST_SURPRISE]
+    return Lesson(-3e9, -3e9, 0, 0.0, _FIRST_HOURS, _FIRST_ERROR * bound_kw, surprise_kw)
+
+
+def reserve_kw(lesson: Lesson, ahead_s: Vector, bound_kw: Vector, *, guarded: bool) -> Vector:
+    """The room to leave in slots that begin so long after the latest replan."""
+    errors = _GUARDED_ERRORS if guarded else _UNGUARDED_ERRORS
+    near_kw = GUARD_MARGIN * bound_kw + errors * max(lesson.error_kw, 0.0)
+    by_lead_kw = np.maximum.accumulate(np.maximum(lesson.surprise_kw, 0.0))
+    far_kw = np.interp(ahead_s, LEADS_S, by_lead_kw, left=0.0)
+    found: Vector = np.where(ahead_s < 0, 0.0, np.minimum(near_kw + far_kw, _MOST_RESERVE * bound_kw))
+    return found.round(3)
+
+
+@dataclass(frozen=True, eq=False)
+class AgreedLoad:
+    made_s: float
+    edges_s: Vector
+    load_kw: Vector
+
+    def at(self, at_s: float) -> float | None:
+        slot = int(self.edges_s.searchsorted(at_s, "right")) - 1
+        return float(self.load_kw[slot]) if 0 <= slot < len(self.load_kw) else None
+
+
+class Learner:
+    """Keeps the street's recent agreements, and holds each metered slot against them."""
+
+    def __init__(self) -> None:
+        self._plans: deque[AgreedLoad] = deque(maxlen=round(LEADS_S[-1] / 3600) + 3)
+
+    def agreed(self, plan: AgreedLoad) -> None:
+        """Only each hour's last agreement is kept."""
+        if self._plans and self._plans[-1].made_s // 3600 == plan.made_s // 3600:
+            self._plans.pop()
+        self._plans.append(plan)
+
+    def planned_kw(self, at_s: float, made_by_s: float) -> float | None:
+        plan = next((plan for plan in reversed(self._plans) if plan.made_s <= made_by_s), None)
+        return plan.at(at_s) if plan else None
+
+    def learn(self, lesson: Lesson, first_s: float, last_s: float, metered_kw: float) -> Lesson:
+        """The lesson after one more slot."""
+        hours = min(lesson.hours + (last_s - first_s) / 3600, _MEMORY_HOURS)
+        weight = min((last_s - first_s) / 3600 / hours, 1.0)
+        surprise_kw = list(lesson.surprise_kw)
+        for index, lead_s in enumerate(LEADS_S):
+            if (planned_kw := self.planned_kw(first_s, last_s - lead_s)) is not None:
+                surprise_kw[index] += weight * (metered_kw - planned_kw - surprise_kw[index])
+        error_kw = lesson.error_kw
+        if (planned_kw := self.planned_kw(first_s, last_s - 1)) is not None:
+            error_kw += weight * (abs(metered_kw - planned_kw) - error_kw)
+        return replace(lesson, hours=hours, error_kw=error_kw, surprise_kw=surprise_kw)

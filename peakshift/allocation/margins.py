@@ -1,0 +1,110 @@
+"""The margins that a street plans with: the peak that it has paid for, and the room that it leaves free."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from msgspec.structs import replace as with_fields
+
+from peakshift.allocation.book import StreetBook
+from peakshift.allocation.experience import Learner, Lesson, first_lesson, month_of, reserve_kw
+from peakshift.allocation.meter import StreetMeter
+from peakshift.allocation.slots import SlotBounds
+from peakshift.clock.local import edges_s
+from peakshift.clock.trust import Moment
+from peakshift.site.calendar import Calendar
+from peakshift.site.supply import Supply
+from peakshift.site.terms import Terms
+
+_SPREAD_S = 120.0
+"""A lesson takes effect at the first replan that is at least this far off, so that all have heard it."""
+_SEEN_SHARE = 0.8
+"""A slot teaches something only if the meter was read for this much of it."""
+_ABOVE_AGREED = 1.03
+"""How far a slot may exceed a peak that the homes have agreed on, before they give way."""
+
+
+class StreetMargins:
+    """Draws a lesson from each slot that ends, and puts the book's lessons into the terms.
+
+    Members whose books agree get the same terms, so the margins need no negotiation of their own.
+    """
+
+    def __init__(self, calendar: Calendar, supply: Supply, book: StreetBook) -> None:
+        self._calendar = calendar
+        self._supply = supply
+        self._book = book
+        self.learner = Learner()
+
+    def lesson_at(self, at_s: float) -> Lesson | None:
+        """The one that the terms at that time rest on."""
+        return self._book.lesson_at(self._calendar.last_replan_s(at_s)) if self._book.lessons else None
+
+    def added_to(self, terms: Terms, at_s: float) -> Terms:
+        """A rolling street's terms with its month's peak and its reserve. They change only at a replan."""
+        supply = terms.supply
+        if supply is None or not self._calendar.rolling or not (supply.has_limit or supply.peak_price):
+            return terms
+        replan_s = self._calendar.last_replan_s(at_s) - self._calendar.replan_delay_s
+        lesson = self.lesson_at(at_s) or self._first_lesson()
+        paid_kw = supply.peak_paid_kw
+        bound_kw = supply.limit_kw
+        if supply.peak_price:
+            paid_kw = max(paid_kw, round(lesson.peak_in(month_of(at_s, self._calendar.zone)), 3))
+            bound_kw = np.minimum(bound_kw, paid_kw or math.inf)
+        edges = edges_s(terms.grid)
+        ahead_s = np.where(edges[1:] > replan_s, np.maximum(edges[:-1] - replan_s, 0.0), -1.0)
+        bound_kw = np.where(np.isfinite(bound_kw), bound_kw, 0.0)
+        reserve = reserve_kw(lesson, ahead_s, bound_kw, guarded=self._supply.meter_reader is not None)
+        return replace(terms, supply=replace(supply, peak_paid_kw=paid_kw, reserve_kw=reserve))
+
+    def month_peak_kw(self, slot: SlotBounds) -> float:
+        """So far, in that slot's month."""
+        if not self._book.lessons or slot.first_s == math.inf:
+            return 0.0
+        return self._book.lessons[-1].peak_in(month_of(slot.first_s, self._calendar.zone))
+
+    def free_peak_kw(self, slot: SlotBounds, now_s: float) -> float:
+        """The average that this slot may reach: what is paid for anyway, or what the homes have agreed on."""
+        if not self._supply.peak_price:
+            return math.inf
+        agreed_kw = self.learner.planned_kw(now_s, now_s) or 0.0
+        return max(self._supply.peak_paid_kw, self.month_peak_kw(slot), agreed_kw * _ABOVE_AGREED)
+
+    def learn_from(self, slot: SlotBounds, meter: StreetMeter | None, moment: Moment) -> bool:
+        """Learn from the slot that has just ended. Returns whether the book has a new lesson.
+
+        `meter` is given on the member that reads it. In a street with none, all learn from the plans.
+        """
+        calendar, book, learner = self._calendar, self._book, self.learner
+        length_s = slot.last_s - slot.first_s
+        if not (calendar.rolling and 0 <= moment.wall_s - slot.last_s < length_s):
+            return False
+        lesson = book.lessons[-1] if book.lessons else self._first_lesson()
+        if meter:
+            meter.count_until(moment.steady_s)
+            drawn_kw: float | None = meter.slot_kwh * 3600 / max(length_s, meter.slot_seen_s)
+            is_whole = meter.slot_seen_s >= _SEEN_SHARE * length_s
+        else:
+            drawn_kw = (
+                None if self._supply.meter_reader else learner.planned_kw(slot.first_s, slot.last_s - 1)
+            )
+            is_whole = True
+        if drawn_kw is None:
+            return False
+        month = month_of(slot.first_s, calendar.zone)
+        learnt = learner.learn(lesson, slot.first_s, slot.last_s, drawn_kw) if is_whole else lesson
+        lesson = with_fields(
+            learnt,
+            from_s=calendar.next_replan_s(slot.last_s + _SPREAD_S),
+            issued_s=slot.last_s,
+            month=month,
+            peak_kw=max(lesson.peak_in(month), drawn_kw),
+            error_kw=learnt.error_kw if meter else lesson.error_kw,
+        )
+        return bool(book.add_lessons([lesson], moment.wall_s))
+
+    def _first_lesson(self) -> Lesson:
+        supply = self._supply
+        bounds_kw = [float(supply.limit_kw.min()), (supply.peak_price and supply.peak_paid_kw) or math.inf]
+        return first_lesson(min(bounds_kw) if min(bounds_kw) < math.inf else 0.0)

@@ -1,1 +1,0 @@
-"""What all members share over time: the calendar, the tariff's periods and market prices."""

@@ -1,0 +1,1 @@
+"""Between the plan and the devices: what each is told now."""

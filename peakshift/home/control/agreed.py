@@ -1,0 +1,73 @@
+"""What the live loop needs to know of the plan in force, beside the devices' schedules."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from peakshift.allocation.signal import MeterState, StreetSignal
+from peakshift.clock.local import edges_s
+from peakshift.home.planning.outlook import Outlook
+from peakshift.home.records.demand import BilledMeter
+from peakshift.negotiation.machine import Agreement
+from peakshift.site.terms import Terms
+from peakshift.vectors import Vector
+
+_NOISE_KW = 0.05
+"""For each home behind a meter, a planned draw this small is the negotiation's rounding."""
+
+
+@dataclass(frozen=True, eq=False)
+class Agreed:
+    """Series go by slot. It is not stored: until its first outcome, a restarted home follows its plan."""
+
+    edges_s: Vector
+    other_kw: Vector
+    street_kw: Vector | None
+    """The street's agreed load, if that is what is billed."""
+    homes: int
+    price: Vector
+    """The agreed signal, which also shows where the limit or the peak binds."""
+    export_price: Vector
+    has_export_limit: bool
+
+    @classmethod
+    def of(cls, terms: Terms, agreement: Agreement | None, outlook: Outlook) -> Self:
+        supply, hours = terms.supply, terms.grid.slot_hours
+        price = export_price = np.array(outlook.price)
+        street_kw = None
+        if supply is not None:
+            price = terms.tariff.c
+            export_price = supply.export_price
+            if agreement is not None and agreement.price is not None:
+                price = np.maximum(agreement.price, price)
+            if agreement is not None and supply.meter == "shared":
+                street_kw = agreement.load_kwh / hours
+        return cls(
+            edges_s=edges_s(terms.grid),
+            other_kw=np.array(outlook.other_kwh) / hours,
+            street_kw=street_kw,
+            homes=terms.rules.size,
+            price=price,
+            export_price=export_price,
+            has_export_limit=supply is not None and bool(np.isfinite(supply.export_limit_kw).any()),
+        )
+
+    def billed_meter(
+        self, at_s: float, devices_kw: float, rest_kw: float | None, signal: StreetSignal
+    ) -> BilledMeter | None:
+        """`devices_kw` is the plan for all devices, and `rest_kw` the home's meter without the asking one.
+
+        None while the billed meter cannot be seen.
+        """
+        if not self.edges_s[0] <= at_s < self.edges_s[-1]:
+            return None
+        slot = int(self.edges_s.searchsorted(at_s, "right")) - 1
+        ahead = self.edges_s[slot:], self.price[slot:], self.export_price[slot:], self.has_export_limit
+        if self.street_kw is None:
+            planned_kw = float(self.other_kw[slot]) + devices_kw
+            return None if rest_kw is None else BilledMeter(planned_kw, _NOISE_KW, -rest_kw, None, *ahead)
+        if signal.sight is not MeterState.SEEN:
+            return None
+        planned_kw = float(self.street_kw[slot])
+        return BilledMeter(planned_kw, _NOISE_KW * self.homes, None, signal.steering.balance, *ahead)

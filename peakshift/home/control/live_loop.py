@@ -1,0 +1,93 @@
+"""A home's end of the live loop: what it hears of the street, joined to how it steers its devices."""
+
+import math
+
+from peakshift.allocation.experience import Lesson
+from peakshift.allocation.signal import StreetSignal
+from peakshift.allocation.view import LimitView
+from peakshift.allocation.watch import StreetWatch
+from peakshift.clock.trust import Moment
+from peakshift.home.config import HomeConfig
+from peakshift.home.control.agreed import Agreed
+from peakshift.home.control.steering import LiveSteering
+from peakshift.home.devices.base import RESTART_S
+from peakshift.home.household import Household
+from peakshift.home.planning.outlook import Outlook
+from peakshift.home.state import HouseholdState
+from peakshift.negotiation.machine import Agreement, Timing
+from peakshift.site.terms import Terms
+
+_FIRST_SETBACK_S = 1800.0
+"""Under a street's limit, a home allows for losing this long until it knows better."""
+
+
+class LiveLoop:
+    """Owns a home's `LiveSteering` and, in a street with a contract, its `StreetWatch`.
+
+    `HomeCore` tells it of each offer and each outcome, and has it `steer` at the end of every step.
+    """
+
+    def __init__(self, household: Household, timing: Timing, stored: HouseholdState | None) -> None:
+        home_config = household.home_config
+        self._household = household
+        self.watch = StreetWatch.of(home_config.id, home_config.calendar, timing, household.state.street)
+        self.steering = LiveSteering(household)
+        self._last_saved_s = stored.ledger.at_s if stored and stored.in_use else math.inf
+        """Until the first step on a trusted clock."""
+        self._offered_on: Lesson | None = None
+
+    @property
+    def warnings(self) -> list[str]:
+        street = self.watch.warning(falling_back=self.steering.falling_back) if self.watch else None
+        return [*self.steering.warnings, *filter(None, [street])]
+
+    @property
+    def has_late_lesson(self) -> bool:
+        """The neighbours negotiate on a lesson that this home has heard of only since its offer."""
+        return self.watch is not None and self.watch.lesson_at(self._at_s) is not self._offered_on
+
+    def view(self) -> LimitView | None:
+        return self.watch.view(falling_back=self.steering.falling_back) if self.watch else None
+
+    def fallback_kw(self) -> dict[str, float]:
+        share = self.watch.share_at(self._household.now.wall_s, lasting=True) if self.watch else None
+        return self.steering.fallback_kw(share) if share else {}
+
+    def with_margins(self, terms: Terms) -> Terms:
+        return self.watch.with_margins(terms, self._at_s) if self.watch else terms
+
+    def reconfigure(self, home_config: HomeConfig, timing: Timing) -> None:
+        self.watch = StreetWatch.of(home_config.id, home_config.calendar, timing, after=self.watch)
+
+    def before_offer(self) -> None:
+        ledger = self._household.state.ledger
+        if ledger.setback is None and self.watch and self.watch.has_limit:
+            ledger.note_setback(_FIRST_SETBACK_S)
+
+    def offered(self, moment: Moment) -> None:
+        self.steering.offered()
+        if self.watch:
+            self._offered_on = self.watch.lesson_at(self._at_s)
+            self.watch.take_seat(self.steering.least_kw, moment)
+
+    def agreed(self, terms: Terms, agreement: Agreement | None, outlook: Outlook, moment: Moment) -> None:
+        self.steering.agreed = Agreed.of(terms, agreement, outlook)
+        if self.watch and agreement:
+            self.watch.agreed(terms, agreement, moment)
+
+    def steer(self, moment: Moment, *, overdue: bool) -> None:
+        """`overdue` says that the negotiation has given no outcome in time."""
+        state = self._household.state
+        if (away_s := moment.wall_s - self._last_saved_s) > RESTART_S:
+            self.steering.power_returned()
+            state.ledger.note_setback(away_s)
+        self._last_saved_s = math.inf
+        cut_off = overdue or (state.outlook is not None and state.outlook.basis in ("kept", "alone"))
+        if self.watch is None:
+            self.steering.steer(StreetSignal(), lambda _: None, cut_off=cut_off)
+        else:
+            self.steering.steer(self.watch.signal, self.watch.share_at, cut_off=cut_off)
+
+    @property
+    def _at_s(self) -> float:
+        return self._household.state.ledger.at_s

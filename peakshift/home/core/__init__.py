@@ -1,0 +1,1 @@
+"""The state machines that the agent, the coordinator and the simulator drive."""

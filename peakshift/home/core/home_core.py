@@ -1,0 +1,375 @@
+"""One home's state machine: when to negotiate, when to follow the outcome, and when to save.
+
+                 ┌───────────────── a new horizon, a jump of the clock, a changed file ──┐
+                 ▼                                                                       │
+    ──────► NO_OFFER ──── offer ────► NEGOTIATING ──── an outcome ────► FOLLOWING ───────┤
+                 ▲                     │    ▲                               │            │
+      the clock  │         10 minutes  │    └── a wish, a reading, prices, ─┘            │
+      is trusted │                     ▼        the hour, or a neighbour                 │
+          AWAITING_CLOCK            OVERDUE ──── an outcome ────► FOLLOWING ─────────────┘
+
+Events carry the time, and give back `Command`s. The real agent and the simulator's virtual one are both thin
+drivers of this class. Only `_negotiate` starts a negotiation, and a property or `view` changes nothing.
+
+Whatever the stage, each step ends with the `LiveLoop`, which has the last word on each device.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum, auto
+from random import Random
+
+from msgspec.structs import replace
+
+from peakshift.allocation.meter import STREET_READINGS
+from peakshift.allocation.view import LimitView
+from peakshift.allocation.watch import StreetWatch
+from peakshift.clock.debounce import Debounce
+from peakshift.clock.trust import Moment
+from peakshift.fields import Fields
+from peakshift.home.config import HomeConfig
+from peakshift.home.control.live_loop import LiveLoop
+from peakshift.home.core.commands import (
+    Announce,
+    Archive,
+    Command,
+    SaveHousehold,
+    SaveMemory,
+    Urgency,
+)
+from peakshift.home.core.negotiations import Negotiations
+from peakshift.home.core.saves import SaveSchedule
+from peakshift.home.devices.base import OFF_KW
+from peakshift.home.household import Household, Need
+from peakshift.home.inputs.sensing import read_report
+from peakshift.home.planning.offer import Offer
+from peakshift.home.planning.outlook import make_outlook
+from peakshift.home.records.schedule import power_kw
+from peakshift.home.records.view import Basis, OwnerView
+from peakshift.home.state import HouseholdState, encode
+from peakshift.home.views.history import DayRecord
+from peakshift.negotiation.machine import DEFAULT_TIMING, Peers, Timing
+from peakshift.negotiation.memory import Memory
+from peakshift.negotiation.negotiator import Negotiator
+from peakshift.negotiation.private.keys import Keyring
+from peakshift.site.market import Market, same_terms
+from peakshift.site.terms import Terms
+from peakshift.vectors import Vector
+
+LEAD_S = 60.0
+"""The time allowed for a negotiation. The old plan stays in force that long, and the new one knows it."""
+_MOST_LEAD_S = 960.0
+_PATIENCE_S = 600.0
+"""After this long without an outcome, the negotiator's own followable plan is put in force."""
+_LATE_KWH = 0.05
+_CLOCK_RETRY_S = 5.0
+
+
+class Stage(Enum):
+    AWAITING_CLOCK = auto()
+    """The wall clock is in doubt, so nothing is planned or switched."""
+    NO_OFFER = auto()
+    """Nothing has been offered for this horizon. The next step does so."""
+    NEGOTIATING = auto()
+    """The earlier plan stays in force meanwhile."""
+    OVERDUE = auto()
+    """No outcome came in time, so the negotiator's own plan is in force until one does."""
+    FOLLOWING = auto()
+    """The outcome of the latest negotiation is in force."""
+
+
+@dataclass(frozen=True, eq=False)
+class HomeSettings:
+    """All that a core takes from its home's file."""
+
+    home_config: HomeConfig
+    peers: Peers
+    timing: Timing = DEFAULT_TIMING
+    trust_clock: bool = False
+
+
+class HomeCore:
+    """Owns a home's `Household`, `Market`, `Negotiations`, `LiveLoop` and `SaveSchedule`.
+
+    A driver moves the attached negotiator's bytes. When that one's state or agreement changes it calls
+    `negotiator_changed`, and `step` soon after; it also calls `step` by `deadline`. It passes the
+    live loop's bulletins to `watch`, and calls `step` by that one's deadline and when its `changes` move.
+    """
+
+    def __init__(
+        self,
+        settings: HomeSettings,
+        stored: HouseholdState | None = None,
+        memory: Memory | None = None,
+        *,
+        rng: Random | None = None,
+        on_step: Callable[[Vector], None] | None = None,
+        keyring: Keyring | None = None,
+    ) -> None:
+        """`stored` and `memory` are what was saved. `rng`, `on_step` and `keyring` go to each negotiator."""
+        self.settings = settings
+        self.household = Household(settings.home_config, stored, settings.trust_clock)
+        self.market = Market(settings.home_config.calendar, stored.prices if stored else None)
+        self.stage = Stage.NO_OFFER
+        self.offer: Offer | None = None
+        """The latest one."""
+        self._live = LiveLoop(self.household, settings.timing, stored)
+        self._negotiations = Negotiations(
+            memory, rng, on_step, keyring or Keyring(settings.home_config.id, rng)
+        )
+        self._saves = SaveSchedule(self.household)
+        self._changes = Debounce()
+        self._lead_s = LEAD_S
+        self._overdue_at_s = math.inf
+        self._replan_at_s = math.inf
+        """On the wall clock, unlike `_overdue_at_s`."""
+
+    @property
+    def negotiator(self) -> Negotiator | None:
+        return self._negotiations.running
+
+    @property
+    def watch(self) -> StreetWatch | None:
+        """None for a street without a contract."""
+        return self._live.watch
+
+    @property
+    def deadline(self) -> float:
+        """On the steady clock: when a device's power next changes, or something else falls due."""
+        now = self.household.now
+        if self.stage is Stage.AWAITING_CLOCK:
+            return now.steady_s + _CLOCK_RETRY_S
+        if self.stage is Stage.NO_OFFER:
+            return now.steady_s
+        event_s = min(self.household.next_event_s, self._live.steering.due_s)
+        if self._replan_at_s > now.wall_s:
+            event_s = min(event_s, self._replan_at_s)
+        # A hair late, so that rounding between the two clocks cannot wake it just too early.
+        event_due_s = now.steady_s + (event_s - now.wall_s) + 1e-3
+        timers_s = (self._changes.due_s, self._overdue_at_s, self._saves.due_s)
+        return min([event_due_s, *(at_s for at_s in timers_s if at_s > now.steady_s)])
+
+    @property
+    def warnings(self) -> list[str]:
+        return [*self.household.warnings, *self._live.warnings]
+
+    def view(self) -> OwnerView:
+        """As of the latest event."""
+        view = self.household.view(self._basis, replanning=self._changes.waiting or not self._has_outcome)
+        held_back = self._saves.held_back
+        fallback_kw = self.fallback_kw()
+        devices = [
+            replace(
+                device,
+                power_kw=0.0 if device.name in held_back and device.power_kw else device.power_kw,
+                fallback_kw=fallback_kw.get(device.name),
+            )
+            for device in view.devices
+        ]
+        warnings = list(dict.fromkeys([*view.warnings, *self.warnings]))
+        return replace(view, devices=devices, warnings=warnings, limit=self.limit_view())
+
+    def limit_view(self) -> LimitView | None:
+        return self._live.view()
+
+    def fallback_kw(self) -> dict[str, float]:
+        """What each device may draw once this agent is dead. Empty if the street has no limit."""
+        return self._live.fallback_kw()
+
+    def powers_kw(self) -> dict[str, float]:
+        """Each device's `power_kw` as in the view, at a fraction of the cost. Empty while there is none."""
+        household = self.household
+        if not (household.is_live and household.state.outlook):
+            return {}
+        ledger, held_back = household.state.ledger, self._saves.held_back
+        found = {
+            each.name: power_kw(ledger.schedule(each.name), ledger.at_s) for each in household.usual.devices
+        }
+        return {
+            name: round(kw, 6) if abs(kw) >= OFF_KW and name not in held_back else 0.0
+            for name, kw in found.items()
+        }
+
+    def open_days(self) -> list[DayRecord]:
+        return self.household.open_days(self._basis)
+
+    def encode(self) -> bytes:
+        street = self.watch.book if self.watch else None
+        return encode(replace(self.household.state, prices=self.market.stored(), street=street))
+
+    def step(self, moment: Moment) -> list[Command]:
+        commands: list[Command] = []
+        if self.watch and moment.steady_s >= self.watch.deadline:
+            commands.append(Announce(self.watch.tick(moment)))
+        self._pass_time(moment)
+        self._meet(self._live.steering.lift(), moment)
+        if self.stage is not Stage.AWAITING_CLOCK:
+            self._watch_negotiator(moment)
+            changes_due = moment.steady_s >= self._changes.due_s and not self._holds_changes(moment)
+            replan_due = changes_due or moment.wall_s >= self._replan_at_s
+            if self.stage is Stage.NO_OFFER or replan_due or self._live.has_late_lesson:
+                commands.append(self._negotiate(moment))
+            self._live.steer(moment, overdue=self.stage is Stage.OVERDUE)
+        return commands + self._storing(moment)
+
+    def wish(self, document: object, moment: Moment) -> list[Command]:
+        """Raises `InputError`, and then only time has passed."""
+        self._pass_time(moment)
+        self._meet(self.household.wish(document), moment)
+        self._saves.request(Urgency.AT_ONCE)  # what the owner has been told is done survives a power cut
+        return self.step(moment)
+
+    def report(self, document: object, moment: Moment) -> list[Command]:
+        """Take a sensor's reading. Raises `InputError`, and then changes nothing."""
+        report = read_report(Fields(document, "reading"), self.settings.home_config)
+        if self.watch and report.name in STREET_READINGS:
+            tells = self.watch.read(report.name, report.value, moment)
+            return [Announce(tells), *self.step(moment)]
+        self._pass_time(moment)
+        self._meet(self.household.sense(report), moment)
+        return self.step(moment)
+
+    def prices_changed(self, moment: Moment) -> list[Command]:
+        """The market's book has changed."""
+        self._pass_time(moment)
+        if self.negotiator and not same_terms(self.negotiator.terms, self._terms()):
+            self._changes.touch(moment.steady_s)
+        self._saves.request(Urgency.SOON)
+        return self.step(moment)
+
+    def reconfigure(self, settings: HomeSettings, moment: Moment) -> list[Command]:
+        """Take a changed file. What has happened stays."""
+        self.settings = settings
+        self.market = self.market.reconfigure(settings.home_config.calendar)
+        self._live.reconfigure(settings.home_config, settings.timing)
+        self.household.reconfigure(settings.home_config, settings.trust_clock)
+        self.stage = Stage.NO_OFFER
+        return self.step(moment)
+
+    def negotiator_changed(self) -> list[Command]:
+        """The memory is taken now: by the time that it is written, the next negotiation may have begun."""
+        memory = self._negotiations.take_memory()
+        return [] if memory is None else [SaveMemory(memory)]
+
+    def saved(self, command: SaveHousehold) -> None:
+        self._saves.confirm(command)
+
+    def stop(self, moment: Moment) -> list[Command]:
+        self._pass_time(moment)
+        self._saves.request(Urgency.SOON)
+        return self._storing(moment)
+
+    @property
+    def _has_outcome(self) -> bool:
+        return self.stage in (Stage.FOLLOWING, Stage.OVERDUE)
+
+    @property
+    def _basis(self) -> Basis:
+        state = self.household.state
+        if state.ledger.opted_out_until_s:
+            return "opted out"
+        if state.outlook is None:
+            return "none"
+        return state.outlook.basis if self._has_outcome else "kept"
+
+    def _holds_changes(self, moment: Moment) -> bool:
+        """The running negotiation is finished first, and its outcome followed, before the next offer."""
+        running = self.negotiator
+        return (
+            self.stage is Stage.NEGOTIATING
+            and running is not None
+            and running.holds_changes(moment.steady_s)
+            and same_terms(running.terms, self._terms())
+        )
+
+    def _terms(self) -> Terms:
+        return self._live.with_margins(self.market.terms_at(self.household.state.ledger.at_s))
+
+    def _pass_time(self, moment: Moment) -> None:
+        self._meet(self.household.pass_time(moment), moment)
+        if self.household.awaits_clock:
+            self.stage = Stage.AWAITING_CLOCK
+        elif self.stage is Stage.AWAITING_CLOCK:
+            self.stage = Stage.NO_OFFER
+
+    def _meet(self, need: Need, moment: Moment) -> None:
+        if Need.REPLAN in need:
+            self._changes.touch(moment.steady_s)
+        if Need.NEW_OFFER in need:
+            self.stage = Stage.NO_OFFER
+        if Need.SAVE_LATER in need:
+            self._saves.request(Urgency.LATER)
+        if Need.SAVE_SOON in need:
+            self._saves.request(Urgency.SOON)
+
+    def _storing(self, moment: Moment) -> list[Command]:
+        commands: list[Command] = [Archive(day) for day in self.household.take_ended_days()]
+        if save := self._saves.take(moment.steady_s):
+            commands.append(save)
+        return commands
+
+    def _enter(self, stage: Stage, moment: Moment) -> None:
+        self.stage = stage
+        self._overdue_at_s = math.inf if stage is Stage.FOLLOWING else moment.steady_s + _PATIENCE_S
+
+    def _watch_negotiator(self, moment: Moment) -> None:
+        negotiator, offer = self.negotiator, self.offer
+        if self.stage is Stage.NO_OFFER or negotiator is None or offer is None:
+            return
+        if self._negotiations.has_ended:
+            self._enter(Stage.FOLLOWING, moment)
+            self._follow(negotiator, offer, moment)
+        elif moment.steady_s >= self._overdue_at_s:
+            self._enter(Stage.OVERDUE, moment)
+            self._follow(negotiator, offer, moment)
+        elif self.stage is Stage.FOLLOWING:
+            # A neighbour has begun a negotiation, and this home's offer may treat past minutes as free.
+            has_past = self.household.is_live and self.household.state.in_use
+            is_stale = has_past and offer.cut_s < moment.wall_s + LEAD_S / 2
+            self._enter(Stage.NO_OFFER if is_stale else Stage.NEGOTIATING, moment)
+
+    def _negotiate(self, moment: Moment) -> Command:
+        settings = self.settings
+        self._live.before_offer()
+        self.offer = self.household.make_offer(self._lead_s)
+        at_s = self.household.state.ledger.at_s
+        self.market.move_to(at_s)
+        terms = self._terms()
+        self._live.offered(moment)
+        self._enter(Stage.NEGOTIATING, moment)
+        # A street with a contract has new margins at each replan, so none can be skipped.
+        self._replan_at_s = settings.home_config.calendar.next_replan_s(
+            at_s + (0.0 if self.watch else LEAD_S)
+        )
+        self._changes.clear()
+        return self._negotiations.offer(
+            self.offer.home, terms, settings.peers, settings.timing, moment.steady_s
+        )
+
+    def _follow(self, negotiator: Negotiator, offer: Offer, moment: Moment) -> None:
+        outcome = self._negotiations.take_outcome()
+        if outcome is None:
+            return
+        basis, agreement = outcome
+        household, terms, plan = self.household, negotiator.terms, negotiator.plan
+        estimated = self.market.estimated(terms.grid)
+        outlook = make_outlook(plan, offer, terms, agreement, basis, estimated, moment.wall_s)
+        self._live.agreed(terms, agreement, outlook, moment)
+        if not household.state.in_use:
+            self.offer = household.follow_whole(plan, outlook)
+            return
+        lacked_kwh = household.follow(plan, offer, outlook)
+        self._adapt_lead(moment, late=household.state.ledger.at_s > offer.cut_s and lacked_kwh > _LATE_KWH)
+        if self._changes.waiting:  # the owner may have opted out since this offer was made
+            household.run_unplanned_if_opted_out()
+        self._saves.request(Urgency.SOON)
+        self._pass_time(moment)
+
+    def _adapt_lead(self, moment: Moment, *, late: bool) -> None:
+        """A plan that came too late to be followed is negotiated again, with more time allowed."""
+        if not late:
+            self._lead_s = max(LEAD_S, self._lead_s / 2)
+        elif self._lead_s < _MOST_LEAD_S and not self._changes.waiting:
+            self._lead_s *= 2
+            self._changes.touch(moment.steady_s)

@@ -1,0 +1,173 @@
+"""A home battery from day to day."""
+
+from dataclasses import replace
+from datetime import datetime
+
+from peakshift.errors import shown
+from peakshift.fields import Fields
+from peakshift.grid import TimeGrid
+from peakshift.home.devices.base import OFF_KW, Shortfall, Situation
+from peakshift.home.devices.store import StoreDevice
+from peakshift.home.records.entries import Job, Records
+from peakshift.home.records.readings import Reading
+from peakshift.home.records.schedule import within
+from peakshift.home.records.view import DeviceDetails, DeviceMode
+from peakshift.home.records.words import kilowatts, time_from
+from peakshift.model.devices import Battery, allow_fields
+from peakshift.model.plans import DevicePlan
+from peakshift.site.calendar import Calendar
+
+_REPLAN_SHARE = 0.05
+"""The share of its capacity by which it may drift from the plan before the neighbours are asked again."""
+_OVERFULL = 1.2
+"""A battery may report somewhat more than the usable capacity in the file."""
+_LOWEST_SHARE = 0.25
+"""An inverter may keep this much back, whatever the file says."""
+_BALANCED_SHARE = 0.1
+_BALANCED_KW = 0.05
+"""A battery that comes this near to balancing the rest of the home may as well follow the meter."""
+
+
+class DailyBattery(StoreDevice[Battery]):
+    """Its level is its charge in kWh. While the agent is away for long, it idles."""
+
+    model = Battery
+    readings = ("charge_kwh", "charge_percent", "power_kw")
+    wishes = ("reserve", "boost", "reset")
+    level_name = "charge_kwh"
+    has_runs = False
+
+    @classmethod
+    def read_recurring(cls, fields: Fields, day: TimeGrid) -> tuple[Battery, None]:
+        allow_fields(fields, Battery)
+        return Battery.read(fields, day, starts_at_min=True), None
+
+    @property
+    def initial_level(self) -> float:
+        return self.device.initial_kwh
+
+    @property
+    def not_before(self) -> datetime | None:
+        return self.device.not_before
+
+    def level_after(
+        self, level: float, drawn_kw: float, start_s: float, end_s: float, grid: TimeGrid
+    ) -> float:
+        battery = self.device
+        drawn_kwh = drawn_kw * ((end_s - start_s) / 3600)
+        stored_kwh = drawn_kwh * battery.efficiency if drawn_kwh > 0 else drawn_kwh / battery.efficiency
+        return min(max(level + stored_kwh, 0.0), max(battery.capacity_kwh, level))
+
+    def starting_from(self, level: float, moment: datetime, ledger: Records) -> Battery:
+        battery = self.device
+        # The file's own level stays the one to end with; otherwise each replan would move the goal.
+        usual_kwh = min(max(battery.initial_kwh, battery.min_kwh), battery.capacity_kwh)
+        final_kwh = usual_kwh if battery.final_kwh is None else battery.final_kwh
+        return replace(battery, initial_kwh=level, final_kwh=final_kwh, not_before=moment)
+
+    def as_sensed(self, ledger: Records, grid: TimeGrid) -> Battery:
+        battery = self.device
+        if ledger.adjustment(self.name, "boost"):
+            return replace(battery, min_kwh=battery.capacity_kwh)
+        if reserve := ledger.adjustment(self.name, "reserve"):
+            reserve_kwh = min(reserve.low / 100, 1.0) * battery.capacity_kwh
+            return replace(battery, min_kwh=max(battery.min_kwh, reserve_kwh))
+        return battery
+
+    def shortfall(
+        self, plan: DevicePlan, job: Job | None, ledger: Records, grid: TimeGrid
+    ) -> Shortfall | None:
+        battery = self.device
+        if ledger.adjustment(self.name, "boost"):
+            return None
+        if battery.initial_kwh < battery.min_kwh - _REPLAN_SHARE * battery.capacity_kwh:
+            words = f"{shown(self.name)} is below its reserve, and charges as soon as it can"
+            return Shortfall(0.0, words, "reserve")
+        if plan.shortfall_kwh:
+            return Shortfall(0.0, f"{shown(self.name)} cannot be charged as far as it should be", "final")
+        return None
+
+    def details(self, ledger: Records, now: Situation) -> DeviceDetails:
+        battery = self.device
+        reserve = ledger.adjustment(self.name, "reserve")
+        boost = ledger.adjustment(self.name, "boost")
+        in_force_kwh = battery.min_kwh if boost is None else 0.0
+        mode = None if now.power_kw is None else self._mode(now.power_kw, ledger, now)
+        return DeviceDetails(
+            mode=mode,
+            reserve_percent=round(
+                max(100 * in_force_kwh / battery.capacity_kwh, reserve.low if reserve else 0), 1
+            ),
+            words=self._words(mode, ledger, now),
+        )
+
+    def _mode(self, told_kw: float, ledger: Records, now: Situation) -> DeviceMode:
+        """Following the meter is best wherever it does what the plan does, since it needs no forecast."""
+        battery = self.device
+        level = self.level(ledger)
+        margin_kwh = 0.01 * battery.capacity_kwh
+        most_kw = battery.max_kw if level < battery.capacity_kwh - margin_kwh else 0.0
+        least_kw = -battery.max_kw if level > battery.min_kwh + margin_kwh else 0.0
+        # An inverter knows neither which load is the car, nor a reserve above its own.
+        may_follow = not (battery.never_feed_car and now.cars_kw > OFF_KW)
+        is_reserved = ledger.adjustment(self.name, "reserve") or ledger.adjustment(self.name, "boost")
+        for rest_kw in now.rest_kw if may_follow and not now.shared_meter else ():
+            balancing_kw = min(max(-rest_kw, least_kw), most_kw)
+            is_balancing = abs(told_kw - balancing_kw) <= max(_BALANCED_SHARE * abs(told_kw), _BALANCED_KW)
+            if is_balancing and not (is_reserved and least_kw == 0 < rest_kw):
+                return "follow"
+        if abs(told_kw) < _BALANCED_KW:
+            return "hold"
+        # A fixed power that outruns the sun or the load as they now are would break the owner's rule.
+        if told_kw > 0:
+            breaks_rule = battery.never_from_grid and told_kw > -now.rest_kw[-1]
+            return ("follow" if may_follow else "hold") if breaks_rule else "charge"
+        breaks_rule = battery.never_export and -told_kw > now.rest_kw[-1]
+        return ("follow" if may_follow else "hold") if breaks_rule else "discharge"
+
+    def _words(self, mode: DeviceMode | None, ledger: Records, now: Situation) -> str:
+        told_kw = now.power_kw or 0.0
+        ahead = [
+            span for span in within(ledger.schedule(self.name), now.at_s) if abs(span.power_kw) > _BALANCED_KW
+        ]
+        if abs(told_kw) >= _BALANCED_KW:
+            if mode == "follow":
+                return "Storing your surplus solar power." if told_kw > 0 else "Supplying the home."
+            return f"{'Charging' if told_kw > 0 else 'Discharging'} now at {kilowatts(told_kw)}."
+        if not ahead:
+            return "Resting: nothing is planned."
+        start = time_from(now.at_s, ahead[0].start_s, now.zone)
+        return f"Resting, and {'charges' if ahead[0].power_kw > 0 else 'discharges'} from {start}."
+
+    def check_reading(self, fields: Fields, name: str, value: bool | float | None) -> None:
+        capacity_kwh = self.device.capacity_kwh
+        if name == "charge_kwh" and value is not None and value > _OVERFULL * capacity_kwh:
+            raise fields.error(
+                "value",
+                f"is {value:g} kWh, but {shown(self.name)} holds only {capacity_kwh:g}",
+                "name its unit, send a percentage as charge_percent, or correct capacity_kwh",
+            )
+
+    def sense(self, reading: Reading, before: Reading, ledger: Records, calendar: Calendar) -> float:
+        if reading.name == "power_kw":  # only the home's meter needs it
+            return 0.0
+        if reading.value == before.value and self._is_stuck(reading, ledger):
+            return 0.0
+        capacity_kwh = self.device.capacity_kwh
+        kwh_per_unit = capacity_kwh / 100 if reading.name == "charge_percent" else 1
+        return self._correct_level(ledger, reading.number * kwh_per_unit) / (_REPLAN_SHARE * capacity_kwh)
+
+    def _is_stuck(self, reading: Reading, ledger: Records) -> bool:
+        """Whether it has been told to move much since its sensor first gave this value.
+
+        A battery that says that it is full or empty may simply have gone as far as it can.
+        """
+        battery = self.device
+        share = reading.number / (100 if reading.name == "charge_percent" else battery.capacity_kwh)
+        told = within(ledger.schedule(self.name), reading.since_s or ledger.at_s, ledger.at_s)
+        moved_share = sum(span.energy_kwh for span in told) / battery.capacity_kwh
+        if share >= 1 - _REPLAN_SHARE if moved_share > 0 else share <= _LOWEST_SHARE:
+            return False
+        moved_share = abs(moved_share)
+        reading.stuck = reading.stuck or moved_share > 4 * _REPLAN_SHARE
+        return reading.stuck or moved_share > _REPLAN_SHARE / 2

@@ -1,0 +1,226 @@
+"""How each kind of device answers the live loop."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, Generic, assert_never
+
+from peakshift.home.devices.base import Model
+from peakshift.home.devices.battery import DailyBattery
+from peakshift.home.devices.charger import steps_around_kw
+from peakshift.home.devices.following import leeway
+from peakshift.home.devices.thermal import DailyThermal
+from peakshift.home.records.demand import BilledMeter, Demand
+from peakshift.home.records.entries import LEAST_KWH, Job, Records
+from peakshift.model.devices import Appliance, Battery, Car, Device, Thermal
+
+_RELAXED_S = 3 * 3600.0
+"""A car with this much time to spare is in no hurry at all."""
+_RELAXED_SHARE = 0.75
+"""Likewise a room or a tank that is this far through its band."""
+_BATTERY_URGENCY = -0.5
+"""Nobody waits for a battery, so it gives way before anything else."""
+_EDGE_KWH = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Surroundings:
+    """The home around one device at present."""
+
+    slot: int
+    rest_kw: float | None
+    """The home's meter without this device, if it is known."""
+    cars_kw: float
+    meter: BilledMeter | None
+
+
+class LiveResponse(ABC, Generic[Model]):
+    """Made afresh at each step, from the device's model and the ledger's present."""
+
+    follows_meter: ClassVar[bool] = False
+    is_car: ClassVar[bool] = False
+    keeps_comfort: ClassVar[bool] = False
+    """It is the first to get what little power a dead agent's home may draw."""
+    runs_to_its_end: ClassVar[bool] = False
+
+    def __init__(self, device: Model, ledger: Records) -> None:
+        self.device = device
+        self.name = device.name
+        self._ledger = ledger
+
+    @property
+    @abstractmethod
+    def least_kw(self) -> float: ...
+
+    @property
+    @abstractmethod
+    def most_kw(self) -> float: ...
+
+    @abstractmethod
+    def demand(self, planned_kw: float, around: Surroundings) -> Demand: ...
+
+    def takeable_kw(self, power_kw: float, *, nearest: bool = False) -> float:
+        """The power that it can really be set to: the next below, or the `nearest`."""
+        return power_kw
+
+    def holds_for_s(self, told_kw: float, planned_kw: float) -> float:
+        """For how long it may be told this power before it must be looked at again."""
+        return math.inf
+
+    def postpone(self, until_s: float) -> bool:
+        """Put off a start that cannot be undone, as far as its deadline allows. Returns whether any moved."""
+        return False
+
+
+class CarResponse(LiveResponse[Car]):
+    is_car = True
+
+    @property
+    def least_kw(self) -> float:
+        return self.device.min_kw
+
+    @property
+    def most_kw(self) -> float:
+        return self.device.max_kw
+
+    @property
+    def _stay(self) -> Job | None:
+        ledger = self._ledger
+        job = next(ledger.pending(self.name), None)
+        is_on = job and job.opens_s <= ledger.at_s and job.left_kwh >= LEAST_KWH and not ledger.is_away(job)
+        return job if is_on else None
+
+    def demand(self, planned_kw: float, around: Surroundings) -> Demand:
+        job = self._stay
+        if job is None:
+            return Demand(planned_kw, 0.0, self.most_kw, self.least_kw)
+        spare_s = job.closes_s - self._ledger.at_s - job.left_kwh / self.most_kw * 3600
+        urgency = 1.0 if job.at_once_kwh > job.done_kwh else min(max(1 - spare_s / _RELAXED_S, 0.0), 1.0)
+        return Demand(planned_kw, 0.0, self.most_kw, self.least_kw, urgency, would_take_kw=self.most_kw)
+
+    def takeable_kw(self, power_kw: float, *, nearest: bool = False) -> float:
+        below_kw, above_kw = steps_around_kw(self.device, power_kw)
+        return above_kw if nearest and above_kw - power_kw < power_kw - below_kw else below_kw
+
+    def holds_for_s(self, told_kw: float, planned_kw: float) -> float:
+        job = self._stay if told_kw > planned_kw else None
+        return min(job.left_kwh / told_kw * 3600, job.closes_s - self._ledger.at_s) if job else math.inf
+
+
+class ApplianceResponse(LiveResponse[Appliance]):
+    runs_to_its_end = True
+
+    @property
+    def least_kw(self) -> float:
+        return self.device.power_kw
+
+    @property
+    def most_kw(self) -> float:
+        return self.device.power_kw
+
+    def demand(self, planned_kw: float, around: Surroundings) -> Demand:
+        return Demand(planned_kw, planned_kw, planned_kw, urgency=1.0)
+
+    def postpone(self, until_s: float) -> bool:
+        moved = False
+        for job in self._ledger.pending(self.name):
+            start_s = min(until_s, job.closes_s - self.device.minutes * 60)
+            if job.start_s is not None and job.start_s < start_s:
+                job.start_s = start_s
+                moved = True
+        return moved
+
+
+class ThermalResponse(LiveResponse[Thermal]):
+    keeps_comfort = True
+
+    @property
+    def least_kw(self) -> float:
+        return self.device.min_kw
+
+    @property
+    def most_kw(self) -> float:
+        return self.device.max_kw
+
+    def demand(self, planned_kw: float, around: Surroundings) -> Demand:
+        device = self.device
+        low_c, high_c = float(device.min_c[around.slot]), float(device.max_c[around.slot])
+        level_c = DailyThermal(device).level(self._ledger)
+        spare_c = high_c - level_c if device.cooling else level_c - low_c
+        urgency = min(max(1 - spare_c / max(_RELAXED_SHARE * (high_c - low_c), 0.1), 0.0), 1.0)
+        would_take_kw = self.most_kw if spare_c < 0 else 0.0
+        return Demand(planned_kw, 0.0, self.most_kw, self.least_kw, urgency, would_take_kw)
+
+
+class BatteryResponse(LiveResponse[Battery]):
+    follows_meter = True
+
+    def __init__(self, device: Battery, ledger: Records) -> None:
+        super().__init__(device, ledger)
+        self._charge_kwh = DailyBattery(device).level(ledger)
+        self._keep_kwh = device.min_kwh
+
+    @property
+    def least_kw(self) -> float:
+        return 0.0
+
+    @property
+    def most_kw(self) -> float:
+        return self.device.max_kw
+
+    def demand(self, planned_kw: float, around: Surroundings) -> Demand:
+        battery = self.device
+        lowest_kw = -battery.max_kw if self._charge_kwh > battery.min_kwh + _EDGE_KWH else 0.0
+        highest_kw = battery.max_kw if self._charge_kwh < battery.capacity_kwh - _EDGE_KWH else 0.0
+        # Without the home's meter, only the plan is known to keep the owner's rules.
+        rest_kw = around.rest_kw
+        if battery.never_from_grid:
+            highest_kw = min(highest_kw, max(planned_kw if rest_kw is None else -rest_kw, 0.0))
+        if battery.never_export or (battery.never_feed_car and around.cars_kw):
+            cars_kw = around.cars_kw if battery.never_feed_car else 0.0
+            lowest_kw = max(lowest_kw, min(planned_kw if rest_kw is None else cars_kw - rest_kw, 0.0))
+        wanted_kw = planned_kw if around.meter is None else self._following_kw(planned_kw, around.meter)
+        return Demand(
+            min(max(wanted_kw, lowest_kw), highest_kw), lowest_kw, highest_kw, 0.0, _BATTERY_URGENCY
+        )
+
+    def _following_kw(self, planned_kw: float, meter: BilledMeter) -> float:
+        battery = self.device
+        aim_kw = meter.zeroing_kw
+        if aim_kw is None:
+            aim_kw = planned_kw + (meter.balance or 0.0) * battery.max_kw
+        if aim_kw == planned_kw:
+            return planned_kw
+        room = leeway(battery, planned_kw, self._ledger.schedule(self.name), meter)
+        self._keep_kwh = room.keep_kwh
+        has_spare = self._charge_kwh > room.keep_kwh + _EDGE_KWH
+        lowest_kw = room.lowest_kw if has_spare else max(room.lowest_kw, min(planned_kw, 0.0))
+        return min(max(aim_kw, lowest_kw), room.highest_kw)
+
+    def holds_for_s(self, told_kw: float, planned_kw: float) -> float:
+        battery, charge_kwh = self.device, self._charge_kwh
+        if told_kw > 0:
+            return (battery.capacity_kwh - charge_kwh) / (told_kw * battery.efficiency) * 3600
+        if told_kw < 0:
+            keeps = told_kw < planned_kw and charge_kwh > self._keep_kwh + _EDGE_KWH
+            floor_kwh = self._keep_kwh if keeps else battery.min_kwh
+            return (charge_kwh - floor_kwh) * battery.efficiency / -told_kw * 3600
+        return math.inf
+
+
+AnyResponse = CarResponse | ApplianceResponse | ThermalResponse | BatteryResponse
+
+
+def response_of(device: Device, ledger: Records) -> AnyResponse:
+    """A model that has none fails type checking here."""
+    match device:
+        case Car():
+            return CarResponse(device, ledger)
+        case Battery():
+            return BatteryResponse(device, ledger)
+        case Appliance():
+            return ApplianceResponse(device, ledger)
+        case Thermal():
+            return ThermalResponse(device, ledger)
+        case _:
+            assert_never(device)

@@ -1,0 +1,352 @@
+"""What has happened in one home and what its devices do next, kept in step with the clock."""
+
+import math
+from contextlib import suppress
+from enum import Flag, auto
+
+from peakshift.clock.trust import EARLIEST_S, JUMP_S, LATEST_S, ClockTrust, Moment
+from peakshift.errors import InputError
+from peakshift.fields import Fields
+from peakshift.home.config import HomeConfig
+from peakshift.home.devices import daily
+from peakshift.home.forecasting.weather import take_forecast
+from peakshift.home.inputs.sensing import SensorReport, sense, sensor_warnings
+from peakshift.home.inputs.wishes import grant
+from peakshift.home.ledger import COMMIT_S, Ledger
+from peakshift.home.metering import enter_powers
+from peakshift.home.planning.expected import Expectation
+from peakshift.home.planning.offer import Offer, carry_flexible, follow, make_offer, whole_offer
+from peakshift.home.planning.outlook import Outlook
+from peakshift.home.planning.shortfalls import with_shortfalls
+from peakshift.home.records.horizon_span import HorizonSpan
+from peakshift.home.records.view import Basis, OwnerView
+from peakshift.home.state import HouseholdState, state_for
+from peakshift.home.views.describe import describe
+from peakshift.home.views.history import DayRecord, days_of
+from peakshift.home.views.measured_past import put_measured_in_outlook
+from peakshift.model.plans import Plan
+
+_IN_USE_S = 600.0
+"""A fixed horizon whose plan has been in force this long has a past."""
+
+
+class Need(Flag):
+    """What a change to the household asks of the core that owns it."""
+
+    NOTHING = 0
+    REPLAN = auto()
+    """The plan in force is out of date. A new one can wait until a burst of changes has ended."""
+    NEW_OFFER = auto()
+    """What was offered to the neighbours no longer means anything: the horizon or the clock has moved."""
+    SAVE_LATER = auto()
+    SAVE_SOON = auto()
+
+
+class Household:
+    """Owns the stored state of one home, and applies time, wishes, readings and agreed plans to it.
+
+    Its schedules can always be followed, with or without a new plan. It knows nothing of negotiators or
+    disks: `HomeCore` calls it, and each call that changes something returns the `Need` that follows.
+    """
+
+    def __init__(
+        self, home_config: HomeConfig, stored: HouseholdState | None = None, trust_clock: bool = False
+    ) -> None:
+        self.home_config = home_config
+        self.state = state_for(home_config, stored)
+        self.now = Moment(EARLIEST_S, 0.0)
+        self.usual = home_config.on(home_config.calendar.grid_at(self.state.ledger.at_s))
+        """The home's load and its devices' limits on the current horizon."""
+        self._span = HorizonSpan(self.usual.grid)
+        self._expectation = Expectation(home_config)
+        self._trust = ClockTrust(self.state.ledger.at_s if home_config.calendar.rolling else 0.0, trust_clock)
+        self._missed_time = True
+        """Whether time has passed that this object did not see go by."""
+        self._first_followed_s = math.inf
+        self._surprise: dict[tuple[str, str], float] = {}
+        """By device and reading, how far things have drifted since the last offer. 1 is worth a plan."""
+        self._untimed: dict[tuple[str | None, str], SensorReport] = {}
+        """Readings that wait for a trusted clock, since a retained message comes only once."""
+        self._ended_days: list[DayRecord] = []
+
+    @property
+    def has_state(self) -> bool:
+        """Whether there is anything that the file and a new negotiation would not give again."""
+        return self.state.in_use and self.state.ledger.at_s != EARLIEST_S
+
+    @property
+    def awaits_clock(self) -> bool:
+        """A fixed horizon with no past yet needs no clock to be planned."""
+        has_begun = self.state.ledger.at_s > self._span.first_s
+        has_past = self.home_config.calendar.rolling or has_begun
+        return self._trust.doubt is not None and has_past and self.state.in_use
+
+    @property
+    def is_live(self) -> bool:
+        """Whether the present lies inside the horizon, so that devices act on the plan."""
+        return not self._trust.doubt and self._span.covers(self.now.wall_s)
+
+    @property
+    def started_runs(self) -> frozenset[tuple[str, float | None]]:
+        """Each run that must never begin again, by its device and its start."""
+        return frozenset((job.device, job.start_s) for job in self.state.ledger.jobs if job.started)
+
+    @property
+    def save_interval_s(self) -> float:
+        return self.state.ledger.save_interval_s(self.usual) if self.is_live else math.inf
+
+    @property
+    def slot(self) -> int:
+        """The present slot of `usual`, or the nearest."""
+        return self._span.slot_at(self.state.ledger.at_s)
+
+    @property
+    def slot_end_s(self) -> float:
+        return self._span.slot_end_after(self.state.ledger.at_s)
+
+    @property
+    def next_event_s(self) -> float:
+        """On the wall clock: when a slot ends, a power changes, or a job or a wish begins or ends."""
+        now_s = self.now.wall_s
+        slot_end_s = self._span.slot_end_after(now_s)
+        return min(slot_end_s if slot_end_s > now_s else math.inf, self.state.ledger.next_event_s(now_s))
+
+    @property
+    def warnings(self) -> list[str]:
+        doubt = [f"no device is switched, because {self._trust.doubt}"] if self.awaits_clock else []
+        ledger = self.state.ledger
+        zone = self.home_config.calendar.zone
+        of_devices = [words for each in self.usual.devices for words in daily(each).warnings(ledger, zone)]
+        notices = [notice.words for notice in ledger.notices if notice.until_s > ledger.at_s]
+        return doubt + sensor_warnings(ledger) + of_devices + notices
+
+    def view(self, basis: Basis, *, replanning: bool) -> OwnerView:
+        return describe(
+            self.state,
+            self.home_config,
+            self.usual,
+            now_s=min(max(self.now.wall_s, 0.0), LATEST_S),
+            trusted=self._trust.doubt is None,
+            replanning=replanning,
+            basis=basis,
+            warnings=self.warnings,
+        )
+
+    def open_days(self, basis: Basis) -> list[DayRecord]:
+        """The days of the current horizon, as they now stand."""
+        fixed = self.home_config.calendar.fixed
+        over = fixed is not None and self.state.ledger.at_s >= fixed.end.timestamp()
+        return days_of(self.view(basis, replanning=False), final=over)
+
+    def take_ended_days(self) -> list[DayRecord]:
+        days = self._ended_days
+        self._ended_days = []
+        return days
+
+    def reconfigure(self, home_config: HomeConfig, trust_clock: bool) -> None:
+        """Take a changed file. What has happened stays."""
+        self.home_config = home_config
+        self.state = state_for(home_config, self.state)
+        self._expectation = Expectation(home_config)
+        self._trust.vouched = trust_clock
+        self._refresh()
+
+    def wish(self, document: object) -> Need:
+        """Raises `InputError`, and then changes nothing."""
+        fixed = self.home_config.calendar.fixed
+        ledger = self.state.ledger
+        if self.awaits_clock:
+            raise InputError("wish", f"cannot be timed, because {self._trust.doubt}", "try again in a minute")
+        if fixed and ledger.at_s >= fixed.end.timestamp():
+            raise InputError("wish", "comes after this agent's one horizon has ended", "give it a new start")
+        adjustments = ledger.adjustments
+        grant(Fields(document, "wish"), ledger, self.home_config)
+        if ledger.adjustments is not adjustments:
+            self._refresh()
+        self._fit_to_jobs()
+        self.run_unplanned_if_opted_out()
+        return Need.REPLAN | Need.SAVE_SOON
+
+    def sense(self, report: SensorReport) -> Need:
+        """Raises `InputError` for a forecast that is out of date, and then changes nothing."""
+        if self.awaits_clock:
+            self._untimed[report.device, report.name] = report
+            return Need.NOTHING
+        if report.series is not None:
+            is_news = take_forecast(self.state.usage, report.name, report.series, self.state.ledger.at_s)
+            return Need.SAVE_LATER | Need.REPLAN if is_news else Need.SAVE_LATER
+        if report.device is None:
+            self._enter_powers()
+        surprise = sense(report, self.state.ledger, self.state.usage, self.usual, self.home_config)
+        if report.device is None or not surprise:
+            return Need.SAVE_LATER
+        key = report.device, report.name
+        self._surprise[key] = self._surprise.get(key, 0.0) + surprise
+        self.state.in_use = True
+        if any(job.device == report.device for job in self.state.ledger.jobs):
+            self._fit_to_jobs()
+        need = Need.SAVE_SOON if math.isinf(surprise) else Need.SAVE_LATER
+        return need | Need.REPLAN if abs(self._surprise[key]) >= 1 else need
+
+    def pass_time(self, moment: Moment) -> Need:
+        """Bring the ledger up to the present."""
+        self.now = moment
+        need = Need.NOTHING
+        if self._trust.observe(moment) and self.state.in_use:
+            self._missed_time = True
+            need |= Need.NEW_OFFER
+        if self.awaits_clock:
+            self._missed_time = True
+            return need
+        ledger = self.state.ledger
+        seen_s = ledger.at_s
+        runs_before = len(self.started_runs)
+        self._move_ledger()
+        run_started = len(self.started_runs) > runs_before
+        if ledger.opted_out_until_s and ledger.opted_out_until_s <= ledger.at_s:
+            ledger.opted_out_until_s = None
+            need |= Need.REPLAN
+        if seen_s == EARLIEST_S and self.home_config.calendar.rolling:
+            self.state.joined_s = ledger.at_s
+        if ledger.close_jobs(self.usual, self.home_config.calendar, seen_s):
+            self._fit_to_jobs()
+            need |= Need.REPLAN | Need.SAVE_SOON
+        if ledger.end_adjustments():
+            need |= Need.REPLAN
+        if self._has_new_horizon(seen_s):
+            self._roll(seen_s)
+            need |= Need.NEW_OFFER | Need.SAVE_SOON
+        elif self._missed_time:
+            self._refresh()
+        elif any(seen_s < job.opens_s and ledger.is_away(job) for job in ledger.jobs):
+            self._fit_to_jobs()  # a car has not come home at its usual time
+            need |= Need.REPLAN
+        self._missed_time = False
+        if self.home_config.calendar.fixed:
+            need |= self._live_through(seen_s, run_started)
+        while self._untimed:
+            with suppress(InputError):  # a forecast that has waited too long
+                need |= self.sense(self._untimed.pop(next(iter(self._untimed))))
+        return need
+
+    def make_offer(self, lead_s: float) -> Offer:
+        """What to negotiate. The plan in force stays so for `lead_s`, and the new one knows it."""
+        self._refresh()
+        self._surprise.clear()
+        state = self.state
+        if not state.in_use:
+            return whole_offer(self.usual, state.ledger)
+        # With no plan in force there is nothing to keep to, so the new one may start at once.
+        cut_s = state.ledger.at_s + (lead_s if self.is_live and state.outlook else 0.0)
+        self.run_unplanned_if_opted_out()
+        cut_s = max(cut_s, state.ledger.opted_out_until_s or cut_s)
+        cut_s = min(cut_s, self._span.last_s)
+        return make_offer(self.usual, state.ledger, cut_s, self.home_config.calendar.rolling)
+
+    def follow(self, plan: Plan, offer: Offer, outlook: Outlook) -> float:
+        """Put a plan in force. Returns the most energy that a job lacks because the plan came late."""
+        state = self.state
+        outlook = with_shortfalls(outlook, state.outlook, plan, offer, state.ledger)
+        state.outlook = outlook.after(state.outlook, state.ledger.at_s)
+        put_measured_in_outlook(state, self.usual)
+        return follow(plan, offer, self.usual, state.ledger)
+
+    def follow_whole(self, plan: Plan, outlook: Outlook) -> Offer:
+        """Put a fixed horizon with no past in force from its start. Returns the offer that it now answers."""
+        state = self.state
+        state.ledger = Ledger(self._span.first_s, readings=state.ledger.readings)
+        state.ledger.add_recurring_jobs(self.home_config)
+        offer = whole_offer(self.usual, state.ledger)
+        self.follow(plan, offer, outlook)
+        self._move_ledger()
+        followed_s = max(self.now.wall_s, state.ledger.at_s)
+        self._first_followed_s = min(self._first_followed_s, followed_s)
+        return offer
+
+    def run_unplanned_if_opted_out(self) -> None:
+        """Devices run as they would with no planning. The neighbours still learn of the load, as fixed."""
+        ledger = self.state.ledger
+        if ledger.opted_out_until_s:
+            offer = make_offer(self.usual, ledger, ledger.at_s, self.home_config.calendar.rolling)
+            follow(offer.home.model().start(), offer, self.usual, ledger)
+
+    def fit_schedules(self) -> None:
+        """The live loop has held a device back, or driven it on, so its job needs more or less later."""
+        self.state.in_use = True
+        self.state.ledger.fit_schedules_to_jobs(self.usual)
+
+    def _has_new_horizon(self, seen_s: float) -> bool:
+        at_s = self.state.ledger.at_s
+        # Horizons begin at midnight, and every zone's midnight is on a quarter-hour.
+        if not self._missed_time and at_s // 900 == seen_s // 900:
+            return False
+        return self.home_config.calendar.grid_at(at_s) != self.usual.grid
+
+    def _enter_powers(self) -> None:
+        state = self.state
+        enter_powers(state.ledger, state.usage, self.usual.grid, self._expectation.assumed_solar_kwh)
+
+    def _move_ledger(self) -> None:
+        state = self.state
+        ledger = state.ledger
+        to_s = self.now.wall_s
+        if fixed := self.home_config.calendar.fixed:
+            first_s = fixed.start.timestamp()
+            last_s = fixed.end.timestamp()
+            # Until a plan has been in force inside the horizon, all of it is still to come.
+            begun = not self._trust.doubt and state.outlook and (to_s < last_s or ledger.at_s > first_s)
+            to_s = min(max(to_s, first_s), last_s) if begun else first_s
+        if to_s < ledger.at_s:
+            if self._missed_time and to_s < ledger.at_s - JUMP_S:  # a smaller step is simply waited out
+                ledger.rewind(to_s)
+                state.joined_s = state.joined_s and min(state.joined_s, to_s)
+        elif self._missed_time and state.in_use and to_s > ledger.at_s:
+            ledger.resume(self.usual, to_s)
+        else:
+            ledger.advance(self.usual, to_s, COMMIT_S if self.is_live else -math.inf)
+
+    def _live_through(self, seen_s: float, run_started: bool) -> Need:
+        """A fixed horizon gains a past once devices have acted on it, and enters the history at its end."""
+        state = self.state
+        since_s = self._first_followed_s
+        need = Need.NOTHING
+        acted_on = (run_started and since_s < seen_s) or state.ledger.at_s >= since_s + _IN_USE_S
+        if acted_on and self.is_live and not state.in_use:
+            state.in_use = True
+            need = Need.SAVE_SOON
+        if state.in_use and state.outlook and seen_s < self._span.last_s <= state.ledger.at_s:
+            self._ended_days += self.open_days(state.outlook.basis)
+        return need
+
+    def _roll(self, seen_s: float) -> None:
+        """Close the days that this agent lived through, and move on to the new horizon."""
+        state = self.state
+        old_start_s = self._span.first_s
+        start_s = self.home_config.calendar.grid_at(state.ledger.at_s).start.timestamp()
+        self._enter_powers()
+        put_measured_in_outlook(state, self.usual)
+        if state.outlook:
+            days = days_of(self.view(state.outlook.basis, replanning=False), final=True)
+            self._ended_days += [day for day in days if day.starts[0].timestamp() < min(start_s, seen_s)]
+            state.outlook = state.outlook.since(start_s)
+        carry_flexible(state.ledger, old_start_s, start_s)
+        state.usage.forget(state.ledger.at_s)
+        self._refresh()
+
+    def _refresh(self) -> None:
+        """Lay the routine on the current horizon again, with all that has been measured."""
+        state = self.state
+        self._enter_powers()
+        grid = self.home_config.calendar.grid_at(state.ledger.at_s)
+        self.usual = self._expectation.home(grid, state.ledger, state.usage)
+        self._span = HorizonSpan(self.usual.grid)
+        state.ledger.forget(self.usual)
+        state.ledger.add_recurring_jobs(self.home_config)
+        if state.outlook:
+            state.ledger.fit_schedules_to_jobs(self.usual)
+
+    def _fit_to_jobs(self) -> None:
+        """The owner or a sensor has changed a job, so from now on the past has to be respected."""
+        self.state.in_use = True
+        self.state.ledger.add_recurring_jobs(self.home_config)
+        self.state.ledger.fit_schedules_to_jobs(self.usual)

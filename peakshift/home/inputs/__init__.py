@@ -1,0 +1,1 @@
+"""What wishes and readings change in a home's ledger."""

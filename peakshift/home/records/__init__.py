@@ -1,0 +1,1 @@
+"""The values that a home keeps and shows. They hold no behaviour of any device."""

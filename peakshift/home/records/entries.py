@@ -1,0 +1,226 @@
+"""The entries of a home's ledger, as they are stored."""
+
+import copy
+import math
+from collections.abc import Iterator
+from typing import Literal, Self
+
+from msgspec import Struct, field
+
+from peakshift.home.records.readings import Reading
+from peakshift.home.records.schedule import Amount, Instant, PowerSchedule
+
+FLEXIBLE = ""
+"""The schedule of the paper's flexible load. No device can have an empty name."""
+LEAST_KWH = 1e-3
+NOTABLE_KWH = 0.5
+"""A smaller need, or change in a need, is worth neither a new plan nor a warning."""
+_SETBACK_HALF_LIFE_S = 7 * 86400.0
+_MOST_SETBACK_S = 2 * 3600.0
+NOTICE_S = 3600.0
+LOSS_NOTICE_S = 12 * 3600.0
+"""How long a notice stands. One about a job that was missed must outlast a night."""
+
+_MOST_NOTICES = 10
+_MOST_JOBS = 200
+_MOST_POINTS = 4000
+_POINT_GAP_S = 60
+"""A level this soon after the one before is overwritten, so that a chatty sensor cannot fill the file."""
+
+
+Aspect = Literal["reserve", "comfort", "boost", "away"]
+
+
+class Adjustment(Struct, frozen=True, omit_defaults=True):
+    """An owner's wish that changes the limits of a battery or of heating."""
+
+    device: str
+    aspect: Aspect
+    until_s: Instant | None = None
+    """None for one that holds until it is reset."""
+    low: Amount = 0.0
+    high: Amount = 0.0
+    """A reserve in percent is `low`. A comfort band in °C is both."""
+
+
+class Notice(Struct, frozen=True, array_like=True):
+    """Something that happened to a job, and that its owner should hear of."""
+
+    words: str
+    until_s: Instant
+
+
+class ChargeEstimator(Struct, omit_defaults=True):
+    """What sensors have shown, during one stay, of how a car takes its charge."""
+
+    rate_kw: Amount | None = None
+    """The most that it takes, if that is less than it was told."""
+    best_kw: Amount = 0.0
+    """The most that it has been seen to take."""
+    erratic: bool = False
+    """It falls short whatever it is told."""
+    lag_s: Amount | None = None
+    """How late its state of charge is reported."""
+    mark: tuple[Instant, Amount] | None = None
+    """An instant and the need that was reported then, from which its rate is measured."""
+    metered: bool = False
+    window: tuple[Amount, Amount, Amount] | None = None
+    """A steady power that it is told, and the kWh told and metered at it."""
+    idle_s: Amount = 0.0
+    """How long it has been offered power and taken none."""
+
+
+class Job(Struct, omit_defaults=True):
+    """One stay of a car, or one run of an appliance."""
+
+    device: str
+    day: int | None
+    """The day of the routine that it stands for. None for one that the owner added."""
+    opens_s: Instant
+    closes_s: Instant
+    energy_kwh: Amount
+    done_kwh: Amount = 0.0
+    conceded_kwh: Amount = 0.0
+    """What the plan in force leaves out: a shortfall, or a later horizon's share."""
+    start_s: Instant | None = None
+    chosen_s: Instant | None = None
+    """The start that the plan in force chose."""
+    started: bool = False
+    dropped: bool = False
+    own_times: bool = False
+    """Set by a wish or a sensor, so that the routine no longer applies. Likewise `own_energy`."""
+    own_energy: bool = False
+    wished_energy: bool = False
+    usual_s: tuple[Instant, Instant] | None = None
+    """When the routine would have it open and close."""
+    merged: bool = False
+    """It lies inside a job that the owner asked for, which stands for both."""
+    due_s: Instant | None = None
+    """The deadline that it missed, while it carries on."""
+    at_once_kwh: Amount = 0.0
+    """Until this much is done, it does not wait for a better price."""
+    estimator: ChargeEstimator = field(default_factory=ChargeEstimator, name="gauge")
+
+    @property
+    def deadline_s(self) -> float:
+        return self.closes_s if self.due_s is None else self.due_s
+
+    @property
+    def left_kwh(self) -> float:
+        return max(self.energy_kwh - self.done_kwh, 0.0)
+
+    def open_by(self, at_s: float) -> None:
+        """Let it begin at this instant, if the routine would have it wait."""
+        self.opens_s = min(self.opens_s, at_s)
+        self.own_times = True
+
+    def set_need(self, left_kwh: float) -> None:
+        self.energy_kwh = self.done_kwh + left_kwh
+        self.own_energy = True
+
+    def start(self, at_s: float) -> None:
+        self.start_s = at_s
+        self.started = True
+
+
+class Records(Struct):
+    """Each device's jobs, schedule, levels and readings, by its name. It knows nothing of kinds of device.
+
+    The kinds read and write these entries, and `Ledger` moves them all through time together.
+    """
+
+    at_s: Instant
+    """Everything before this instant is past, and fixed."""
+    jobs: list[Job] = []
+    schedules: dict[str, PowerSchedule] = field(default_factory=dict, name="tracks")
+    levels: dict[str, list[tuple[Instant, Amount]]] = {}
+    """For each battery and room, how its level has gone. The last point is the present."""
+    readings: list[Reading] = []
+    flexible_owed_kwh: Amount = 0.0
+    """What the flexible load put off on earlier days, or used in advance if negative."""
+    opted_out_until_s: Instant | None = None
+    adjustments: list[Adjustment] = []
+    notices: list[Notice] = []
+    setback: tuple[Instant, Amount] | None = None
+    """When the home last lost more time to trimming or an outage than it then allowed for, and how much."""
+    last_hot_s: dict[str, Instant] = {}
+    """For each tank, when it was last hot enough to kill legionella."""
+
+    def copy(self) -> Self:
+        """Tracks and levels are replaced and never changed in place, so a copy can share them."""
+        twin = copy.copy(self)
+        twin.jobs = [copy.copy(job) for job in self.jobs]
+        twin.schedules = dict(self.schedules)
+        twin.levels = dict(self.levels)
+        twin.last_hot_s = dict(self.last_hot_s)
+        return twin
+
+    @property
+    def setback_s(self) -> float:
+        """How early a job should be done, going by the time that this home has lost before."""
+        if self.setback is None:
+            return 0.0
+        at_s, lost_s = self.setback
+        return lost_s * math.exp2(-max(self.at_s - at_s, 0.0) / _SETBACK_HALF_LIFE_S)
+
+    def note_setback(self, lost_s: float) -> None:
+        if lost_s > self.setback_s:
+            self.setback = self.at_s, min(lost_s, _MOST_SETBACK_S)
+
+    def schedule(self, name: str) -> PowerSchedule:
+        return self.schedules.get(name, [])
+
+    def notify(self, words: str, for_s: float = NOTICE_S) -> None:
+        standing = [each for each in self.notices if each.words != words and each.until_s > self.at_s]
+        self.notices = [*standing[1 - _MOST_NOTICES :], Notice(words, self.at_s + for_s)]
+
+    def adjustment(self, name: str, aspect: Aspect) -> Adjustment | None:
+        return next((each for each in self.adjustments if (each.device, each.aspect) == (name, aspect)), None)
+
+    def adjust(self, new: Adjustment) -> None:
+        old = self.adjustment(new.device, new.aspect)
+        self.adjustments = [*(each for each in self.adjustments if each is not old), new]
+
+    def set_level(self, name: str, level: float) -> None:
+        points = self.levels.get(name, [])
+        if len(points) > 1 and self.at_s - points[-2][0] < _POINT_GAP_S:
+            points = points[:-1]
+        self.levels[name] = [*points[-_MOST_POINTS:], (self.at_s, level)]
+
+    def extend_levels(self, name: str, present: float, points: list[tuple[float, float]]) -> None:
+        """Add how a level goes on from its `present` value."""
+        past = self.levels.get(name) or [(self.at_s, present)]
+        if len(past) > 1 and past[-1][0] - past[-2][0] < _POINT_GAP_S:
+            past = past[:-1]
+        self.levels[name] = [*past[-_MOST_POINTS:], *points]
+
+    def reading(self, device: str | None, name: str) -> Reading | None:
+        return next((each for each in self.readings if (each.device, each.name) == (device, name)), None)
+
+    def fresh(self, device: str | None, name: str) -> bool | float | None:
+        reading = self.reading(device, name)
+        return None if reading is None or reading.is_stale(self.at_s) else reading.value
+
+    def pending(self, name: str) -> Iterator[Job]:
+        """A device's jobs that are open or still to come, soonest first. A started run is not one."""
+        for job in self.jobs:
+            if (
+                job.device == name
+                and not (job.dropped or job.started or job.merged)
+                and job.closes_s > max(self.at_s, job.opens_s - 1e-3)
+            ):
+                yield job
+
+    def is_away(self, job: Job) -> bool:
+        """The car should be here by now, and its sensor says that it is not."""
+        return job.opens_s <= self.at_s and self.fresh(job.device, "plugged_in") is False
+
+    def add_job(self, name: str, closes_s: float, energy_kwh: float) -> Job:
+        """A job outside the routine, which opens now."""
+        extra = [job for job in self.jobs if job.day is None]
+        if len(extra) >= _MOST_JOBS:
+            self.jobs.remove(min(extra, key=lambda job: (not job.dropped, job.closes_s)))
+        job = Job(name, None, self.at_s, closes_s, energy_kwh, own_times=True, own_energy=True)
+        self.jobs.append(job)
+        self.jobs.sort(key=lambda job: job.closes_s)
+        return job

@@ -1,0 +1,1 @@
+"""What the owner sees, worked out from the ledger. Nothing here changes it."""

@@ -1,0 +1,206 @@
+"""The owner's view, worked out from the ledger."""
+
+import math
+from datetime import datetime, timezone, tzinfo
+
+import numpy as np
+from msgspec.structs import asdict, replace
+
+from peakshift.clock.local import edges_s, overlap_s
+from peakshift.grid import TimeGrid
+from peakshift.home.config import HomeConfig
+from peakshift.home.devices import daily
+from peakshift.home.devices.base import OFF_KW, Situation
+from peakshift.home.ledger import Ledger
+from peakshift.home.metering import held
+from peakshift.home.records.entries import Aspect
+from peakshift.home.records.schedule import PowerSchedule, per_slot_kwh, power_kw
+from peakshift.home.records.view import Basis, DeviceMode, DeviceView, OwnerView, ReadingView, Run
+from peakshift.home.state import HouseholdState
+from peakshift.home.views.sentences import next_run_words
+from peakshift.model.devices import Device
+from peakshift.model.home import Home
+from peakshift.site.billing import money_kind
+from peakshift.vectors import Vector
+
+
+def local_time(at_s: float, zone: tzinfo) -> datetime:
+    """With a plain offset, since times that share a zone compare and subtract by the wall clock."""
+    moment = datetime.fromtimestamp(round(at_s, 3), zone)
+    return moment.replace(tzinfo=timezone(moment.utcoffset() or moment - moment), fold=0)
+
+
+def describe(
+    state: HouseholdState,
+    home_config: HomeConfig,
+    usual: Home,
+    *,
+    now_s: float,
+    trusted: bool,
+    replanning: bool,
+    basis: Basis,
+    warnings: list[str],
+) -> OwnerView:
+    calendar, ledger, outlook = home_config.calendar, state.ledger, state.outlook
+    zone = calendar.zone
+    grid = outlook.grid(zone) if outlook else TimeGrid(usual.grid.start, usual.grid.slot_minutes, 0)
+    edges = edges_s(grid)
+    live = trusted and edges[0] <= now_s < edges[-1]
+    stretches = {device.name: _runs(ledger, device) for device in usual.devices}
+    devices = [_device(each, stretches[each.name], state, usual, edges, zone, live) for each in usual.devices]
+    # The share of each slot in which the home was a member.
+    lived = overlap_s(edges, state.joined_s or -math.inf, math.inf) / np.diff(edges)
+    other_kwh = lived * (outlook.other_kwh if outlook else [])
+    plan_kwh = sum((np.array(device.plan_kwh) for device in devices), other_kwh)
+    cost, peak_charge = outlook.bill(plan_kwh) if outlook else (plan_kwh, 0.0)
+    runs = [
+        Run(device=device.name, start=local_time(first_s, zone), end=local_time(last_s, zone), energy_kwh=kwh)
+        for device in usual.devices
+        if daily(device).has_runs
+        for first_s, last_s, kwh in stretches[device.name]
+    ]
+    until_s = ledger.opted_out_until_s
+    return OwnerView(
+        home=home_config.id,
+        now=local_time(now_s, zone),
+        timezone=str(zone),
+        currency=calendar.currency,
+        clock_trusted=trusted,
+        basis=basis,
+        replanning=replanning,
+        homes=outlook.homes if outlook else 0,
+        size=calendar.rules.size,
+        planned_at=local_time(outlook.planned_s, zone) if outlook else None,
+        opted_out_until=local_time(until_s, zone) if until_s else None,
+        slot_minutes=grid.slot_minutes,
+        slot_starts=[local_time(edge, zone) for edge in edges[:-1].tolist()],
+        slot_now=int(edges.searchsorted(now_s, "right")) - 1 if live else None,
+        plan_kwh=plan_kwh.tolist(),
+        other_kwh=other_kwh.tolist(),
+        price=outlook.price if outlook else [],
+        price_estimated=outlook.estimated if outlook else [],
+        bill=float(cost.sum()) + peak_charge if outlook else None,
+        saving=outlook.saving if outlook else None,
+        devices=devices,
+        runs=sorted(runs, key=lambda run: run.start),
+        shortfalls=outlook.shortfalls if outlook else [],
+        readings=[
+            ReadingView(
+                device=reading.device,
+                name=reading.name,
+                value=reading.value,
+                at=None if reading.at_s is None else local_time(reading.at_s, zone),
+                stale=reading.is_stale(ledger.at_s),
+            )
+            for reading in ledger.readings
+        ],
+        warnings=warnings,
+        money=money_kind(has_supply=bool(outlook.billing if outlook else calendar.contract)),
+        cost=cost.tolist(),
+        peak_charge=peak_charge,
+        market_price=outlook.market_price if outlook else [],
+        export_price=(outlook.export_price or outlook.price) if outlook else [],
+        solar_kwh=(lived * (outlook.solar_kwh or 0.0)).tolist() if outlook else [],
+        street_kwh=(plan_kwh + outlook.others_kwh).tolist() if outlook and outlook.others_kwh else [],
+        street_limit_kw=outlook.limit_kw if outlook else [],
+        joined_at=local_time(state.joined_s, zone) if state.joined_s else None,
+    )
+
+
+def _device(
+    device: Device,
+    runs: list[tuple[float, float, float]],
+    state: HouseholdState,
+    usual: Home,
+    edges: Vector,
+    zone: tzinfo,
+    live: bool,
+) -> DeviceView:
+    ledger = state.ledger
+    kind = daily(device)
+    job = next(ledger.pending(device.name), None)
+    starts_s = [first_s for first_s, _, _ in runs if first_s > ledger.at_s]
+    plugged_in = ledger.fresh(device.name, "plugged_in")
+    now = _situation(device, state, usual, edges, zone, live)
+    details = kind.details(ledger, now)
+    if state.outlook is None:
+        words = "There is no plan yet."
+    elif job and ledger.is_away(job):
+        words = "Waiting to be plugged in."
+    else:
+        words = details.words or next_run_words(kind.verbs, runs, job, now)
+
+    def end_of(aspect: Aspect) -> datetime | None:
+        found = ledger.adjustment(device.name, aspect)
+        return local_time(found.until_s, zone) if found and found.until_s else None
+
+    return DeviceView(
+        name=device.name,
+        kind=device.kind,
+        plan_kwh=per_slot_kwh(ledger.schedule(device.name), edges).tolist(),
+        power_kw=now.power_kw,
+        next_start=local_time(starts_s[0], zone) if starts_s else None,
+        level=kind.levels_by_slot(ledger, usual.grid, edges) if len(edges) > 1 else None,
+        shortfall_kwh=state.outlook.shortfall_kwh.get(device.name, 0.0) if state.outlook else 0.0,
+        energy_kwh=round(job.left_kwh if job else 0.0, 6) if "charge" in kind.wishes else None,
+        ready_by=local_time(job.deadline_s, zone) if job else None,
+        plugged_in=None if plugged_in is None else bool(plugged_in),
+        wishes=list(kind.wishes),
+        boost_until=end_of("boost"),
+        away_until=end_of("away"),
+        **asdict(replace(details, words=words)),
+    )
+
+
+def mode_of(name: str, state: HouseholdState, usual: Home, zone: tzinfo) -> DeviceMode | None:
+    """One device's `mode` as in the view of a plan that is in force, at a fraction of the cost."""
+    device = next(device for device in usual.devices if device.name == name)
+    edges = edges_s(state.outlook.grid(zone) if state.outlook else usual.grid)
+    return daily(device).details(state.ledger, _situation(device, state, usual, edges, zone, True)).mode
+
+
+def _situation(
+    device: Device, state: HouseholdState, usual: Home, edges: Vector, zone: tzinfo, live: bool
+) -> Situation:
+    ledger, outlook = state.ledger, state.outlook
+    now_s = ledger.at_s
+    powers_kw = {each.name: power_kw(ledger.schedule(each.name), now_s) for each in usual.devices}
+    own_kw = powers_kw.pop(device.name)
+    others_kw = []
+    if outlook:
+        slot = min(max(int(edges.searchsorted(now_s, "right")) - 1, 0), len(edges) - 2)
+        others_kw.append(outlook.other_kwh[slot] * 60 / outlook.slot_minutes)
+    if state.usage.other_kw is not None and held(ledger, "meter_kw", now_s):
+        others_kw.append(state.usage.other_kw)
+    grid = usual.grid
+    return Situation(
+        at_s=now_s,
+        zone=zone,
+        power_kw=(round(own_kw, 6) if abs(own_kw) >= OFF_KW else 0.0) if live else None,
+        rest_kw=tuple(other_kw + sum(powers_kw.values()) for other_kw in others_kw),
+        shared_meter=bool(outlook and outlook.billing and outlook.billing.shared_meter),
+        cars_kw=sum(
+            powers_kw.get(each.name, 0.0) for each in usual.devices if "charge" in daily(each).wishes
+        ),
+        usual_slot=min(
+            max(int((now_s - grid.start.timestamp()) / 60 // grid.slot_minutes), 0), grid.slots - 1
+        ),
+        edges=edges,
+        price=outlook.price if outlook else [],
+        other_kwh=outlook.other_kwh if outlook else [],
+    )
+
+
+def _runs(ledger: Ledger, device: Device) -> list[tuple[float, float, float]]:
+    """The start, end and energy of each unbroken stretch that has not ended."""
+    schedule: PowerSchedule = ledger.schedule(device.name)
+    off_kw = daily(device).off_kw
+    runs: list[tuple[float, float, float]] = []
+    for span in schedule:
+        if span.power_kw <= off_kw:
+            continue
+        if runs and math.isclose(runs[-1][1], span.start_s, rel_tol=0, abs_tol=1e-3):
+            runs[-1] = (runs[-1][0], span.end_s, runs[-1][2] + span.energy_kwh)
+        else:
+            runs.append((span.start_s, span.end_s, span.energy_kwh))
+    return [run for run in runs if run[1] > ledger.at_s]

@@ -1,0 +1,146 @@
+"""One record for each day that has ended, and their export for spreadsheets."""
+
+import csv
+import io
+import math
+from collections.abc import Iterable, Iterator, Sized
+from datetime import date, datetime
+from itertools import groupby
+
+from msgspec import Struct
+
+from peakshift.home.records.schedule import Amount
+from peakshift.home.records.view import Basis, OwnerView
+from peakshift.home.state import FORMAT
+from peakshift.site.billing import MoneyKind
+from peakshift.study.plans_csv import text_cell
+
+KEEP_DAYS = 400
+
+PLAN_COLUMNS = (
+    "home", "device", "start", "energy_kwh", "price", "price_estimated", "final",
+    "export_price", "cost",
+)  # fmt: skip
+BILL_COLUMNS = (
+    "home", "date", "import_kwh", "export_kwh", "bill", "currency",
+    "basis", "homes", "price_estimated", "final", "money",
+)  # fmt: skip
+
+
+class DayRecord(Struct, frozen=True, kw_only=True):
+    format: int = FORMAT
+    home: str
+    date: date
+    final: bool
+    """False for a day that has not ended."""
+    currency: str
+    basis: Basis
+    homes: int
+    starts: list[datetime]
+    net_kwh: list[Amount]
+    price: list[Amount]
+    estimated: list[bool]
+    devices: dict[str, list[Amount]]
+    joining: bool = False
+    """The home joined on this day, so it starts late."""
+    money: MoneyKind = "agreed price"
+    export_price: list[Amount] = []
+    cost: list[Amount] = []
+    """By slot. Both are empty where every kWh, drawn or fed in, goes at `price`."""
+
+    def __post_init__(self) -> None:
+        lists: list[Sized] = [self.net_kwh, self.price, self.estimated, *self.devices.values()]
+        lists += [each for each in (self.export_price, self.cost) if each]
+        if any(len(each) != len(self.starts) for each in lists):
+            raise ValueError("its lists by slot differ in length")
+
+    @property
+    def costs(self) -> list[float]:
+        return self.cost or [kwh * price for kwh, price in zip(self.net_kwh, self.price, strict=True)]
+
+
+def days_of(view: OwnerView, final: bool) -> list[DayRecord]:
+    """The horizon from the home's joining on, split at local midnights."""
+    days = []
+    first_s = view.joined_at.timestamp() - 60 * view.slot_minutes if view.joined_at else -math.inf
+    lived = [slot for slot, start in enumerate(view.slot_starts) if start.timestamp() > first_s]
+    has_contract = view.money == "contract"
+    for day, found in groupby(lived, lambda slot: view.slot_starts[slot].date()):
+        slots = list(found)
+        part = slice(slots[0], slots[-1] + 1)
+        days.append(
+            DayRecord(
+                home=view.home,
+                date=day,
+                final=final,
+                currency=view.currency,
+                basis=view.basis,
+                homes=view.homes,
+                starts=view.slot_starts[part],
+                net_kwh=_rounded(view.plan_kwh[part]),
+                price=_rounded(view.price[part]),
+                estimated=view.price_estimated[part],
+                devices={device.name: _rounded(device.plan_kwh[part]) for device in view.devices},
+                joining=slots[0] > 0 and slots[0] == lived[0],
+                money=view.money,
+                export_price=_rounded(view.export_price[part]) if has_contract else [],
+                cost=_rounded(view.cost[part]) if has_contract else [],
+            )
+        )
+    return days
+
+
+def _rounded(values: list[float]) -> list[float]:
+    return [round(value, 7) + 0.0 for value in values]
+
+
+def _plan_rows(day: DayRecord) -> Iterator[tuple[object, ...]]:
+    """For each slot, the home's net draw, where `device` is empty, and each device's. Only the home pays."""
+    export_price = day.export_price or day.price
+    costs = _rounded(day.costs)
+    for name, plan_kwh in (("", day.net_kwh), *day.devices.items()):
+        names = text_cell(day.home), text_cell(name)
+        for slot, start in enumerate(day.starts):
+            flags = _flag(day.estimated[slot]), _flag(day.final)
+            cost = "" if name else costs[slot]
+            yield *names, start.isoformat(), plan_kwh[slot], day.price[slot], *flags, export_price[slot], cost
+
+
+def _bill_rows(day: DayRecord) -> Iterator[tuple[object, ...]]:
+    totals = [
+        sum(max(kwh, 0.0) for kwh in day.net_kwh),
+        sum(max(-kwh, 0.0) for kwh in day.net_kwh),
+        sum(day.costs),
+    ]
+    flags = _flag(any(day.estimated)), _flag(day.final)
+    yield (
+        text_cell(day.home),
+        day.date.isoformat(),
+        *_rounded(totals),
+        text_cell(day.currency),
+        day.basis,
+        day.homes,
+        *flags,
+        day.money,
+    )
+
+
+def _flag(value: bool) -> str:
+    return "true" if value else "false"
+
+
+EXPORTS = {"plans": (PLAN_COLUMNS, _plan_rows), "bills": (BILL_COLUMNS, _bill_rows)}
+
+
+def export(kind: str, days: Iterable[DayRecord]) -> Iterator[bytes]:
+    """A CSV file a day at a time, so that a year of it never sits in memory."""
+    columns, rows_of = EXPORTS[kind]
+    yield _lines([columns]).encode("utf-8-sig")  # without the mark, Excel takes names for a legacy code page
+    for day in days:
+        yield _lines(rows_of(day)).encode()
+
+
+def _lines(rows: Iterable[tuple[object, ...]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerows(rows)
+    return text.getvalue()

@@ -1,0 +1,45 @@
+"""One plain sentence on what a device that switches on and off does next."""
+
+import numpy as np
+
+from peakshift.clock.local import overlap_s
+from peakshift.home.devices.base import Situation
+from peakshift.home.records.entries import Job
+from peakshift.home.records.words import kilowatts, time_from
+
+Stretch = tuple[float, float, float]
+"""A run's start, end and energy."""
+
+_CHEAPER = 0.02
+"""A smaller share of the price is not worth a mention."""
+
+
+def next_run_words(verbs: tuple[str, str], runs: list[Stretch], job: Job | None, now: Situation) -> str:
+    doing, does = verbs
+    if not runs:
+        return "Nothing is planned."
+    start_s, end_s, _ = runs[0]
+    start, end = (time_from(now.at_s, at_s, now.zone) for at_s in (start_s, end_s))
+    if start_s <= now.at_s:
+        power = f" at {kilowatts(now.power_kw)}" if now.power_kw else ""
+        words = f"{doing} now{power}, until {end}"
+    else:
+        words = f"{does} from {start} until {time_from(start_s, end_s, now.zone)}{_reason(runs[0], job, now)}"
+    if job is None or start_s >= job.closes_s or end_s <= job.opens_s:
+        return f"{words}."
+    again = " and again later" if len(runs) > 1 and runs[1][0] < job.closes_s else ""
+    if job.due_s is not None or job.conceded_kwh >= 0.5:
+        return f"{words}{again}."
+    return f"{words}{again}, to be ready by {time_from(now.at_s, job.closes_s, now.zone)}."
+
+
+def _reason(run: Stretch, job: Job | None, now: Situation) -> str:
+    """Why it waits, where the plan's own figures show that."""
+    during = overlap_s(now.edges, run[0], run[1])
+    before = overlap_s(now.edges, max(now.at_s, job.opens_s if job else 0.0), run[0])
+    if not during.any() or not before.any():
+        return ""
+    if np.average(now.other_kwh, weights=during) < 0:
+        return ", on your own solar power"
+    then, sooner = (float(np.average(now.price, weights=seconds)) for seconds in (during, before))
+    return ", when power is cheaper" if then < sooner - _CHEAPER * abs(sooner) else ""

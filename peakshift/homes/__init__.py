@@ -1,1 +1,0 @@
-"""Home models: the set of plans that one home can follow."""

@@ -1,0 +1,1 @@
+"""The cheapest plan of a home's parts behind one connection."""

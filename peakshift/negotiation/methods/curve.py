@@ -1,0 +1,199 @@
+"""The street's supply curve: the price at which the contract offers each load. Only this knows the contract.
+
+In each slot the curve is the tariff's price with steps in it. From left to right:
+
+    the export limit    down to the overload price
+    zero load           on a shared meter, from the export price to the import price
+    the peak            by that slot's part of the peak charge; the parts add up to the whole charge
+    the reserve         by less than any need is worth
+    the limit           up to the overload price, which is more than any need is worth
+
+Beyond a limit the price is flat. If it rose, batteries would charge in one overloaded slot to ease another.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from peakshift.site.supply import LIMIT_TOLERANCE_KWH, Supply
+from peakshift.site.tariff import Tariff
+from peakshift.vectors import MAX_HOMES, MAX_KWH, Vector
+
+MARGIN = 0.002
+"""Plans aim this share under a limit, so that it holds exactly after finitely many rounds."""
+ROOM_TO_SPARE = 0.005
+"""No surcharge may stand in a slot whose load is further than this share below the aim."""
+OVERLOAD_FACTOR = 16.0
+"""The overload price, in units of the price at which the least urgent need gives way."""
+
+_RESERVE_FACTOR = 0.5
+_PEAK_NORM = 32
+_NO_LIMIT_KWH = MAX_HOMES * MAX_KWH
+_MAX_NEWTON_STEPS = 60
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """How well a load agrees with a point of the curve."""
+
+    price: Vector
+    miss_kwh: Vector
+    """By slot: the load less what the contract offers at that price."""
+    excess: float
+    """The furthest that the load is beyond a limit, as a share of that limit."""
+    avoidable_excess: float
+    """The same, leaving out what the homes still draw at the overload price."""
+    spare: float
+    """The most room left in a slot with a surcharge, as a share of the load offered there."""
+    waste: float
+    """What the street would save if the load were the one offered, as a share of its turnover."""
+
+
+class SupplyCurve:
+    """One horizon's curve. It holds no state, so a coordinator and every home get the same answers."""
+
+    def __init__(self, tariff: Tariff, supply: Supply) -> None:
+        hours = supply.slot_hours
+        self._supply = supply
+        self.tariff = tariff
+        self.is_sloped = bool(tariff.a.any())
+        shortfall_price = supply.shortfall_price(tariff)
+        self.overload_price = OVERLOAD_FACTOR * shortfall_price
+        self.usual_price = supply.usual_price(tariff)
+        self.price_spread = float(np.ptp(tariff.c) + supply.spread(tariff).mean())
+        self.price_unit = self.overload_price / 1000
+        self.least_usual_kwh = min(0.1, float(supply.limit_kw.min())) * hours
+        """Stands in for the size of the street's load while that is next to nothing."""
+        self.peak_price = supply.peak_price / hours
+        """Per kWh in the highest slot."""
+        self.most_kwh = np.minimum(supply.limit_kw * hours, _NO_LIMIT_KWH)
+        self.least_kwh = -np.minimum(supply.export_limit_kw * hours, _NO_LIMIT_KWH)
+        # A share of an export limit of zero would be no margin at all.
+        self._export_unit_kwh = np.maximum(-self.least_kwh, hours)
+        self._top_kwh = (1 - MARGIN) * self.most_kwh
+        self._bottom_kwh = self.least_kwh + MARGIN * self._export_unit_kwh
+        self._reserve_kwh = np.clip(supply.reserve_kw * hours, 0, self._top_kwh)
+        self._reserve_price = _RESERVE_FACTOR * shortfall_price
+        self._paid_kwh = supply.peak_paid_kw * hours
+        self._spread = supply.spread(tariff) if supply.meter == "shared" else None
+        self._has_limit = supply.has_limit
+        self._has_reserve = bool(self._reserve_kwh.any())
+        self._has_export_limit = bool(np.isfinite(supply.export_limit_kw).any())
+
+    def base_price(self, load_kwh: Vector) -> Vector:
+        """The tariff's price, without any step."""
+        return self.tariff.price(load_kwh) if self.is_sloped else self.tariff.c
+
+    def working_slope(self, load_kwh: Vector) -> Vector:
+        """The tariff's slope at no less than the mean load. With `b > 1` an empty slot would look flat."""
+        return self.tariff.price_and_slope(np.maximum(load_kwh, np.abs(load_kwh).mean()))[1]
+
+    def beyond_limits_kwh(self, load_kwh: Vector) -> Vector:
+        """Positive over the limit, and negative beyond the export limit."""
+        return self._supply.excess_kwh(load_kwh)
+
+    def room_kwh(self, load_kwh: Vector) -> Vector:
+        """What may be added in each slot, or must go where the load is over the limit."""
+        room_kwh = self._top_kwh - load_kwh
+        return np.where(self.beyond_limits_kwh(load_kwh) > 0, room_kwh, np.maximum(room_kwh, 0.0))
+
+    def unpaid_kwh(self, load_kwh: Vector) -> Vector:
+        """How far each slot, with its reserve, lies above the peak that is paid for anyway."""
+        unpaid_kwh: Vector = np.minimum(load_kwh + self._reserve_kwh, self.most_kwh) - self._paid_kwh
+        return unpaid_kwh
+
+    def crowding_cost(self, load_kwh: Vector) -> float:
+        """What the steps cost, and a little more for each further slot at or near the peak.
+
+        Where several slots share the peak, no one home may be able to lower it. Clearing one is progress.
+        """
+        unpaid_kwh = self.unpaid_kwh(load_kwh).clip(min=0)
+        ties_kwh = float(np.linalg.norm(unpaid_kwh, _PEAK_NORM) - unpaid_kwh.max())
+        return self._step_costs(load_kwh) + self.peak_price * ties_kwh
+
+    def cross(self, intercept: Vector, slope: Vector, near_kwh: Vector) -> tuple[Vector, Vector]:
+        """The price and load at which the curve meets the line `price = intercept − slope·load`.
+
+        A tariff with `a > 0` is followed by Newton's method, from the load `near_kwh`.
+        """
+        if not self.is_sloped:
+            load_kwh = self._climb_steps((intercept - self.tariff.c) / slope, slope)
+            return intercept - slope * load_kwh, load_kwh
+        load_kwh = near_kwh
+        for _ in range(_MAX_NEWTON_STEPS):
+            price, rise = self.tariff.price_and_slope(load_kwh)
+            before_kwh = load_kwh
+            free_kwh = (intercept - price + rise * load_kwh) / (slope + rise)
+            load_kwh = self._climb_steps(free_kwh, slope + rise)
+            if np.abs(load_kwh - before_kwh).max() <= 1e-7 * np.abs(load_kwh).max():
+                break
+        return intercept - slope * load_kwh, load_kwh
+
+    def _climb_steps(self, load_kwh: Vector, slope: Vector) -> Vector:
+        """From where the line would meet a curve with no steps. A step holds the load until it is climbed."""
+        if self._spread is not None:
+            below_kwh = np.maximum(self._bottom_kwh, 0.0) - load_kwh
+            load_kwh = load_kwh + _within(below_kwh, self._spread / slope)
+        if self._has_export_limit:
+            load_kwh = load_kwh + _within(self._bottom_kwh - load_kwh, self.overload_price / slope)
+        if self.peak_price:
+            load_kwh = self._shave_peak(load_kwh, slope)
+        if self._has_limit and self._has_reserve:
+            into_reserve_kwh = load_kwh + self._reserve_kwh - self._top_kwh
+            load_kwh = load_kwh - _within(into_reserve_kwh, self._reserve_price / slope)
+        if self._has_limit:
+            load_kwh = load_kwh - _within(load_kwh - self._top_kwh, self.overload_price / slope)
+        return load_kwh
+
+    def _shave_peak(self, load_kwh: Vector, slope: Vector) -> Vector:
+        """Lower the highest slots to one level, at which their surcharges add up to the peak charge."""
+        wanted_kwh = load_kwh + self._reserve_kwh
+        reach_kwh = np.minimum(wanted_kwh, self._top_kwh)
+        order = (-reach_kwh).argsort()
+        levels_kwh = ((slope * wanted_kwh)[order].cumsum() - self.peak_price) / slope[order].cumsum()
+        level_kwh = max(np.minimum(levels_kwh, reach_kwh[order]).max(), (1 - MARGIN) * self._paid_kwh)
+        shaved_kwh = np.minimum(load_kwh, np.maximum(level_kwh - self._reserve_kwh, 0.0))
+        return np.where(level_kwh < self._top_kwh, shaved_kwh, load_kwh)
+
+    def fit(self, load_kwh: Vector, near_price: Vector, slope: Vector) -> Fit:
+        """Compare a load with the point of the curve that is nearest to it and to `near_price`."""
+        price, offered_kwh = self.cross(near_price + slope * load_kwh, slope, load_kwh)
+        surcharge = price - self.base_price(offered_kwh)
+        surcharge[np.abs(surcharge) < 1e-9 * self.usual_price] = 0.0
+        miss_kwh = load_kwh - offered_kwh
+        over = (load_kwh - self.most_kwh - LIMIT_TOLERANCE_KWH) / self.most_kwh
+        under = (self.least_kwh - load_kwh - LIMIT_TOLERANCE_KWH) / self._export_unit_kwh
+        excess = np.maximum(over, under).clip(min=0)
+        unavoidable = np.abs(surcharge) >= (1 - 1e-6) * self.overload_price
+        spare = np.where(
+            surcharge > 0, -miss_kwh / np.maximum(offered_kwh, MARGIN * load_kwh.max() + 1e-9), 0
+        )
+        if self._has_export_limit:
+            at_bottom = offered_kwh <= self._bottom_kwh + LIMIT_TOLERANCE_KWH
+            spare = np.where(at_bottom & (surcharge < 0), miss_kwh / self._export_unit_kwh, spare)
+        waste = self._step_costs(load_kwh) - self._step_costs(offered_kwh) - float(surcharge @ miss_kwh)
+        turnover = max(float(np.abs(price * load_kwh).sum()), 1e-2)
+        return Fit(
+            price=self.base_price(load_kwh) + surcharge,
+            miss_kwh=miss_kwh,
+            excess=float(excess.max()),
+            avoidable_excess=float((excess * ~unavoidable).max()),
+            spare=float(spare.max()),
+            waste=waste / turnover,
+        )
+
+    def _step_costs(self, load_kwh: Vector) -> float:
+        """The area under the curve's steps, which here stand at the true limits, without a margin."""
+        cost = 0.0
+        if self._spread is not None:
+            cost += float(self._spread @ np.maximum(-load_kwh, 0))
+        with_reserve_kwh = load_kwh + self._reserve_kwh
+        cost += self.peak_price * max(float(self.unpaid_kwh(load_kwh).max()), 0.0)
+        if self._has_reserve:
+            cost += self._reserve_price * float(np.maximum(with_reserve_kwh - self.most_kwh, 0).sum())
+        return cost + self.overload_price * float(np.abs(self.beyond_limits_kwh(load_kwh)).sum())
+
+
+def _within(amount: Vector, most: Vector) -> Vector:
+    clipped: Vector = np.minimum(np.maximum(amount, 0.0), most)
+    return clipped

@@ -1,0 +1,355 @@
+"""Every message of a negotiation. Each is a msgpack array: its tag, then its fields in order."""
+
+from enum import IntEnum
+from typing import Annotated
+
+import msgspec
+from msgspec import Meta
+
+from peakshift.errors import PeerError, shown
+from peakshift.fields import MAX_NAME_CHARS
+from peakshift.negotiation.wire.codec import MAX_MESSAGE_BYTES
+from peakshift.vectors import MAX_HOMES, MAX_KWH
+
+MAX_COUNT = 2**53
+MAX_GAP = 1e30
+MAX_PLAN_KWH = 4 * MAX_KWH
+MAX_ESTIMATE_KWH = 1000 * MAX_KWH
+MAX_PRICE = 1e30
+SEED_BYTES = 16
+KEY_BYTES = 32
+MAX_CERTIFICATE_BYTES = 1600
+MAX_SETTINGS = 128
+
+Count = Annotated[int, Meta(ge=0, le=MAX_COUNT)]
+Homes = Annotated[int, Meta(ge=1, le=MAX_HOMES)]
+Share = Annotated[float, Meta(ge=0, le=MAX_GAP)]
+Coupling = Annotated[float, Meta(ge=1e-9, le=1e9)]
+"""ADMM's ρ, or Algorithm 2's weight."""
+Seed = Annotated[bytes, Meta(min_length=SEED_BYTES, max_length=SEED_BYTES)]
+Setting = Annotated[str, Meta(max_length=32)] | int | float | None
+
+
+class Record(msgspec.Struct, array_like=True, frozen=True, forbid_unknown_fields=True, gc=False):
+    pass
+
+
+class Finding(Record, frozen=True):
+    """What a check found in one home, or the worst of it in many."""
+
+    gap: Share
+    loose: bool
+    """On/off choices are still relaxed."""
+    choice_gap: Share | None
+    wanting: Count
+    """Homes that would gain by changing an on/off choice."""
+    bid: Share = 0.0
+    """What such a home would gain, blurred at random so that alike homes never tie."""
+
+
+class Census(Record, frozen=True):
+    """A subtree of the neighbourhood, counted."""
+
+    homes: Homes
+    ends: Count
+    """Of live regular links; each link has two."""
+    spare_ends: Count
+    degree: Count
+    """The largest number of live links in one home."""
+    depth: Count
+    degraded: bool
+    """Some home misses a regular neighbour."""
+    may_move: bool
+    """Some home has no agreement of all N on its present wishes."""
+    rounds: Count
+    """The most that one home has spent on this negotiation."""
+    ticks: Count
+    """The rounds of all homes, added up."""
+
+
+class ChoiceOrder(IntEnum):
+    """What the homes are to do with their on/off choices after a check."""
+
+    CARRY_ON = 0
+    SETTLE = 1
+    """Round the relaxed on/off choices and hold them."""
+    MOVE = 2
+    """Some of the homes that would gain change their choices."""
+
+
+class Ruling(Record, frozen=True):
+    """What follows from a check that did not end the negotiation."""
+
+    gap: Share
+    keep: bool
+    """The checked plans are the best so far."""
+    order: ChoiceOrder = ChoiceOrder.CARRY_ON
+    top_bid: Share = 0.0
+    """The home that bid this moves for certain."""
+    chance: Annotated[float, Meta(ge=0, le=1)] = 0.0
+    """With which any other home that would gain moves."""
+
+
+class End(Record, frozen=True, tag=10):
+    """The negotiation is over, on the best plans kept."""
+
+    converged: bool
+    keep: bool
+    gap: Share
+    choice_gap: Share | None
+    rounds: Annotated[float, Meta(ge=0, le=MAX_COUNT)]
+
+
+class Wave(Record, frozen=True, tag=11):
+    """The sender has joined this epoch. All that it sends until its next wave belongs to it."""
+
+    number: Count
+    rank: Count
+    parent: bool
+    """The receiver is the sender's parent in the epoch's tree."""
+    spare: bool
+    wanted: bool
+    """Estimates cross a link only if one end wants it. Every home wants the link to its parent."""
+    seed: Seed
+
+
+class Sum(Record, frozen=True, tag=12):
+    masked: bytes
+    census: Census
+
+
+class Total(Record, frozen=True, tag=13):
+    load: bytes
+    homes: Homes
+    rounds: Count
+
+
+class Gap(Record, frozen=True, tag=14):
+    finding: Finding
+
+
+class Go(Record, frozen=True, tag=15):
+    ruling: Ruling
+    rounds: Count
+    """To run before the next check."""
+    coupling: Coupling
+    spares: bool
+    """Spare links carry estimates too."""
+
+
+class Estimate(Record, frozen=True, tag=16):
+    vector: bytes
+
+
+class Call(Record, frozen=True, tag=17):
+    vector: bytes
+
+
+class Reply(Record, frozen=True, tag=18):
+    vector: bytes | None
+    """None declines the call."""
+
+
+class Begin(Record, frozen=True, tag=20):
+    session: Count
+
+
+class Renew(Record, frozen=True, tag=21):
+    """The home's wishes have changed."""
+
+
+class Report(Record, frozen=True, tag=22):
+    session: Count
+    plan: bytes
+    finding: Finding | None
+    """About the plan of the report before. None in a session's first."""
+    may_move: bool
+    warm: bool
+    """The plan comes from an earlier negotiation."""
+    rounds: Count
+
+
+class Broadcast(Record, frozen=True, tag=23):
+    load: bytes
+    homes: Homes
+    ruling: Ruling | None
+    step: bool
+    coupling: Coupling
+
+
+# Protocol 2, on a supply curve. Only members whose settings agree get this far, so no other sees these.
+
+
+class Search(IntEnum):
+    """Which other on/off choices a home is to try in a check."""
+
+    NONE = 0
+    BY_PRICE = 1
+    WITHIN_ROOM = 2
+    """Only those that lessen an overload while all other homes stay as they are."""
+
+
+class PriceCheck(Record, frozen=True):
+    """Asks for a finding at this price."""
+
+    price: bytes
+    search: Search
+
+
+class Bid(Record, frozen=True, tag=30):
+    """A home's plan, in place of a `Report`."""
+
+    session: Count
+    plan: bytes
+    finding: Finding | None
+    """About the plan of the bid before, if the quote had a check."""
+    attached: bytes
+    """In a session's first bid, the surcharge that the home remembers. With a finding, its tallies."""
+    may_move: bool
+    rounds: Count
+
+
+class Quote(Record, frozen=True, tag=31):
+    """In place of a `Broadcast`."""
+
+    load: bytes
+    homes: Homes
+    ruling: Ruling | None
+    check: PriceCheck | None
+    relax: bool
+    """Let go of all on/off choices before the step."""
+    step: bool
+    price: bytes
+    weight: bytes
+
+
+class Deal(Record, frozen=True, tag=32):
+    """An `End`, with the totals of the kept plans' net draw, draw with no planning, and export."""
+
+    end: End
+    tallies: bytes
+
+
+class PricedTotal(Total, frozen=True, tag=33):
+    check: PriceCheck
+
+
+class PricedGap(Gap, frozen=True, tag=34):
+    masked: bytes
+    """The subtree's tallies."""
+
+
+class PricedGo(Go, frozen=True, tag=35):
+    scale: bytes
+    relax: bool
+    window: Annotated[int, Meta(ge=1, le=64)]
+    """Go on from the mean of the states at this many checks."""
+
+
+# Protocol 2, with `private`.
+
+
+class Card(Record, frozen=True):
+    """What a home's partners need for one session. Its bounds keep a `Partners` within one message."""
+
+    home: Annotated[str, Meta(max_length=MAX_NAME_CHARS)]
+    key: Annotated[bytes, Meta(min_length=KEY_BYTES, max_length=KEY_BYTES)]
+    nonce: Seed
+    certificate: Annotated[bytes, Meta(max_length=MAX_CERTIFICATE_BYTES)]
+    signature: Annotated[bytes, Meta(max_length=140)]
+    """On the key. It and the certificate are empty without TLS."""
+
+
+class Introduction(Record, frozen=True, tag=40):
+    """A home's answer to `Begin`."""
+
+    session: Count
+    card: Card
+
+
+class Partners(Record, frozen=True, tag=41):
+    roll: bytes
+    """The tags of all homes in the session."""
+    nonce: Seed
+    """The receiver's own."""
+    cards: Annotated[tuple[Card, ...], Meta(max_length=64)]
+
+
+class MaskedReport(Record, frozen=True, tag=42):
+    """In place of a `Report` or a `Bid`. A long one comes in parts."""
+
+    session: Count
+    words: bytes
+    is_last: bool
+    rounds: Count
+
+
+class TooFew(Record, frozen=True, tag=43):
+    """In place of `Begin`: a sum over so few homes would hide none of them."""
+
+    homes: Homes
+
+
+class RunOff(Record, frozen=True, tag=44):
+    """Asks for a masked ballot: whether the home's latest bid is above this one, and if so what it is."""
+
+    above: Share
+
+
+Answer = Report | Bid | Introduction | MaskedReport
+"""What a home sends within a coordinator's session."""
+
+Message = (
+    End | Wave | Sum | Total | Gap | Go | Estimate | Call | Reply | Begin | Renew | Report | Broadcast
+    | Bid | Quote | Deal | PricedTotal | PricedGap | PricedGo
+    | Introduction | Partners | MaskedReport | TooFew | RunOff
+)  # fmt: skip
+
+
+class Hello(Record, frozen=True, tag=0):
+    nonce: Annotated[int, Meta(ge=1, le=MAX_COUNT)]
+    echo: Count
+    """The receiver's nonce, or 0 to open."""
+    settings: Annotated[tuple[Setting, ...], Meta(max_length=MAX_SETTINGS)]
+
+
+class Data(Record, frozen=True, tag=1):
+    token: Count
+    sequence: Count
+    received: Count
+    message: Message
+
+
+class Ack(Record, frozen=True, tag=2):
+    token: Count
+    received: Count
+    ping: bool
+
+
+class Bye(Record, frozen=True, tag=3):
+    token: Count
+
+
+Frame = Hello | Data | Ack | Bye
+
+# The schema bounds nesting, and checking it while decoding is five times quicker than afterwards.
+_ENCODER = msgspec.msgpack.Encoder()
+_DECODER: msgspec.msgpack.Decoder[Frame] = msgspec.msgpack.Decoder(Frame)
+
+
+def encode(frame: Frame) -> bytes:
+    return _ENCODER.encode(frame)
+
+
+def decode(data: bytes) -> Frame:
+    """A frame of the right shape with every number in range. Vectors are checked where they are used."""
+    if len(data) > MAX_MESSAGE_BYTES:
+        raise PeerError(f"sent {len(data)} bytes in one message; the limit is {MAX_MESSAGE_BYTES}")
+    try:
+        return _DECODER.decode(data)
+    except (ValueError, msgspec.MsgspecError) as error:
+        raise PeerError(f"sent a malformed message: {shown(str(error), 120)}") from None
+
+
+def unexpected(message: Message) -> PeerError:
+    return PeerError(f"sent {type(message).__name__} out of turn")

@@ -1,0 +1,95 @@
+"""The street's real contract on one horizon: its limits, what export earns, and the charge on its peak."""
+
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+import numpy as np
+
+from peakshift.site.billing import ContractPrices, StreetBill, split_planned
+from peakshift.site.tariff import Tariff
+from peakshift.vectors import Vector
+
+Metering = Literal["own", "shared"]
+METERINGS: tuple[Metering, ...] = get_args(Metering)
+
+DEFAULT_VOLTS = 230.0
+LIMIT_TOLERANCE_KWH = 5e-7
+"""A load this little beyond a limit is rounding."""
+
+_SHORTFALL_FACTOR = 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class Supply:
+    """The contract beside the tariff, whose `c` is the price of an imported kWh. Series go by slot.
+
+    It never changes. A running street makes a new one with `dataclasses.replace` when its peak has risen.
+    """
+
+    slot_hours: float
+    limit_kw: Vector
+    """What the whole street may draw. Infinite where there is no limit."""
+    export_limit_kw: Vector
+    export_price: Vector
+    """The true price, which may lie above `c`."""
+    fallback_kw: Vector
+    """What all devices together may draw while the street cannot be seen."""
+    meter: Metering = "own"
+    peak_price: float = 0.0
+    """Per kW of the street's highest slot above `peak_paid_kw`."""
+    peak_paid_kw: float = 0.0
+    phases: int | None = None
+    """Of the street's connection, if the organiser has said."""
+    volts: float = DEFAULT_VOLTS
+    """Between a phase and neutral."""
+    meter_reader: str | None = None
+    """The id of the member that reads the street's meter, or "coordinator"."""
+    reserve_kw: Vector | float = 0.0
+    """Room that plans leave under the limit and the peak, for load that is not known yet.
+
+    It is in no file and no bill. Plans use it up before any need gives way.
+    """
+
+    @property
+    def has_limit(self) -> bool:
+        return bool(np.isfinite(self.limit_kw).any())
+
+    def excess_kwh(self, load_kwh: Vector) -> Vector:
+        """How far the street's load is over its limit or, if negative, beyond its export limit."""
+        allowed_kwh = load_kwh.clip(-self.export_limit_kw * self.slot_hours, self.limit_kw * self.slot_hours)
+        excess_kwh = load_kwh - allowed_kwh
+        return np.where(np.abs(excess_kwh) > LIMIT_TOLERANCE_KWH, excess_kwh, 0.0)
+
+    def prices(self, tariff: Tariff) -> ContractPrices:
+        """The true prices. The tariff's `a` only steers the plans, and nobody pays it."""
+        return ContractPrices(
+            import_price=tariff.c,
+            export_price=self.export_price,
+            slot_hours=self.slot_hours,
+            shared_meter=self.meter == "shared",
+            peak_price=self.peak_price,
+            peak_paid_kw=self.peak_paid_kw,
+        )
+
+    def bill(self, tariff: Tariff, plans_kwh: Vector, community_size: int | None = None) -> StreetBill:
+        """From the net draw of each home present, one row each. Absent homes count at their average."""
+        return split_planned(self.prices(tariff), plans_kwh, community_size)
+
+    def spread(self, tariff: Tariff) -> Vector:
+        """How much less a kWh earns than it costs. Where it earns more, plans take the two to be equal."""
+        spread: Vector = np.maximum(tariff.c - self.export_price, 0.0)
+        return spread
+
+    def usual_price(self, tariff: Tariff) -> float:
+        """The size of a price per kWh, in whatever money the street counts. Never zero."""
+        return float(np.abs(tariff.c).mean() or np.abs(self.export_price).mean() or tariff.a.mean()) or 1.0
+
+    def shortfall_price(self, tariff: Tariff) -> float:
+        """Well above all that a kWh can really cost, so that no need ever gives way to save money."""
+        dearest = max(float(np.abs(tariff.c).max()), float(np.abs(self.export_price).max()))
+        limits_kw = np.concatenate((self.limit_kw, self.export_limit_kw))
+        if tariff.a.any() and np.isfinite(limits_kw).any():
+            most_kwh = float(limits_kw[np.isfinite(limits_kw)].max()) * self.slot_hours
+            price, slope = tariff.price_and_slope(np.full_like(tariff.c, most_kwh))
+            dearest = max(dearest, float((price + slope * most_kwh).max()))
+        return _SHORTFALL_FACTOR * ((dearest or 1.0) + self.peak_price / self.slot_hours)

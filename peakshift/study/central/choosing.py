@@ -1,0 +1,155 @@
+"""On/off choices for a street under a contract: from the relaxed plans to ones that hardware can follow.
+
+Homes round in turn, each making up for the error of those before it. A home whose choices then break the
+limit plans again within the room that the others leave. After that, homes try other choices at the street's
+price, and a trial is kept only if the whole street is better off. So the limit, once kept, stays kept.
+"""
+
+from random import Random
+
+import numpy as np
+
+from peakshift.model.optimiser.planner import DevicePlanner
+from peakshift.model.plans import Plan
+from peakshift.study.central.street_programme import StreetPlans, StreetProgramme
+from peakshift.vectors import Vector
+
+_MOST_SETTLINGS = 12
+_MOST_EVICTIONS = 6
+_MOST_TRIALS = 60
+_PATIENCE = 4
+_PATIENCE_WHILE_SHORT = 20
+"""The trials in a row that may fail. A need that goes unmet is worth a longer search than a few cents."""
+_ROUNDING_KWH = 1e-5
+_DEVICE_KW = 3.0
+"""About what one on/off choice moves."""
+
+
+class Chooser:
+    """One search for good choices. The same seed gives the same plans."""
+
+    def __init__(self, programme: StreetProgramme, relaxed: StreetPlans, rng: Random) -> None:
+        """No choices can beat the `relaxed` plans."""
+        self._programme = programme
+        self._planners = programme.planners
+        self._relaxed = relaxed
+        self._rng = rng
+        self._with_choices = [index for index, planner in enumerate(self._planners) if planner.has_choices]
+
+    def search(self, gap: float) -> StreetPlans | None:
+        """Stops within `gap` of the relaxed cost, or when trials keep failing. None if the solver does."""
+        best = self._settled(self._relaxed)
+        if best is None:
+            return None
+        best = self._under_the_limit(best)
+        programme = self._programme
+        turnover = sum(float(np.abs(programme.tariff.c * plan.net_kwh).sum()) for plan in best.plans)
+        movers, failures = len(self._with_choices), 0
+        for _ in range(_MOST_TRIALS):
+            excess_cost = best.cost - self._relaxed.cost
+            is_over = self._is_over(best)
+            is_short = is_over or _shortfall_kwh(best) > _shortfall_kwh(self._relaxed) + _ROUNDING_KWH
+            if not movers or (excess_cost <= gap * turnover and not is_short):
+                break
+            trial = self._moved(best, self._rng.sample(self._with_choices, movers))
+            if trial is not None and _is_better(trial, best, 0.1 * gap * turnover):
+                best, failures = trial, 0
+                continue
+            movers, failures = (movers + 1) // 2, failures + 1
+            if failures >= (_PATIENCE_WHILE_SHORT if is_short else _PATIENCE):
+                break
+        return best
+
+    def _is_over(self, found: StreetPlans) -> bool:
+        """Whether the choices cause an overload. One that the relaxed plans have too is nobody's choice."""
+        unavoidable_kwh = self._relaxed.overload_kwh
+        return found.overload_kwh > unavoidable_kwh + _ROUNDING_KWH * (unavoidable_kwh > 0)
+
+    def _stiffness(self, price: Vector) -> Vector:
+        """How fast the price is taken to rise when one home draws more: the faster, the scarcer the slot."""
+        tariff, supply = self._programme.tariff, self._programme.supply
+        surcharge = np.abs(price - tariff.c)
+        stiffness: Vector = (0.02 * supply.usual_price(tariff) + 0.3 * surcharge) / (
+            _DEVICE_KW * supply.slot_hours
+        )
+        return stiffness
+
+    def _solved(self, plans: list[Plan]) -> StreetPlans | None:
+        return self._programme.solve([plan.choices for plan in plans])
+
+    def _settled(self, found: StreetPlans | None) -> StreetPlans | None:
+        """New prices can make a battery go both ways in more slots, so one rounding may not be the last."""
+        for _ in range(_MOST_SETTLINGS):
+            if found is None or found.followable:
+                return found
+            plans, price = list(found.plans), found.price
+            stiffness = self._stiffness(price)
+            for index in self._rng.sample(range(len(plans)), len(plans)):
+                before = plans[index]
+                linear = price - stiffness * before.net_kwh
+                plans[index] = self._planners[index].settle(before, linear, stiffness, self._rng)
+                price = price + stiffness * (plans[index].net_kwh - before.net_kwh)
+            found = self._solved(plans)
+        return found if found is not None and found.followable else None
+
+    def _under_the_limit(self, best: StreetPlans) -> StreetPlans:
+        for _ in range(_MOST_EVICTIONS):
+            if not self._is_over(best):
+                break
+            trial = self._evicted(best)
+            if trial is not None and _is_better(trial, best, 0.0):
+                best = trial
+        return best
+
+    def _evicted(self, found: StreetPlans) -> StreetPlans | None:
+        supply = self._programme.supply
+        most_kwh = np.maximum(supply.limit_kw * supply.slot_hours, self._relaxed.load_kwh)
+        plans, load_kwh = list(found.plans), found.load_kwh
+        for index in self._rng.sample(self._with_choices, len(self._with_choices)):
+            before = plans[index]
+            plans[index] = self._within_room(self._planners[index], before, most_kwh - load_kwh)
+            load_kwh = load_kwh + plans[index].net_kwh - before.net_kwh
+        return self._settled(self._solved(plans))
+
+    def _within_room(self, planner: DevicePlanner, plan: Plan, free_kwh: Vector) -> Plan:
+        """The home's plan again, if it draws where the street has less than nothing free."""
+        over = free_kwh < -_ROUNDING_KWH / 100
+        drawn_kwh = max(float(device.plan_kwh[over].max(initial=0)) for device in plan.devices)
+        if not drawn_kwh:
+            return plan
+        programme, price = self._programme, self._relaxed.price
+        stiffness = self._stiffness(price)
+        linear = price - stiffness * plan.net_kwh
+        narrowed = planner.under(plan.net_kwh + free_kwh)
+        found = narrowed.settle(narrowed.minimise(linear, stiffness), linear, stiffness, self._rng)
+        if not found.optimal:  # no choices fit, so a whole need must give way
+            barred = programme.overload_price * (free_kwh < drawn_kwh)
+            found = planner.improve(plan, linear + barred, stiffness)
+        return found if found.optimal else plan
+
+    def _moved(self, found: StreetPlans, movers: list[int]) -> StreetPlans | None:
+        """None if none of these homes wants other choices."""
+        plans, price = list(found.plans), found.price
+        # The right stiffness depends on how easily the others make room, so trials differ in it.
+        stiffness = self._stiffness(price) * 4 ** self._rng.uniform(-1, 1)
+        for index in movers:
+            before = plans[index]
+            after = self._planners[index].improve(before, price - stiffness * before.net_kwh, stiffness)
+            if after.optimal and after.choices != before.choices:
+                plans[index], price = after, price + stiffness * (after.net_kwh - before.net_kwh)
+        if tuple(plans) == found.plans:
+            return None
+        trial = self._settled(self._solved(plans))
+        return self._evicted(trial) if trial is not None and self._is_over(trial) else trial
+
+
+def _shortfall_kwh(found: StreetPlans) -> float:
+    return sum(device.shortfall_kwh for plan in found.plans for device in plan.devices)
+
+
+def _is_better(trial: StreetPlans, best: StreetPlans, worthwhile: float) -> bool:
+    """The limit comes before any cost."""
+    noise_kwh = _ROUNDING_KWH * (min(trial.overload_kwh, best.overload_kwh) > 0)
+    if abs(trial.overload_kwh - best.overload_kwh) > noise_kwh:
+        return trial.overload_kwh < best.overload_kwh
+    return trial.cost < best.cost - worthwhile

@@ -1,0 +1,214 @@
+"""A whole street under its contract as one sparse QP, with each home's on/off choices held or relaxed.
+
+Every home writes down its own programme, with its own costs and with needs that give way at a price. They
+meet in one row per slot, which adds their draws up to the street's load. The multipliers of those rows are
+the prices at which no home wants to change its plan.
+
+An interior-point method ends in the middle of equally cheap plans, so homes that are alike get alike plans.
+"""
+
+import importlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from peakshift.model.game import total_cost
+from peakshift.model.optimiser.planner import DevicePlanner, Written
+from peakshift.model.plans import Choices, Plan
+from peakshift.model.programme import Arrays, Programme
+from peakshift.site.supply import Supply
+from peakshift.site.tariff import Tariff
+from peakshift.vectors import Vector
+
+_OVERLOAD_FACTOR = 100.0
+"""An overload's price in units of the shortfall price: far above the most urgent need."""
+_TIE_BREAK = 1e-6
+_MARGINS_KWH = (0.0, 1e-6, 1e-4)
+"""A plan is read from a solution with its rounding removed, which can lift the load a hair over a limit."""
+_ATTEMPTS: tuple[dict[str, float], ...] = (
+    {"eps_abs": 1e-9, "eps_duality_gap_abs": 1e-9, "eps_duality_gap_rel": 1e-11, "max_iter": 100},
+    {"eps_abs": 1e-8, "iterative_refinement_always_enabled": True, "preconditioner_iter": 0, "tau": 0.9},
+    {"eps_abs": 1e-7, "iterative_refinement_always_enabled": True, "eps_duality_gap_rel": 1e-8},
+)
+_MOST_TANGENTS = 40
+_LOAD_PRECISION = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class StreetPlans:
+    """A plan for each home present, and the price that they answer."""
+
+    plans: tuple[Plan, ...]
+    load_kwh: Vector
+    price: Vector
+    overload_kwh: float
+    """Beyond the limits, added up over the slots."""
+    cost: float
+    """The bill as the plans see it, with the homes' own costs and so with their unmet needs."""
+
+    @property
+    def followable(self) -> bool:
+        return all(plan.followable for plan in self.plans)
+
+
+class StreetProgramme:
+    """Finds the cheapest plans that some choices leave. It remembers what each home last wrote down."""
+
+    def __init__(
+        self,
+        planners: Sequence[DevicePlanner],
+        tariff: Tariff,
+        supply: Supply,
+        scale: float,
+        unmoved_kwh: Vector,
+    ) -> None:
+        """Each home stands for `scale` homes in the load, as when some are absent.
+
+        `unmoved_kwh` is the street's load while everything that can give way does.
+        """
+        self._unmoved_kwh = unmoved_kwh
+        self.planners = planners
+        self.tariff = tariff
+        self.supply = supply
+        self.scale = scale
+        self.overload_price = _OVERLOAD_FACTOR * supply.shortfall_price(tariff)
+        self.solves = 0
+        self._written: dict[int, tuple[Choices, Written]] = {}
+        self._tangent_kwh = np.zeros_like(tariff.c)
+
+    def solve(self, choices: Sequence[Choices]) -> StreetPlans | None:
+        """None if the solver fails. With `a > 0` the tariff is replaced by its tangent until that fits."""
+        homes = [self._write(index, held) for index, held in enumerate(choices)]
+        for count in range(_MOST_TANGENTS):
+            found = self._within_limits(homes)
+            if found is None or not self.tariff.a.any():
+                break
+            step_kwh = found.load_kwh - self._tangent_kwh
+            if np.abs(step_kwh).max() <= _LOAD_PRECISION * np.abs(found.load_kwh).max():
+                break
+            # A steep tariff can make full steps swing for ever.
+            self._tangent_kwh = self._tangent_kwh + step_kwh * (1.0 if count < _MOST_TANGENTS / 4 else 0.5)
+        return found
+
+    def _write(self, index: int, choices: Choices) -> Written:
+        if index not in self._written or self._written[index][0] != choices:
+            self._written[index] = choices, self.planners[index].written(choices)
+        return self._written[index][1]
+
+    def _within_limits(self, homes: list[Written]) -> StreetPlans | None:
+        found = None
+        for margin_kwh in _MARGINS_KWH:
+            found = self._solve_once(homes, margin_kwh) or found
+            if found is None:
+                break
+            excess_kwh = np.abs(self.supply.excess_kwh(found.load_kwh))
+            if not ((excess_kwh > 0) & (excess_kwh < _MARGINS_KWH[-1])).any():
+                break
+        return found
+
+    def _solve_once(self, homes: list[Written], margin_kwh: float) -> StreetPlans | None:
+        self.solves += 1
+        slots = len(self.tariff.c)
+        price, slope = self.tariff.price_and_slope(self._tangent_kwh)
+        street = self._street(price - slope * self._tangent_kwh, slope, margin_kwh)
+        unit = self.supply.usual_price(self.tariff)
+        solved = _solve_together(street, [home.arrays for home in homes], slope, self.scale, unit)
+        if solved is None:
+            return None
+        solutions, multipliers = solved
+        plans = tuple(home.read(solution) for home, solution in zip(homes, solutions, strict=True))
+        load_kwh = self.scale * np.sum([plan.net_kwh for plan in plans], axis=0)
+        bill = total_cost(self.tariff, load_kwh) + self.step_cost(load_kwh)
+        return StreetPlans(
+            plans,
+            load_kwh,
+            price=multipliers[:slots],
+            overload_kwh=float(np.abs(self.supply.excess_kwh(load_kwh)).sum()),
+            cost=bill + self.scale * sum(plan.own_cost for plan in plans),
+        )
+
+    def step_cost(self, load_kwh: Vector) -> float:
+        """What the contract adds to the tariff's price. Export on own meters is the homes' own cost."""
+        cost = self.supply.prices(self.tariff).peak_charge(load_kwh)
+        if self.supply.meter == "shared":
+            cost += float(self.supply.spread(self.tariff) @ np.maximum(-load_kwh, 0))
+        return cost
+
+    def _street(self, price: Vector, slope: Vector, margin_kwh: float) -> Arrays:
+        """The contract as one more programme. Its first columns are the load, which its first rows give."""
+        supply, hours = self.supply, self.supply.slot_hours
+        zeros, endless = np.zeros_like(price), np.full_like(price, np.inf)
+        programme = Programme(zeros, -endless, endless)
+        load = programme.net
+        if supply.meter == "shared":
+            spread = supply.spread(self.tariff)
+            programme.charge_below(load[spread > 0], zeros[spread > 0], spread[spread > 0])
+        if supply.peak_price:
+            peak = programme.variables(supply.peak_paid_kw * hours, np.inf, price=supply.peak_price / hours)
+            rows = programme.rows(zeros, zeros)
+            programme.put(rows, load, 1.0)
+            programme.put(rows, programme.variables(zeros, np.inf), 1.0)
+            programme.put(rows, peak, -1.0)
+        for sign, limit_kw in ((1.0, supply.limit_kw), (-1.0, supply.export_limit_kw)):
+            slots = np.flatnonzero(np.isfinite(limit_kw))
+            limit_kwh = limit_kw[slots] * hours - margin_kwh
+            rows = programme.rows(limit_kwh, limit_kwh)
+            programme.put(rows, load[slots], sign)
+            programme.put(rows, programme.variables(zeros[slots], np.inf), 1.0)
+            programme.put(rows, programme.variables(zeros[slots], np.inf, price=self.overload_price), -1.0)
+            # What load that cannot move exceeds is cheaper, so no battery adds to one overload to ease
+            # another. Its price rises with it, so that the worst is eased first.
+            given_kwh = sign * self._unmoved_kwh[slots] - limit_kwh
+            if (over := given_kwh > 0).any():
+                least_price = self.overload_price / 2
+                bend = least_price / 2 / given_kwh.max()
+                programme.put(
+                    rows[over], programme.variables(0.0, given_kwh[over], price=least_price, bend=bend), -1.0
+                )
+        arrays = programme.arrays()
+        arrays.price[load], arrays.bend[load] = price, slope
+        return arrays
+
+
+def _solve_together(
+    street: Arrays, homes: list[Arrays], slope: Vector, scale: float, unit: float
+) -> tuple[list[Vector], Vector] | None:
+    """Each home's solution, and the price of each row. Money is counted in `unit`s, to be about one."""
+    sparse = importlib.import_module("scipy.sparse")
+    piqp = importlib.import_module("piqp")
+    blocks, slots = [street, *homes], len(slope)
+
+    def joined(name: str) -> Vector:
+        return np.concatenate([getattr(block, name) for block in blocks])
+
+    firsts = np.cumsum([0, *(len(block.low) for block in blocks)])
+    draws = (firsts[1:-1, None] + np.arange(slots)).ravel()
+    matrix = sparse.block_diag(
+        [
+            sparse.csc_matrix((one.values, one.rows, one.starts), (len(one.row_low), len(one.low)))
+            for one in blocks
+        ]
+    )
+    adding = np.full(len(draws), -scale), (np.tile(np.arange(slots), len(homes)), draws)
+    weights = np.where(np.arange(firsts[-1]) < firsts[1], 1.0, scale)
+    bend = joined("bend")
+    # In the paper's game a home also counts what its own draw does to the price.
+    bend[draws] += np.tile(slope, len(homes))
+    problem = {
+        "P": sparse.diags(weights * bend / unit, format="csc"),
+        "c": weights * joined("price") / unit + _TIE_BREAK * joined("cost"),
+        "A": (matrix + sparse.coo_matrix(adding, matrix.shape)).tocsc(),
+        "b": joined("row_low"),
+        "x_l": joined("low"),
+        "x_u": joined("high"),
+    }
+    for attempt in _ATTEMPTS:
+        solver = piqp.SparseSolver()
+        settings = {"eps_rel": 1e-12, "reg_lower_limit": 1e-13, "reg_finetune_lower_limit": 1e-15}
+        for name, value in (settings | attempt).items():
+            setattr(solver.settings, name, value)
+        solver.setup(**problem)
+        if solver.solve() == piqp.PIQP_SOLVED:
+            return np.split(np.array(solver.result.x), firsts[1:-1])[1:], -unit * solver.result.y
+    return None

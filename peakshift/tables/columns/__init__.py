@@ -1,0 +1,1 @@
+"""From whole columns to instants and amounts."""

@@ -1,0 +1,1 @@
+"""The text, number or time in a cell, and the words of a heading."""
