@@ -3,8 +3,8 @@
 import asyncio
 from functools import cached_property
 
-from peakshift.negotiation.hub import Hub
-from peakshift.negotiation.private.keys import Keyring
+from peakshift.negotiation.coordinator.hub import Hub
+from peakshift.negotiation.masking.keys import Keyring
 from peakshift.site.terms import Terms
 from peakshift_coordinator.config import CoordinatorConfig
 from peakshift_service.links.notary import keyring_for

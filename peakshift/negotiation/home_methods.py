@@ -5,6 +5,7 @@ from random import Random
 
 from peakshift.model.home import Home
 from peakshift.model.plans import HomeModel, Plan
+from peakshift.negotiation.coordinator.spoke import Spoke, plan_alone
 from peakshift.negotiation.machine import Agreement
 from peakshift.negotiation.memory import Memory
 from peakshift.negotiation.methods.admm import NeighbourAdmm, TotalAdmm
@@ -12,10 +13,9 @@ from peakshift.negotiation.methods.base import NeighbourMethod, TotalMethod
 from peakshift.negotiation.methods.own import OwnAveraging, OwnMethod, OwnStep
 from peakshift.negotiation.methods.paper import Averaging, ProximalPoint
 from peakshift.negotiation.methods.pricing import NeighbourPricing
-from peakshift.negotiation.planner import Planner
+from peakshift.negotiation.planning.planner import Planner
 from peakshift.negotiation.priced.planner import PricedPlanner
 from peakshift.negotiation.priced.spoke import PricedSpoke, price_alone
-from peakshift.negotiation.spoke import Spoke, plan_alone
 from peakshift.negotiation.wire.settings import terms_digest
 from peakshift.site.terms import Terms
 from peakshift.vectors import Vector

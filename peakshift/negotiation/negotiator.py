@@ -7,10 +7,11 @@ from random import Random
 
 from peakshift.model.home import Home
 from peakshift.model.plans import HomeModel, Plan
-from peakshift.negotiation.alone import LonePlanning
-from peakshift.negotiation.endpoint import Endpoint
-from peakshift.negotiation.exchange import Participant
+from peakshift.negotiation.coordinator.alone import LonePlanning
+from peakshift.negotiation.coordinator.spoke import Spoke
 from peakshift.negotiation.home_methods import HomeMethods
+from peakshift.negotiation.links.deadlines import Deadlines, is_past_gathering
+from peakshift.negotiation.links.endpoint import Endpoint
 from peakshift.negotiation.machine import (
     COORDINATOR,
     DEFAULT_TIMING,
@@ -21,15 +22,14 @@ from peakshift.negotiation.machine import (
     Status,
     Timing,
 )
+from peakshift.negotiation.masking.keys import Keyring
+from peakshift.negotiation.masking.partners import too_few_warning
+from peakshift.negotiation.masking.spoke import MaskedSpoke
 from peakshift.negotiation.memory import Memory
-from peakshift.negotiation.mesh import Mesh
+from peakshift.negotiation.mesh.exchange import Participant
+from peakshift.negotiation.mesh.mesh import Mesh
 from peakshift.negotiation.methods.own import OwnMethod
-from peakshift.negotiation.patience import Deadlines, is_past_gathering
 from peakshift.negotiation.priced.spoke import PricedSpoke
-from peakshift.negotiation.private.keys import Keyring
-from peakshift.negotiation.private.partners import too_few_warning
-from peakshift.negotiation.private.spoke import MaskedSpoke
-from peakshift.negotiation.spoke import Spoke
 from peakshift.negotiation.wire.messages import (
     Begin,
     Broadcast,

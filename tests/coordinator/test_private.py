@@ -5,10 +5,10 @@ import pytest
 from msgspec import structs
 
 from peakshift.errors import PeerError
-from peakshift.negotiation import masks
-from peakshift.negotiation.hub import Hub
+from peakshift.negotiation.coordinator.hub import Hub
 from peakshift.negotiation.machine import COORDINATOR
-from peakshift.negotiation.private.keys import Keyring
+from peakshift.negotiation.masking import masks
+from peakshift.negotiation.masking.keys import Keyring
 from peakshift.negotiation.wire.greeting import Greeting
 from peakshift.negotiation.wire.messages import Data, MaskedReport, Partners, decode
 from peakshift_coordinator.coordinator import Coordinator

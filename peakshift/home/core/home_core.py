@@ -50,9 +50,9 @@ from peakshift.home.records.view import Basis, OwnerView
 from peakshift.home.state import HouseholdState, encode
 from peakshift.home.views.history import DayRecord
 from peakshift.negotiation.machine import DEFAULT_TIMING, Peers, Timing
+from peakshift.negotiation.masking.keys import Keyring
 from peakshift.negotiation.memory import Memory
 from peakshift.negotiation.negotiator import Negotiator
-from peakshift.negotiation.private.keys import Keyring
 from peakshift.site.market import Market, same_terms
 from peakshift.site.terms import Terms
 from peakshift.vectors import Vector

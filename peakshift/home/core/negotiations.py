@@ -10,9 +10,9 @@ from peakshift.home.core.commands import Attach, Transmit
 from peakshift.home.records.view import Basis
 from peakshift.model.home import Home
 from peakshift.negotiation.machine import Agreement, Peers, State, Timing
+from peakshift.negotiation.masking.keys import Keyring
 from peakshift.negotiation.memory import Memory
 from peakshift.negotiation.negotiator import Negotiator
-from peakshift.negotiation.private.keys import Keyring
 from peakshift.site.market import same_terms
 from peakshift.site.terms import Terms
 from peakshift.vectors import Vector

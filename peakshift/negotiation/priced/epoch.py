@@ -6,9 +6,9 @@ import numpy as np
 from msgspec.structs import replace
 
 from peakshift.errors import PeerError
-from peakshift.negotiation import masks
-from peakshift.negotiation.epoch import Epoch, EpochId
-from peakshift.negotiation.exchange import Participant
+from peakshift.negotiation.masking import masks
+from peakshift.negotiation.mesh.epoch import Epoch, EpochId
+from peakshift.negotiation.mesh.exchange import Participant
 from peakshift.negotiation.methods.curve import Fit
 from peakshift.negotiation.methods.pricing import NeighbourPricing, Swing, neighbour_coupling
 from peakshift.negotiation.priced.judge import PriceJudge

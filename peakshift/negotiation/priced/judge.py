@@ -10,10 +10,10 @@ import math
 
 import numpy as np
 
-from peakshift.negotiation.judge import MAX_UNPROVEN_ROUNDS
 from peakshift.negotiation.methods.curve import ROOM_TO_SPARE, Fit, SupplyCurve
 from peakshift.negotiation.methods.pricing import Gain, price_scale
-from peakshift.negotiation.priced.turns import LEAST_BID, TurnKind
+from peakshift.negotiation.planning.turns import LEAST_BID, TurnKind
+from peakshift.negotiation.stopping import MAX_UNPROVEN_ROUNDS
 from peakshift.negotiation.wire.messages import MAX_GAP, ChoiceOrder, End, Finding, Ruling, Search
 from peakshift.site.terms import Rules
 from peakshift.vectors import Vector

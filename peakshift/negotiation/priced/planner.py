@@ -11,10 +11,10 @@ from peakshift.model.game import Deviation
 from peakshift.model.home import Home
 from peakshift.model.plans import HomeModel, Plan
 from peakshift.negotiation.methods.curve import SupplyCurve
-from peakshift.negotiation.planner import Checked, Planner, rounded_up
-from peakshift.negotiation.priced.bill import PricedBill
-from peakshift.negotiation.priced.peak_turns import PeakTurns
-from peakshift.negotiation.priced.turns import LEAST_BID, Claim, RoomTurn, TurnKind, find_turn, missing_kwh
+from peakshift.negotiation.planning.bill import PricedBill
+from peakshift.negotiation.planning.peak_turns import PeakTurns
+from peakshift.negotiation.planning.planner import Checked, Planner, rounded_up
+from peakshift.negotiation.planning.turns import LEAST_BID, Claim, RoomTurn, TurnKind, find_turn, missing_kwh
 from peakshift.negotiation.wire.messages import ChoiceOrder, End, Finding, Ruling, Search
 from peakshift.site.terms import Mode, Terms
 from peakshift.vectors import Vector

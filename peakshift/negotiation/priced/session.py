@@ -6,13 +6,13 @@ from functools import reduce
 import numpy as np
 
 from peakshift.errors import PeerError
-from peakshift.negotiation.judge import record, worst
+from peakshift.negotiation.coordinator.session import RoundSums
 from peakshift.negotiation.machine import Agreement
 from peakshift.negotiation.methods.curve import Fit, SupplyCurve
 from peakshift.negotiation.methods.pricing import TotalPricing
 from peakshift.negotiation.priced.judge import PriceJudge
 from peakshift.negotiation.priced.planner import TALLIES
-from peakshift.negotiation.session import RoundSums
+from peakshift.negotiation.stopping import record, worst
 from peakshift.negotiation.wire.codec import pack_vector, unpack_vector
 from peakshift.negotiation.wire.messages import (
     MAX_PLAN_KWH,

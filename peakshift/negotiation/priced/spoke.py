@@ -5,10 +5,10 @@ from dataclasses import replace
 from random import Random
 
 from peakshift.errors import PeerError
+from peakshift.negotiation.coordinator.spoke import MAX_ROUNDS_ALONE
 from peakshift.negotiation.methods.pricing import step_towards
 from peakshift.negotiation.priced.planner import TALLIES, PricedPlanner
 from peakshift.negotiation.priced.session import PricedSession
-from peakshift.negotiation.spoke import MAX_ROUNDS_ALONE
 from peakshift.negotiation.wire.codec import pack_vector, unpack_vector
 from peakshift.negotiation.wire.messages import (
     MAX_COUNT,

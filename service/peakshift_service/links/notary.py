@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from peakshift.errors import PeerError
 from peakshift.negotiation.machine import COORDINATOR
-from peakshift.negotiation.private.keys import MAX_KNOWN_KEYS, Keyring
+from peakshift.negotiation.masking.keys import MAX_KNOWN_KEYS, Keyring
 from peakshift.negotiation.wire.codec import pack
 from peakshift.negotiation.wire.messages import Card
 from peakshift_service.links.key_signatures import in_child, sign, signers

@@ -4,7 +4,7 @@ from datetime import datetime
 
 import pytest
 
-from peakshift.negotiation import alone
+from peakshift.negotiation.coordinator import alone
 from tests.helpers.virtual_days import BATTERY, CAR, OSLO, ROOM, Days
 
 CURVE = {"tariff": {"a": 0.01, "b": 1, "c": 0.2}}

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from peakshift.fields import Fields
+from peakshift.negotiation.links.deadlines import Deadlines
 from peakshift.negotiation.machine import COORDINATOR, Timing
-from peakshift.negotiation.patience import Deadlines
 from peakshift.negotiation.wire.messages import Renew
 from peakshift.study.scenario import parse_scenario
 from peakshift_tools.options.run_options import make_setup

@@ -11,8 +11,8 @@ from dataclasses import replace
 import numpy as np
 
 from peakshift.model.home import Home
-from peakshift.negotiation import masks
 from peakshift.negotiation.machine import COORDINATOR, Send
+from peakshift.negotiation.masking import masks
 from peakshift.negotiation.wire.messages import (
     Broadcast,
     Call,

@@ -5,8 +5,8 @@ import time
 import tracemalloc
 
 from peakshift.negotiation.machine import COORDINATOR
-from peakshift.negotiation.private.keys import Keyring
-from peakshift.negotiation.private.partners import Roll, tag_of
+from peakshift.negotiation.masking.keys import Keyring
+from peakshift.negotiation.masking.partners import Roll, tag_of
 from peakshift.site.terms import Rules
 from peakshift.study.scenario import Scenario, parse_scenario
 from peakshift_tools.benchmarks.measure import Figure

@@ -5,11 +5,11 @@ from collections.abc import Callable, Collection
 from functools import partial
 from random import Random
 
-from peakshift.negotiation.hub import Hub
+from peakshift.negotiation.coordinator.hub import Hub
 from peakshift.negotiation.machine import COORDINATOR, DEFAULT_TIMING, Agreement, Machine, Timing
+from peakshift.negotiation.masking.keys import Keyring
 from peakshift.negotiation.memory import Memory
 from peakshift.negotiation.negotiator import Negotiator
-from peakshift.negotiation.private.keys import Keyring
 from peakshift.vectors import Vector
 from peakshift_tools.options.run_options import Setup
 from peakshift_tools.simulation.network import VirtualNetwork

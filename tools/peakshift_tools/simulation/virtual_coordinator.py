@@ -5,7 +5,7 @@ from random import Random
 
 from peakshift.allocation.watch import StreetWatch
 from peakshift.home.core.host_core import Host, HostCore
-from peakshift.negotiation.hub import Hub
+from peakshift.negotiation.coordinator.hub import Hub
 from peakshift.negotiation.machine import COORDINATOR, Machine, Timing
 from peakshift.site.calendar import Calendar
 from peakshift.site.market import Market

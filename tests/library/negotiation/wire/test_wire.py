@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from msgspec.structs import replace
 
 from peakshift.errors import PeerError
-from peakshift.negotiation import masks
+from peakshift.negotiation.masking import masks
 from peakshift.negotiation.wire import messages
 from peakshift.negotiation.wire.codec import MAX_MESSAGE_BYTES, pack, pack_vector
 from peakshift.negotiation.wire.messages import Call, Data, End, Estimate, Report, Sum, decode, encode

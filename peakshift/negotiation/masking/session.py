@@ -6,14 +6,14 @@ import numpy as np
 from msgspec import structs
 
 from peakshift.errors import PeerError, shown
+from peakshift.negotiation.coordinator.session import RoundSums, TotalSession
 from peakshift.negotiation.machine import Agreement
-from peakshift.negotiation.masks import unpack_words
+from peakshift.negotiation.masking.findings import BALLOT_WORDS, count_ballots
+from peakshift.negotiation.masking.keys import Keyring
+from peakshift.negotiation.masking.masks import unpack_words
+from peakshift.negotiation.masking.partners import Roll, tag_of
+from peakshift.negotiation.masking.summands import Summands
 from peakshift.negotiation.priced.session import PricedSession
-from peakshift.negotiation.private.findings import BALLOT_WORDS, count_ballots
-from peakshift.negotiation.private.keys import Keyring
-from peakshift.negotiation.private.partners import Roll, tag_of
-from peakshift.negotiation.private.summands import Summands
-from peakshift.negotiation.session import RoundSums, TotalSession
 from peakshift.negotiation.wire.messages import (
     Answer,
     Broadcast,

@@ -5,9 +5,9 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from peakshift.negotiation.judge import worst
-from peakshift.negotiation.private.findings import FindingWords
-from peakshift.negotiation.private.partners import Roll, reach, tag_of
+from peakshift.negotiation.masking.findings import FindingWords
+from peakshift.negotiation.masking.partners import Roll, reach, tag_of
+from peakshift.negotiation.stopping import worst
 from peakshift.negotiation.wire.messages import MAX_GAP, Finding
 from peakshift.site.terms import Rules
 

@@ -9,9 +9,9 @@ import pytest
 from msgspec import structs
 
 from peakshift.errors import InputError
-from peakshift.negotiation.hub import Hub
+from peakshift.negotiation.coordinator.hub import Hub
 from peakshift.negotiation.machine import COORDINATOR
-from peakshift.negotiation.private.partners import Roll, tag_of
+from peakshift.negotiation.masking.partners import Roll, tag_of
 from peakshift.negotiation.wire.codec import MAX_MESSAGE_BYTES, pack_vector
 from peakshift.negotiation.wire.messages import (
     Begin,

@@ -7,7 +7,7 @@ from functools import partial
 from random import Random, SystemRandom
 
 from peakshift.errors import PeerError, shown
-from peakshift.negotiation.channel import Channel
+from peakshift.negotiation.links.channel import Channel
 from peakshift.negotiation.machine import Action, Close, Send, State, Status, Timing
 from peakshift.negotiation.wire.messages import Frame, Message, decode, encode
 from peakshift.negotiation.wire.settings import settings_of

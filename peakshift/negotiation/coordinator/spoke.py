@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from random import Random
 
-from peakshift.negotiation.judge import Judge
 from peakshift.negotiation.methods.admm import TotalAdmm, total_rho
 from peakshift.negotiation.methods.base import TotalMethod
-from peakshift.negotiation.planner import Planner
+from peakshift.negotiation.planning.planner import Planner
+from peakshift.negotiation.stopping import Judge
 from peakshift.negotiation.wire.codec import pack_vector, unpack_vector
 from peakshift.negotiation.wire.messages import (
     MAX_COUNT,

@@ -4,11 +4,11 @@ from random import Random
 
 import numpy as np
 
-from peakshift.negotiation.masks import Words, to_kwh, to_words
+from peakshift.negotiation.coordinator.session import RoundSums
+from peakshift.negotiation.masking.findings import FindingWords, yes_words
+from peakshift.negotiation.masking.masks import Words, to_kwh, to_words
 from peakshift.negotiation.methods.curve import SupplyCurve
 from peakshift.negotiation.priced.planner import TALLIES
-from peakshift.negotiation.private.findings import FindingWords, yes_words
-from peakshift.negotiation.session import RoundSums
 from peakshift.negotiation.wire.messages import MAX_PLAN_KWH, Bid, Report
 from peakshift.site.terms import Terms
 from peakshift.vectors import Vector

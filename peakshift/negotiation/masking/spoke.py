@@ -6,14 +6,14 @@ import numpy as np
 from msgspec.structs import replace
 
 from peakshift.errors import PeerError
-from peakshift.negotiation import masks
+from peakshift.negotiation.coordinator.spoke import Spoke
+from peakshift.negotiation.masking import masks
+from peakshift.negotiation.masking.findings import bid_code, cast_ballot
+from peakshift.negotiation.masking.keys import Keyring
+from peakshift.negotiation.masking.partners import Roll, tag_of
+from peakshift.negotiation.masking.summands import Summands
 from peakshift.negotiation.priced.session import where_moved
 from peakshift.negotiation.priced.spoke import PricedSpoke
-from peakshift.negotiation.private.findings import bid_code, cast_ballot
-from peakshift.negotiation.private.keys import Keyring
-from peakshift.negotiation.private.partners import Roll, tag_of
-from peakshift.negotiation.private.summands import Summands
-from peakshift.negotiation.spoke import Spoke
 from peakshift.negotiation.wire.codec import pack
 from peakshift.negotiation.wire.messages import (
     Bid,

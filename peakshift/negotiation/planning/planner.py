@@ -9,8 +9,8 @@ from typing import Protocol
 from peakshift.errors import PeerError
 from peakshift.model.game import Deviation, OwnBill
 from peakshift.model.plans import HomeModel, Plan
-from peakshift.negotiation.judge import coarse_gap, record
 from peakshift.negotiation.machine import Agreement
+from peakshift.negotiation.stopping import coarse_gap, record
 from peakshift.negotiation.wire.messages import MAX_GAP, ChoiceOrder, End, Finding, Ruling
 from peakshift.site.terms import Mode, Terms
 from peakshift.study.result import Checkpoint

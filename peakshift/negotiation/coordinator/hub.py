@@ -5,15 +5,15 @@ from collections.abc import Collection
 from enum import Enum, auto
 from random import Random
 
-from peakshift.negotiation.channel import Channel
-from peakshift.negotiation.endpoint import Endpoint
+from peakshift.negotiation.coordinator.session import TotalSession
+from peakshift.negotiation.links.channel import Channel
+from peakshift.negotiation.links.deadlines import Deadlines, is_past_gathering
+from peakshift.negotiation.links.endpoint import Endpoint
 from peakshift.negotiation.machine import COORDINATOR, DEFAULT_TIMING, Agreement, Close, State, Status, Timing
-from peakshift.negotiation.patience import Deadlines, is_past_gathering
+from peakshift.negotiation.masking.keys import Keyring
+from peakshift.negotiation.masking.partners import too_few_warning
+from peakshift.negotiation.masking.session import MaskedSession
 from peakshift.negotiation.priced.session import PricedSession
-from peakshift.negotiation.private.keys import Keyring
-from peakshift.negotiation.private.partners import too_few_warning
-from peakshift.negotiation.private.session import MaskedSession
-from peakshift.negotiation.session import TotalSession
 from peakshift.negotiation.wire.messages import (
     MAX_COUNT,
     Answer,

@@ -11,10 +11,10 @@ from functools import reduce
 from msgspec.structs import replace
 
 from peakshift.errors import PeerError
-from peakshift.negotiation import masks
-from peakshift.negotiation.exchange import Gossip, Participant, Rounds
-from peakshift.negotiation.judge import Judge, worst
+from peakshift.negotiation.masking import masks
+from peakshift.negotiation.mesh.exchange import Gossip, Participant, Rounds
 from peakshift.negotiation.methods import admm, paper
+from peakshift.negotiation.stopping import Judge, worst
 from peakshift.negotiation.wire.codec import pack_vector, unpack_vector
 from peakshift.negotiation.wire.messages import (
     MAX_COUNT,

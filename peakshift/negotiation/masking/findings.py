@@ -11,8 +11,8 @@ from random import Random
 
 import numpy as np
 
-from peakshift.negotiation.judge import coarse_gap
-from peakshift.negotiation.masks import Words, unpack_words
+from peakshift.negotiation.masking.masks import Words, unpack_words
+from peakshift.negotiation.stopping import coarse_gap
 from peakshift.negotiation.wire.messages import MAX_GAP, Finding
 from peakshift.site.terms import Rules
 

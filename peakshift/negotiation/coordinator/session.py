@@ -5,9 +5,9 @@ from functools import partial, reduce
 
 import numpy as np
 
-from peakshift.negotiation.judge import Judge, record, worst
 from peakshift.negotiation.machine import Agreement
 from peakshift.negotiation.methods.admm import total_rho
+from peakshift.negotiation.stopping import Judge, record, worst
 from peakshift.negotiation.wire.codec import pack_vector, unpack_vector
 from peakshift.negotiation.wire.messages import (
     MAX_PLAN_KWH,

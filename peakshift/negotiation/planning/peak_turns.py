@@ -13,8 +13,8 @@ import numpy as np
 from peakshift.model.game import Deviation
 from peakshift.model.plans import HomeModel, Plan
 from peakshift.negotiation.methods.curve import SupplyCurve
-from peakshift.negotiation.priced.bill import PricedBill
-from peakshift.negotiation.priced.turns import missing_kwh
+from peakshift.negotiation.planning.bill import PricedBill
+from peakshift.negotiation.planning.turns import missing_kwh
 from peakshift.vectors import Vector
 
 _PEAK_SLOTS = 8

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from random import Random
 
 from peakshift.errors import PeerError
+from peakshift.negotiation.links.deadlines import Standing
 from peakshift.negotiation.machine import LinkStatus, Timing
-from peakshift.negotiation.patience import Standing
 from peakshift.negotiation.wire.messages import MAX_COUNT, Ack, Bye, Data, Frame, Hello, Message
 from peakshift.negotiation.wire.settings import WireSettings, differences
 

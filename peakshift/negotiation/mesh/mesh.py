@@ -9,10 +9,10 @@ epoch's wave on at once. So a home whose epoch stands still starts another, and 
 import math
 from collections.abc import Callable
 
-from peakshift.negotiation.epoch import Epoch, EpochId
-from peakshift.negotiation.exchange import Participant
+from peakshift.negotiation.links.deadlines import Deadlines
 from peakshift.negotiation.machine import Peers
-from peakshift.negotiation.patience import Deadlines
+from peakshift.negotiation.mesh.epoch import Epoch, EpochId
+from peakshift.negotiation.mesh.exchange import Participant
 from peakshift.negotiation.priced.epoch import PricedEpoch
 from peakshift.negotiation.wire.messages import MAX_COUNT, Message, Wave, unexpected
 

@@ -9,7 +9,7 @@ from random import Random
 
 from peakshift.negotiation.machine import Timing
 from peakshift.negotiation.methods.base import NeighbourMethod
-from peakshift.negotiation.planner import Planner
+from peakshift.negotiation.planning.planner import Planner
 from peakshift.negotiation.wire.codec import pack_vector, unpack_vector
 from peakshift.negotiation.wire.messages import MAX_ESTIMATE_KWH, Call, Estimate, Message, Reply, unexpected
 from peakshift.site.terms import Mode, Terms

@@ -1,0 +1,1 @@
+"""Rounds among neighbours, with checks along a spanning tree."""
