@@ -25,7 +25,7 @@ _MOST_BALANCE = 2.0
 """From charging at full power to discharging at full power."""
 
 
-class Squeeze:
+class LimitController:
     """Keeps a load at or under an aim. At a `level` of 1, the least urgent device draws 1/e of its plan."""
 
     def __init__(self, most: float) -> None:

@@ -34,12 +34,12 @@ _MOST_RESERVE = 1 / 3
 _Instant = Annotated[float, Meta(ge=-3e9, le=8e9)]
 
 
-class Lesson(Struct, frozen=True, array_like=True):
-    """All that has been learnt. It is part of the terms, so all members take it up at the same replan."""
+class StreetStatistics(Struct, frozen=True, array_like=True):
+    """The month's peak and the forecast errors. They enter the terms, at the same replan for all members."""
 
     from_s: _Instant
     issued_s: _Instant
-    """Second in the order by which the book decides between two lessons."""
+    """Breaks ties: the later one wins."""
     month: int
     peak_kw: BoundedKw
     hours: Annotated[float, Meta(ge=0, le=_MEMORY_HOURS)]
@@ -57,16 +57,16 @@ def month_of(at_s: float, zone: tzinfo) -> int:
     return moment.year * 12 + moment.month
 
 
-def first_lesson(bound_kw: float) -> Lesson:
+def initial_statistics(bound_kw: float) -> StreetStatistics:
     surprise_kw = [share * bound_kw for share in _FIRST_SURPRISE]
-    return Lesson(-3e9, -3e9, 0, 0.0, _FIRST_HOURS, _FIRST_ERROR * bound_kw, surprise_kw)
+    return StreetStatistics(-3e9, -3e9, 0, 0.0, _FIRST_HOURS, _FIRST_ERROR * bound_kw, surprise_kw)
 
 
-def reserve_kw(lesson: Lesson, ahead_s: Vector, bound_kw: Vector, *, guarded: bool) -> Vector:
+def reserve_kw(stats: StreetStatistics, ahead_s: Vector, bound_kw: Vector, *, guarded: bool) -> Vector:
     """The room to leave in slots that begin so long after the latest replan."""
     errors = _GUARDED_ERRORS if guarded else _UNGUARDED_ERRORS
-    near_kw = GUARD_MARGIN * bound_kw + errors * max(lesson.error_kw, 0.0)
-    by_lead_kw = np.maximum.accumulate(np.maximum(lesson.surprise_kw, 0.0))
+    near_kw = GUARD_MARGIN * bound_kw + errors * max(stats.error_kw, 0.0)
+    by_lead_kw = np.maximum.accumulate(np.maximum(stats.surprise_kw, 0.0))
     far_kw = np.interp(ahead_s, LEADS_S, by_lead_kw, left=0.0)
     found: Vector = np.where(ahead_s < 0, 0.0, np.minimum(near_kw + far_kw, _MOST_RESERVE * bound_kw))
     return found.round(3)
@@ -99,15 +99,17 @@ class Learner:
         plan = next((plan for plan in reversed(self._plans) if plan.made_s <= made_by_s), None)
         return plan.at(at_s) if plan else None
 
-    def learn(self, lesson: Lesson, first_s: float, last_s: float, metered_kw: float) -> Lesson:
-        """The lesson after one more slot."""
-        hours = min(lesson.hours + (last_s - first_s) / 3600, _MEMORY_HOURS)
+    def learn(
+        self, stats: StreetStatistics, first_s: float, last_s: float, metered_kw: float
+    ) -> StreetStatistics:
+        """The statistics after one more slot."""
+        hours = min(stats.hours + (last_s - first_s) / 3600, _MEMORY_HOURS)
         weight = min((last_s - first_s) / 3600 / hours, 1.0)
-        surprise_kw = list(lesson.surprise_kw)
+        surprise_kw = list(stats.surprise_kw)
         for index, lead_s in enumerate(LEADS_S):
             if (planned_kw := self.planned_kw(first_s, last_s - lead_s)) is not None:
                 surprise_kw[index] += weight * (metered_kw - planned_kw - surprise_kw[index])
-        error_kw = lesson.error_kw
+        error_kw = stats.error_kw
         if (planned_kw := self.planned_kw(first_s, last_s - 1)) is not None:
             error_kw += weight * (abs(metered_kw - planned_kw) - error_kw)
-        return replace(lesson, hours=hours, error_kw=error_kw, surprise_kw=surprise_kw)
+        return replace(stats, hours=hours, error_kw=error_kw, surprise_kw=surprise_kw)

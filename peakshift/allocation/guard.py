@@ -2,13 +2,13 @@
 
 import math
 
-from peakshift.allocation.control import SETTLE_S, Balance, Squeeze
+from peakshift.allocation.control import SETTLE_S, Balance, LimitController
 from peakshift.allocation.experience import GUARD_MARGIN
 from peakshift.allocation.meter import StreetMeter
-from peakshift.allocation.signal import MOST_SQUEEZE, Steering
+from peakshift.allocation.signal import MOST_IMPORT_LEVEL, Steering
 from peakshift.allocation.slots import SlotBounds
 
-_MOST_THRIFT = 4.0
+_MOST_SOFT_LEVEL = 4.0
 _LEAST_LEFT_S = 120.0
 _CATCH_UP = 0.25
 """How far the aim may leave its bound to make up for the slot's earlier minutes, as a share of it."""
@@ -20,9 +20,9 @@ class Guard:
     def __init__(self, meter: StreetMeter, homes: int, *, shared_meter: bool) -> None:
         self._meter = meter
         self._homes = homes
-        self._squeeze = Squeeze(MOST_SQUEEZE)
-        self._thrift = Squeeze(_MOST_THRIFT)
-        self._spill = Squeeze(_MOST_THRIFT)
+        self._import = LimitController(MOST_IMPORT_LEVEL)
+        self._peak = LimitController(_MOST_SOFT_LEVEL)
+        self._export = LimitController(_MOST_SOFT_LEVEL)
         self._balance = Balance(homes, -math.inf) if shared_meter else None
         self.due_s = math.inf
         """On the steady clock: when a reading that came too soon after a step is acted on."""
@@ -30,7 +30,7 @@ class Guard:
     @property
     def steering(self) -> Steering:
         balance = self._balance.level if self._balance else 0.0
-        return Steering(self._squeeze.level, self._thrift.level, self._spill.level, balance)
+        return Steering(self._import.level, self._peak.level, self._export.level, balance)
 
     def begin_slot(self, now_s: float) -> None:
         """Plans change now, so the correction to the last slot's plans no longer applies."""
@@ -42,16 +42,16 @@ class Guard:
         meter = self._meter
         self.due_s = math.inf
         aim_kw = bounds.limit_kw * (1 - GUARD_MARGIN)
-        if aim_kw < math.inf and self._is_ready(self._squeeze, now_s):
-            self._squeeze.step(meter.fuse_kw, min(aim_kw, self._budget_kw(aim_kw, left_s)), now_s)
+        if aim_kw < math.inf and self._is_ready(self._import, now_s):
+            self._import.step(meter.fuse_kw, min(aim_kw, self._budget_kw(aim_kw, left_s)), now_s)
         elif aim_kw == math.inf:
-            self._squeeze.level = 0.0
-        if peak_kw < math.inf and self._is_ready(self._thrift, now_s):
-            self._thrift.step(meter.load_kw, self._budget_kw(peak_kw * (1 - GUARD_MARGIN), left_s), now_s)
-        if bounds.export_limit_kw < math.inf and self._is_ready(self._spill, now_s):
-            self._spill.step(-meter.load_kw, bounds.export_limit_kw * (1 - GUARD_MARGIN), now_s)
+            self._import.level = 0.0
+        if peak_kw < math.inf and self._is_ready(self._peak, now_s):
+            self._peak.step(meter.load_kw, self._budget_kw(peak_kw * (1 - GUARD_MARGIN), left_s), now_s)
+        if bounds.export_limit_kw < math.inf and self._is_ready(self._export, now_s):
+            self._export.step(-meter.load_kw, bounds.export_limit_kw * (1 - GUARD_MARGIN), now_s)
         elif bounds.export_limit_kw == math.inf:
-            self._spill.level = 0.0
+            self._export.level = 0.0
         if self._balance and self._is_ready(self._balance, now_s):
             self._balance.step(meter.load_kw, now_s)
 
@@ -62,7 +62,7 @@ class Guard:
         most_kw = _CATCH_UP * average_kw
         return average_kw + min(max(spare_kw, -most_kw), most_kw)
 
-    def _is_ready(self, controller: Squeeze | Balance, now_s: float) -> bool:
+    def _is_ready(self, controller: LimitController | Balance, now_s: float) -> bool:
         if self._meter.read_s <= controller.stepped_s:
             return False
         settled_s = controller.stepped_s + SETTLE_S

@@ -7,7 +7,13 @@ import numpy as np
 from msgspec.structs import replace as with_fields
 
 from peakshift.allocation.book import StreetBook
-from peakshift.allocation.experience import Learner, Lesson, first_lesson, month_of, reserve_kw
+from peakshift.allocation.experience import (
+    Learner,
+    StreetStatistics,
+    initial_statistics,
+    month_of,
+    reserve_kw,
+)
 from peakshift.allocation.meter import StreetMeter
 from peakshift.allocation.slots import SlotBounds
 from peakshift.clock.local import edges_s
@@ -17,7 +23,7 @@ from peakshift.site.supply import Supply
 from peakshift.site.terms import Terms
 
 _SPREAD_S = 120.0
-"""A lesson takes effect at the first replan that is at least this far off, so that all have heard it."""
+"""Statistics take effect at the first replan that is at least this far off, so that all have them."""
 _SEEN_SHARE = 0.8
 """A slot teaches something only if the meter was read for this much of it."""
 _ABOVE_AGREED = 1.03
@@ -25,7 +31,7 @@ _ABOVE_AGREED = 1.03
 
 
 class StreetMargins:
-    """Draws a lesson from each slot that ends, and puts the book's lessons into the terms.
+    """Updates the statistics as each slot ends, and puts the margins that follow into the terms.
 
     Members whose books agree get the same terms, so the margins need no negotiation of their own.
     """
@@ -36,9 +42,9 @@ class StreetMargins:
         self._book = book
         self.learner = Learner()
 
-    def lesson_at(self, at_s: float) -> Lesson | None:
+    def statistics_at(self, at_s: float) -> StreetStatistics | None:
         """The one that the terms at that time rest on."""
-        return self._book.lesson_at(self._calendar.last_replan_s(at_s)) if self._book.lessons else None
+        return self._book.statistics_at(self._calendar.last_replan_s(at_s)) if self._book.statistics else None
 
     def added_to(self, terms: Terms, at_s: float) -> Terms:
         """A rolling street's terms with its month's peak and its reserve. They change only at a replan."""
@@ -46,23 +52,23 @@ class StreetMargins:
         if supply is None or not self._calendar.rolling or not (supply.has_limit or supply.peak_price):
             return terms
         replan_s = self._calendar.last_replan_s(at_s) - self._calendar.replan_delay_s
-        lesson = self.lesson_at(at_s) or self._first_lesson()
+        stats = self.statistics_at(at_s) or self._initial_statistics()
         paid_kw = supply.peak_paid_kw
         bound_kw = supply.limit_kw
         if supply.peak_price:
-            paid_kw = max(paid_kw, round(lesson.peak_in(month_of(at_s, self._calendar.zone)), 3))
+            paid_kw = max(paid_kw, round(stats.peak_in(month_of(at_s, self._calendar.zone)), 3))
             bound_kw = np.minimum(bound_kw, paid_kw or math.inf)
         edges = edges_s(terms.grid)
         ahead_s = np.where(edges[1:] > replan_s, np.maximum(edges[:-1] - replan_s, 0.0), -1.0)
         bound_kw = np.where(np.isfinite(bound_kw), bound_kw, 0.0)
-        reserve = reserve_kw(lesson, ahead_s, bound_kw, guarded=self._supply.meter_reader is not None)
+        reserve = reserve_kw(stats, ahead_s, bound_kw, guarded=self._supply.meter_reader is not None)
         return replace(terms, supply=replace(supply, peak_paid_kw=paid_kw, reserve_kw=reserve))
 
     def month_peak_kw(self, slot: SlotBounds) -> float:
         """So far, in that slot's month."""
-        if not self._book.lessons or slot.first_s == math.inf:
+        if not self._book.statistics or slot.first_s == math.inf:
             return 0.0
-        return self._book.lessons[-1].peak_in(month_of(slot.first_s, self._calendar.zone))
+        return self._book.statistics[-1].peak_in(month_of(slot.first_s, self._calendar.zone))
 
     def free_peak_kw(self, slot: SlotBounds, now_s: float) -> float:
         """The average that this slot may reach: what is paid for anyway, or what the homes have agreed on."""
@@ -72,7 +78,7 @@ class StreetMargins:
         return max(self._supply.peak_paid_kw, self.month_peak_kw(slot), agreed_kw * _ABOVE_AGREED)
 
     def learn_from(self, slot: SlotBounds, meter: StreetMeter | None, moment: Moment) -> bool:
-        """Learn from the slot that has just ended. Returns whether the book has a new lesson.
+        """Learn from the slot that has just ended. Returns whether the book has new statistics.
 
         `meter` is given on the member that reads it. In a street with none, all learn from the plans.
         """
@@ -80,7 +86,7 @@ class StreetMargins:
         length_s = slot.last_s - slot.first_s
         if not (calendar.rolling and 0 <= moment.wall_s - slot.last_s < length_s):
             return False
-        lesson = book.lessons[-1] if book.lessons else self._first_lesson()
+        stats = book.statistics[-1] if book.statistics else self._initial_statistics()
         if meter:
             meter.count_until(moment.steady_s)
             drawn_kw: float | None = meter.slot_kwh * 3600 / max(length_s, meter.slot_seen_s)
@@ -93,18 +99,18 @@ class StreetMargins:
         if drawn_kw is None:
             return False
         month = month_of(slot.first_s, calendar.zone)
-        learnt = learner.learn(lesson, slot.first_s, slot.last_s, drawn_kw) if is_whole else lesson
-        lesson = with_fields(
+        learnt = learner.learn(stats, slot.first_s, slot.last_s, drawn_kw) if is_whole else stats
+        stats = with_fields(
             learnt,
             from_s=calendar.next_replan_s(slot.last_s + _SPREAD_S),
             issued_s=slot.last_s,
             month=month,
-            peak_kw=max(lesson.peak_in(month), drawn_kw),
-            error_kw=learnt.error_kw if meter else lesson.error_kw,
+            peak_kw=max(stats.peak_in(month), drawn_kw),
+            error_kw=learnt.error_kw if meter else stats.error_kw,
         )
-        return bool(book.add_lessons([lesson], moment.wall_s))
+        return bool(book.add_statistics([stats], moment.wall_s))
 
-    def _first_lesson(self) -> Lesson:
+    def _initial_statistics(self) -> StreetStatistics:
         supply = self._supply
         bounds_kw = [float(supply.limit_kw.min()), (supply.peak_price and supply.peak_paid_kw) or math.inf]
-        return first_lesson(min(bounds_kw) if min(bounds_kw) < math.inf else 0.0)
+        return initial_statistics(min(bounds_kw) if min(bounds_kw) < math.inf else 0.0)

@@ -21,11 +21,11 @@ from peakshift.negotiation.machine import Timing
 from peakshift.site.supply import Supply
 
 _BEATS_PER_VALIDITY = 2.5
-"""So one lost beacon does not leave the street unseen."""
+"""So one lost status does not leave the street unseen."""
 
 
 class StreetReader:
-    """Owns the street's meter and its `Guard`, and decides when a beacon goes out.
+    """Owns the street's meter and its `Guard`, and decides when a status goes out.
 
     New steering goes at once, a new reading soon, and otherwise a heartbeat. A meter that falls silent is
     announced once, and its guard starts afresh when it is back.
@@ -47,7 +47,7 @@ class StreetReader:
 
     @property
     def due_s(self) -> float:
-        """On the steady clock: when the next beacon or the guard's next step is due."""
+        """On the steady clock: when the next status or the guard's next step is due."""
         return min(self._send_at_s, self._guard.due_s if self._guard else math.inf)
 
     def carry_on_from(self, earlier: "StreetReader") -> None:
@@ -60,9 +60,9 @@ class StreetReader:
             self._guard.begin_slot(now_s)
 
     def steer(self, slot: SlotBounds, moment: Moment) -> list[Outgoing]:
-        """Step the controllers, and send a beacon if there is news or one is due."""
-        meter, now_s, last = self.meter, moment.steady_s, self._relay.beacon
-        was_seen = self._relay.signal.sight is MeterState.SEEN
+        """Step the controllers, and send a status if there is news or one is due."""
+        meter, now_s, last = self.meter, moment.steady_s, self._relay.status
+        was_seen = self._relay.signal.meter_state is MeterState.SEEN
         if now_s >= meter.stale_at_s:
             self._guard = None
             self._send_at_s = math.inf
@@ -83,12 +83,12 @@ class StreetReader:
         return self._send(self._valid_s, steering, slot, moment)
 
     def _send(self, valid_s: float, steering: Steering, slot: SlotBounds, moment: Moment) -> list[Outgoing]:
-        last = self._relay.beacon
+        last = self._relay.status
         sent_s = moment.wall_s
         if last and 0 <= last.sent_s - sent_s <= MOST_VALID_S:  # members drop one that is not later
             sent_s = last.sent_s + 1e-3
         month_peak_kw = self._margins.month_peak_kw(slot)
-        beacon = MeterStatus(sent_s, valid_s, self.meter.load_kw, self.meter.fuse_kw, month_peak_kw, steering)
+        status = MeterStatus(sent_s, valid_s, self.meter.load_kw, self.meter.fuse_kw, month_peak_kw, steering)
         self._sent_s = moment.steady_s
-        self._relay.take_beacon(beacon, slot.limit_kw, moment.steady_s)
-        return [Outgoing(news("beacon", beacon))]
+        self._relay.take_status(status, slot.limit_kw, moment.steady_s)
+        return [Outgoing(news("meter_status", status))]

@@ -8,13 +8,13 @@ from msgspec import Meta, Struct
 
 from peakshift.errors import PeerError
 
-MOST_SQUEEZE = 10.0
+MOST_IMPORT_LEVEL = 10.0
 """Enough to stop the most urgent device."""
 MOST_VALID_S = 150.0
 LEAST_GAP_S = 1.0
-"""Between two beacons that only bring a new reading, and between two lists of new seats."""
+"""Between two statuses that only bring a new reading, and between two lists of roster entries."""
 
-_Level = Annotated[float, Meta(ge=0, le=MOST_SQUEEZE)]
+_Level = Annotated[float, Meta(ge=0, le=MOST_IMPORT_LEVEL)]
 BoundedKw = Annotated[float, Meta(ge=-1e7, le=1e7)]
 _News = TypeVar("_News")
 
@@ -22,12 +22,12 @@ _News = TypeVar("_News")
 class Steering(Struct, frozen=True, array_like=True):
     """All zero while plans can be followed as they are."""
 
-    squeeze: _Level = 0.0
+    import_level: _Level = 0.0
     """How hard devices must give way to the street's limit."""
-    thrift: _Level = 0.0
+    peak_level: _Level = 0.0
     """Likewise to the month's peak, which is only money, so that no urgent device gives way."""
-    spill: _Level = 0.0
-    """How hard batteries must lean against the export limit."""
+    export_level: _Level = 0.0
+    """How hard batteries must charge to keep the export limit."""
     balance: Annotated[float, Meta(ge=-2, le=2)] = 0.0
     """On a shared meter, the share of its full power that each battery adds to its plan."""
 
@@ -54,7 +54,7 @@ class MeterState(Enum):
 class StreetSignal(Struct, frozen=True):
     """All of the street that a home's devices answer to. It changes much less often than the reading."""
 
-    sight: MeterState = MeterState.NO_METER
+    meter_state: MeterState = MeterState.NO_METER
     steering: Steering = Steering()
     over_limit: bool = False
 

@@ -1,6 +1,6 @@
 """How homes that cannot see the street share its fallback power, without a word between them.
 
-While links work, every home learns a list of seats: for each home a hash of its id, and the least power at
+While links work, every home learns a roster: for each home a hash of its id, and the least power at
 which its devices run. From that list and the wall clock, all work out the same timetable.
 """
 
@@ -16,7 +16,7 @@ _CHANGEOVER_S = 20.0
 """A turn begins this late, which covers slow chargers and clocks that differ a little."""
 
 
-class Seat(Struct, frozen=True, array_like=True):
+class RosterEntry(Struct, frozen=True, array_like=True):
     key: Annotated[int, Meta(ge=0, lt=1 << 48)]
     since_s: Annotated[float, Meta(ge=-3e9, le=8e9)]
     least_kw: Annotated[float, Meta(ge=0, le=1e6)] | None
@@ -33,18 +33,20 @@ class Share:
     """Its part without turns, which is all that a device can rely on once its agent is dead."""
 
 
-def seat_key(home_id: str) -> int:
+def roster_key(home_id: str) -> int:
     return int.from_bytes(hashlib.sha256(home_id.encode()).digest()[:6])
 
 
-def share_at(at_s: float, fallback_kw: float, size: int, seats: dict[int, Seat], own_key: int) -> Share:
+def share_at(
+    at_s: float, fallback_kw: float, size: int, roster: dict[int, RosterEntry], own_key: int
+) -> Share:
     """Homes whose devices cannot run on one share pool theirs, and draw on the pool in turn.
 
     A home that is on nobody's list keeps its share to itself, so the sum never exceeds `fallback_kw`.
     """
-    least_kw = {key: seat.least_kw for key, seat in seats.items() if seat.least_kw is not None}
-    without_devices = len(seats) - len(least_kw)
-    steady_kw = fallback_kw / max(max(size, len(seats)) - without_devices, 1)
+    least_kw = {key: entry.least_kw for key, entry in roster.items() if entry.least_kw is not None}
+    without_devices = len(roster) - len(least_kw)
+    steady_kw = fallback_kw / max(max(size, len(roster)) - without_devices, 1)
     takers = sorted(key for key, kw in least_kw.items() if kw > steady_kw)
     if any(steady_kw * len(takers) < least_kw[key] <= steady_kw * len(least_kw) for key in takers):
         takers = sorted(least_kw)  # too few to make up one turn, so everyone joins in

@@ -1,8 +1,8 @@
 """One member's state machine in the street's live loop.
 
-    the meter ──► the named member ──► a beacon, over every link ──► each home's devices
+    the meter ──► the named member ──► a status, over every link ──► each home's devices
                     │                     │
-                    └─ a lesson each slot └─ no beacon in time: the fallback share
+                    └─ new statistics     └─ no status in time: the fallback share
 
 It works beside the negotiation and needs nothing from it, so a street that cannot agree is still guarded.
 Events carry the time and give back bulletins to send, as `Outgoing`s.
@@ -11,13 +11,13 @@ Events carry the time and give back bulletins to send, as `Outgoing`s.
 import math
 
 from peakshift.allocation.book import StreetBook
-from peakshift.allocation.experience import AgreedLoad, Lesson
+from peakshift.allocation.experience import AgreedLoad, StreetStatistics
 from peakshift.allocation.margins import StreetMargins
 from peakshift.allocation.reader import StreetReader
 from peakshift.allocation.relay import LiveRelay
 from peakshift.allocation.signal import MeterState, MeterStatus, Outgoing, StreetSignal, news, read_news
 from peakshift.allocation.slots import ContractSlots
-from peakshift.allocation.turns import Share, seat_key, share_at
+from peakshift.allocation.turns import Share, roster_key, share_at
 from peakshift.allocation.view import WORDS, LimitState, LimitView, remedy_for_silence
 from peakshift.clock.local import edges_s
 from peakshift.clock.trust import EARLIEST_S, Moment
@@ -41,12 +41,12 @@ class StreetWatch:
         self.book = book or StreetBook()
         if self.book.revision != calendar.rules.revision:
             self.book.revision = calendar.rules.revision
-            self.book.seats = {}
+            self.book.roster = {}
         self.reader = supply.meter_reader
         self.reads_meter = self.reader == ("coordinator" if member == COORDINATOR else member)
         homes = calendar.rules.size
         self._supply = supply
-        self._key = seat_key(member)
+        self._key = roster_key(member)
         self._slots = ContractSlots(calendar)
         self._margins = StreetMargins(calendar, supply, self.book)
         self._relay = LiveRelay(
@@ -65,7 +65,7 @@ class StreetWatch:
         book: StreetBook | None = None,
         after: "StreetWatch | None" = None,
     ) -> "StreetWatch | None":
-        """None for a street without a contract. One that comes `after` a change of settings stays sighted."""
+        """None for a street without a contract. `after` is the watch from before a reload."""
         supply = calendar.terms_at(EARLIEST_S).supply if calendar.contract else None
         if supply is None:
             return None
@@ -85,7 +85,7 @@ class StreetWatch:
 
     @property
     def changes(self) -> int:
-        """Counts what the member must act on: a new signal, new seats, or a lesson that is already due."""
+        """Counts what the member must act on: a new signal, a new roster, or statistics already due."""
         return self._relay.changes
 
     @property
@@ -98,7 +98,7 @@ class StreetWatch:
 
     def view(self, *, falling_back: bool = False) -> LimitView | None:
         """As of the latest event."""
-        signal, beacon, slot = self.signal, self._relay.beacon, self._slots.present
+        signal, status, slot = self.signal, self._relay.status, self._slots.present
         limit_kw = slot.limit_kw
         has_limit = limit_kw < math.inf
         if not (has_limit or self.reader):
@@ -106,19 +106,19 @@ class StreetWatch:
         state: LimitState = "planned"
         if signal.over_limit:
             state = "broken"
-        elif signal.sight is MeterState.SEEN:
+        elif signal.meter_state is MeterState.SEEN:
             state = "guarded"
-        elif has_limit and (falling_back or signal.sight is MeterState.UNSEEN):
+        elif has_limit and (falling_back or signal.meter_state is MeterState.UNSEEN):
             state = "fallback"
         words = WORDS[state] if has_limit else "The street has no limit at this time."
         if state == "fallback" and self.reader:
             words += " " + remedy_for_silence(self.reader, self._reading.meter if self.reads_meter else None)
-        month_peak_kw = max(self._margins.month_peak_kw(slot), beacon.month_peak_kw if beacon else 0.0)
+        month_peak_kw = max(self._margins.month_peak_kw(slot), status.month_peak_kw if status else 0.0)
         return LimitView(
             state=state,
             words=words,
             limit_kw=limit_kw if has_limit else None,
-            street_kw=beacon.load_kw if beacon and signal.sight is MeterState.SEEN else None,
+            street_kw=status.load_kw if status and signal.meter_state is MeterState.SEEN else None,
             month_peak_kw=month_peak_kw or None,
         )
 
@@ -126,9 +126,9 @@ class StreetWatch:
         view = self.view(falling_back=falling_back)
         return view.words if view and view.state in ("broken", "fallback") else None
 
-    def lesson_at(self, at_s: float) -> Lesson | None:
+    def statistics_at(self, at_s: float) -> StreetStatistics | None:
         """The one that the terms at that time rest on."""
-        return self._margins.lesson_at(at_s)
+        return self._margins.statistics_at(at_s)
 
     def share_at(self, at_s: float, *, lasting: bool = False) -> Share | None:
         """This home's part of the fallback power. None while the street has no limit.
@@ -140,7 +140,7 @@ class StreetWatch:
             fallback_kw = min(fallback_kw, self._slots.least_fallback_kw)
         if fallback_kw == math.inf:
             return None
-        return share_at(at_s, fallback_kw, self.calendar.rules.size, self.book.seats, self._key)
+        return share_at(at_s, fallback_kw, self.calendar.rules.size, self.book.roster, self._key)
 
     def with_margins(self, terms: Terms, at_s: float) -> Terms:
         """A rolling street's terms with its month's peak and its reserve. They change only at a replan."""
@@ -150,9 +150,9 @@ class StreetWatch:
         load_kw = agreement.load_kwh / terms.grid.slot_hours
         self._margins.learner.agreed(AgreedLoad(moment.wall_s, edges_s(terms.grid), load_kw))
 
-    def take_seat(self, least_kw: float | None, moment: Moment) -> None:
+    def join_roster(self, least_kw: float | None, moment: Moment) -> None:
         """Say what this home's devices need to run at all. None if it has none to steer."""
-        self._relay.take_seat(least_kw, moment)
+        self._relay.join_roster(least_kw, moment)
 
     def read(self, name: str, value: float | None, moment: Moment) -> list[Outgoing]:
         """Take one of `STREET_READINGS`."""
@@ -169,15 +169,15 @@ class StreetWatch:
 
     def hear(self, peer: str, body: dict[str, object], moment: Moment) -> list[Outgoing]:
         """Raises `PeerError`."""
-        if "beacon" in body:
-            beacon = read_news(body, "beacon", MeterStatus)
-            if self.reader and not self.reads_meter and self._relay.is_news(beacon):
-                self._relay.take_beacon(beacon, self._slots.present.limit_kw, moment.steady_s)
+        if "meter_status" in body:
+            status = read_news(body, "meter_status", MeterStatus)
+            if self.reader and not self.reads_meter and self._relay.is_news(status):
+                self._relay.take_status(status, self._slots.present.limit_kw, moment.steady_s)
                 return [Outgoing(body, came_from=peer)]
-        elif "lessons" in body:
-            return self._relay.hear_lessons(peer, body, moment)
-        elif "seats" in body:
-            self._relay.hear_seats(body, moment)
+        elif "statistics" in body:
+            return self._relay.hear_statistics(peer, body, moment)
+        elif "roster" in body:
+            self._relay.hear_roster(body, moment)
         return []
 
     def _pass_time(self, moment: Moment) -> list[Outgoing]:
@@ -186,7 +186,7 @@ class StreetWatch:
         if not slots.present.covers(moment.wall_s):
             meter = self._reading.meter if self.reads_meter else None
             if self._margins.learn_from(slots.present, meter, moment):
-                told.append(Outgoing(news("lessons", self.book.lessons)))
+                told.append(Outgoing(news("statistics", self.book.statistics)))
             slots.move_to(moment.wall_s)
             self._reading.begin_slot(moment.steady_s)
         self._slot_ends_s = moment.steady_s + (slots.present.last_s - moment.wall_s) + 1e-3

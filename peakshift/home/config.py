@@ -60,7 +60,7 @@ class HomeConfig:
                 yield local_date(closes_s, self.calendar.zone).toordinal(), opens_s, closes_s
 
     def with_history(self, load: LoadHistory | None, solar: LoadHistory | None = None) -> "HomeConfig":
-        """The routine with a past to forecast from: a meter's import and export, or the load and solar."""
+        """With a past to forecast from: a meter's import and export, or the load and solar."""
         imported, exported = (
             None if history is None or history.is_empty else history.recent() for history in (load, solar)
         )

@@ -334,7 +334,7 @@ class Household:
         self._refresh()
 
     def _refresh(self) -> None:
-        """Lay the routine on the current horizon again, with all that has been measured."""
+        """Lay the home's configuration on the current horizon again, with all that has been measured."""
         state = self.state
         self._enter_powers()
         grid = self.home_config.calendar.grid_at(state.ledger.at_s)

@@ -27,7 +27,7 @@ _AHEAD_S = 8 * DAY_S
 _REMEMBER_S = 3 * DAY_S
 """A finished job is kept, so that a clock set back does not bring it round again."""
 _RECENT_S = 6 * HOUR_S
-"""Tracks reach this far before the horizon, for readings that come late."""
+"""Schedules reach this far before the horizon, for readings that come late."""
 
 
 class Ledger(Records):
@@ -121,7 +121,7 @@ class Ledger(Records):
         ]
 
     def add_recurring_jobs(self, home_config: HomeConfig) -> None:
-        """Bring the jobs in line with the routine, leaving alone whatever was wished, sensed or begun."""
+        """Bring the jobs in line with the file, leaving alone whatever was wished, sensed or begun."""
         devices = job_devices(home_config.pattern.devices)
         for device in devices:
             self._add_jobs_of(device, home_config)

@@ -74,12 +74,13 @@ class OwnBill:
         load = self._others_kwh + net_kwh
         price, slope = self._tariff.price_and_slope(load)
         marginal = price + slope * net_kwh
-        bend = np.maximum(2 * slope + self._tariff.curvature(load) * net_kwh, slope)
-        # An empty slot has no bend when b > 1, and a model needs w > 0.
-        bend = np.maximum(
-            bend, 1e-6 * (float(np.median(bend)) or float(bend.max()) or float(self._tariff.a.max()))
+        curvature = np.maximum(2 * slope + self._tariff.curvature(load) * net_kwh, slope)
+        # An empty slot has no curvature when b > 1, and a model needs w > 0.
+        curvature = np.maximum(
+            curvature,
+            1e-6 * (float(np.median(curvature)) or float(curvature.max()) or float(self._tariff.a.max())),
         )
-        return marginal - bend * net_kwh, bend
+        return marginal - curvature * net_kwh, curvature
 
     def gap(self, model: HomeModel, precision: float) -> float:
         """The home's Nash gap with its on/off choices held, by damped Newton steps.

@@ -12,7 +12,7 @@ from peakshift.grid import TimeGrid
 from peakshift.model.devices import Appliance, Battery, Car, Device, Thermal
 from peakshift.model.optimiser.installation import Installation
 from peakshift.model.optimiser.planner import DevicePlanner
-from peakshift.model.optimiser.reconciling import in_turn, reconcile, spill_part
+from peakshift.model.optimiser.reconciling import curtailment_part, in_turn, reconcile
 from peakshift.model.parts.battery import battery_part
 from peakshift.model.parts.battery_rules import restrict
 from peakshift.model.parts.car import car_part
@@ -60,11 +60,11 @@ class Layout:
         left = None if empty.present is None else empty.present.left
         parts = [_part(device, grid, left) for device in devices]
         if can_curtail and self._pv_kwh.any():
-            parts.append(spill_part(self._pv_kwh if left is None else self._pv_kwh * left))
+            parts.append(curtailment_part(self._pv_kwh if left is None else self._pv_kwh * left))
         if flexible is not None:
             parts.append(_flexible_part(flexible))
-        parts, allowances = restrict(parts, empty.onward(empty.base_kwh))
-        self._wished = replace(empty, parts=tuple(parts), allowances=allowances)
+        parts, discharge_limits = restrict(parts, empty.onward(empty.base_kwh))
+        self._wished = replace(empty, parts=tuple(parts), discharge_limits=discharge_limits)
         self._guess = self._unplanned(followable=True)
         self.installation, self._proof = reconcile(self._wished, self._guess, self._pv_kwh)
 
@@ -83,9 +83,9 @@ class Layout:
 
     def baseline(self) -> Plan:
         pieces = self._unplanned(followable=False)
-        spill_kwh = np.clip(self._wished.low_kwh - self._wished.net_kwh(pieces), 0, self._pv_kwh)
-        if not self._can_curtail and (spill_kwh.any() or len(self._proof) > len(pieces)):
-            pieces.append(spill_part(spill_kwh).piece(spill_kwh, ()))
+        curtailed_kwh = np.clip(self._wished.low_kwh - self._wished.net_kwh(pieces), 0, self._pv_kwh)
+        if not self._can_curtail and (curtailed_kwh.any() or len(self._proof) > len(pieces)):
+            pieces.append(curtailment_part(curtailed_kwh).piece(curtailed_kwh, ()))
         wear_cost = sum(
             -device.wear_per_kwh * float(np.minimum(piece.plan.plan_kwh, 0).sum())
             for device, piece in zip(self._devices, pieces, strict=False)

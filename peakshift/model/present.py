@@ -54,6 +54,6 @@ class Present:
     def in_energy(self, linear: Vector, quadratic: Vector) -> tuple[Vector, Vector]:
         """The cost of true energy that equals this cost of what is told, weighted by the time left."""
         linear, quadratic = linear.copy(), quadratic.copy()
-        quadratic[self.slot] = bend = quadratic[self.slot] / self.share
-        linear[self.slot] -= bend * self.spent_kwh
+        quadratic[self.slot] = curvature = quadratic[self.slot] / self.share
+        linear[self.slot] -= curvature * self.spent_kwh
         return linear, quadratic

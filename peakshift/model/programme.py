@@ -20,8 +20,8 @@ class Arrays:
     """What ranks the solutions of an exact search. In a QP it only breaks ties."""
     whole: NDArray[np.bool_]
     price: Vector
-    bend: Vector
-    """The home's own costs, `price·x + bend·x²/2`, which only a QP counts."""
+    curvature: Vector
+    """The home's own costs, `price·x + curvature·x²/2`, which only a QP counts."""
     row_low: Vector
     row_high: Vector
     starts: Indices
@@ -61,9 +61,9 @@ class Programme:
         *,
         whole: bool = False,
         price: ArrayLike = 0.0,
-        bend: ArrayLike = 0.0,
+        curvature: ArrayLike = 0.0,
     ) -> Indices:
-        self._columns.append(_table(low, high, cost, whole, price, bend))
+        self._columns.append(_table(low, high, cost, whole, price, curvature))
         first, self.width = self.width, self.width + self._columns[-1].shape[1]
         return np.arange(first, self.width)
 
@@ -103,14 +103,14 @@ class Programme:
             self.put(rows, columns, factor)
 
     def arrays(self) -> Arrays:
-        low, high, cost, whole, price, bend = np.hstack(self._columns)
+        low, high, cost, whole, price, curvature = np.hstack(self._columns)
         row_low, row_high = np.hstack(self._rows)
         row_low[self.net] = row_high[self.net] = self._base_kwh
         rows, columns, values = np.hstack(self._entries)
         order = np.lexsort((rows, columns))
         starts = columns[order].searchsorted(np.arange(self.width + 1))
         matrix = starts, rows[order].astype(np.intp), values[order]
-        return Arrays(low, high, cost, whole > 0, price, bend, row_low, row_high, *matrix)
+        return Arrays(low, high, cost, whole > 0, price, curvature, row_low, row_high, *matrix)
 
 
 def _table(*fields: ArrayLike) -> Vector:

@@ -41,10 +41,11 @@ class QuadraticSolver:
         self._ties = _TIE_BREAK * arrays.cost
         self._prices = arrays.price.copy()
         self._least_price = 1e-3 * float(np.abs(arrays.price).max())
-        bent = (arrays.bend > 0) | (np.arange(width) < slots)
-        self._bends = arrays.bend[bent]
+        curved = (arrays.curvature > 0) | (np.arange(width) < slots)
+        self._curvatures = arrays.curvature[curved]
         self._hessian = sparse.csc_matrix(
-            (np.ones(len(self._bends)), np.flatnonzero(bent), np.append(0, bent.cumsum())), (width, width)
+            (np.ones(len(self._curvatures)), np.flatnonzero(curved), np.append(0, curved.cumsum())),
+            (width, width),
         )
         matrix = sparse.csc_matrix((arrays.values, arrays.rows, arrays.starts), (len(arrays.row_low), width))
         self._constraints = {
@@ -66,9 +67,9 @@ class QuadraticSolver:
         piqp = importlib.import_module("piqp")
         price = float(np.abs(linear).mean() + quadratic.mean() * self._size_kwh)
         price = max(price, self._least_price)
-        self._bends[: self._slots] = quadratic
+        self._curvatures[: self._slots] = quadratic
         self._prices[: self._slots] = linear
-        self._hessian.data[:] = self._bends * (self._size_kwh / price)
+        self._hessian.data[:] = self._curvatures * (self._size_kwh / price)
         cost = self._prices / price + self._ties
         solver = self._solvers.get(attempt)
         if solver is None:

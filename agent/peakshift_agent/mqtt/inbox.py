@@ -1,4 +1,4 @@
-"""Hands commands and readings to the daily routine, and tells the owner of those that it refuses."""
+"""Hands commands and readings to the home, and tells the owner of those that it refuses."""
 
 import asyncio
 from collections.abc import Iterable

@@ -67,7 +67,7 @@ class Agreed:
         if self.street_kw is None:
             planned_kw = float(self.other_kw[slot]) + devices_kw
             return None if rest_kw is None else BilledMeter(planned_kw, _NOISE_KW, -rest_kw, None, *ahead)
-        if signal.sight is not MeterState.SEEN:
+        if signal.meter_state is not MeterState.SEEN:
             return None
         planned_kw = float(self.street_kw[slot])
         return BilledMeter(planned_kw, _NOISE_KW * self.homes, None, signal.steering.balance, *ahead)

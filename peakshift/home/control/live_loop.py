@@ -2,7 +2,7 @@
 
 import math
 
-from peakshift.allocation.experience import Lesson
+from peakshift.allocation.experience import StreetStatistics
 from peakshift.allocation.signal import StreetSignal
 from peakshift.allocation.view import LimitView
 from peakshift.allocation.watch import StreetWatch
@@ -17,7 +17,7 @@ from peakshift.home.state import HouseholdState
 from peakshift.negotiation.machine import Agreement, Timing
 from peakshift.site.terms import Terms
 
-_FIRST_SETBACK_S = 1800.0
+_FIRST_MARGIN_S = 1800.0
 """Under a street's limit, a home allows for losing this long until it knows better."""
 
 
@@ -34,7 +34,7 @@ class LiveLoop:
         self.steering = LiveSteering(household)
         self._last_saved_s = stored.ledger.at_s if stored and stored.in_use else math.inf
         """Until the first step on a trusted clock."""
-        self._offered_on: Lesson | None = None
+        self._offered_on: StreetStatistics | None = None
 
     @property
     def warnings(self) -> list[str]:
@@ -42,9 +42,9 @@ class LiveLoop:
         return [*self.steering.warnings, *filter(None, [street])]
 
     @property
-    def has_late_lesson(self) -> bool:
-        """The neighbours negotiate on a lesson that this home has heard of only since its offer."""
-        return self.watch is not None and self.watch.lesson_at(self._at_s) is not self._offered_on
+    def has_late_statistics(self) -> bool:
+        """The neighbours negotiate on statistics that this home has heard of only since its offer."""
+        return self.watch is not None and self.watch.statistics_at(self._at_s) is not self._offered_on
 
     def view(self) -> LimitView | None:
         return self.watch.view(falling_back=self.steering.falling_back) if self.watch else None
@@ -61,14 +61,14 @@ class LiveLoop:
 
     def before_offer(self) -> None:
         ledger = self._household.state.ledger
-        if ledger.setback is None and self.watch and self.watch.has_limit:
-            ledger.note_setback(_FIRST_SETBACK_S)
+        if ledger.deadline_margin is None and self.watch and self.watch.has_limit:
+            ledger.note_delay(_FIRST_MARGIN_S)
 
     def offered(self, moment: Moment) -> None:
         self.steering.offered()
         if self.watch:
-            self._offered_on = self.watch.lesson_at(self._at_s)
-            self.watch.take_seat(self.steering.least_kw, moment)
+            self._offered_on = self.watch.statistics_at(self._at_s)
+            self.watch.join_roster(self.steering.least_kw, moment)
 
     def agreed(self, terms: Terms, agreement: Agreement | None, outlook: Outlook, moment: Moment) -> None:
         self.steering.agreed = Agreed.of(terms, agreement, outlook)
@@ -80,7 +80,7 @@ class LiveLoop:
         state = self._household.state
         if (away_s := moment.wall_s - self._last_saved_s) > RESTART_S:
             self.steering.power_returned()
-            state.ledger.note_setback(away_s)
+            state.ledger.note_delay(away_s)
         self._last_saved_s = math.inf
         cut_off = overdue or (state.outlook is not None and state.outlook.basis in ("kept", "alone"))
         if self.watch is None:

@@ -117,7 +117,7 @@ class LiveSteering:
         self._displaced = {}
         if delays_s:
             self._delay_s += max(delays_s)
-            ledger.note_setback(self._delay_s)
+            ledger.note_delay(self._delay_s)
             self._household.fit_schedules()
 
     def offered(self) -> None:
@@ -135,7 +135,9 @@ class LiveSteering:
             return
         ledger = household.state.ledger
         now_s = ledger.at_s
-        unseen = signal.sight is MeterState.UNSEEN or (signal.sight is MeterState.NO_METER and cut_off)
+        unseen = signal.meter_state is MeterState.UNSEEN or (
+            signal.meter_state is MeterState.NO_METER and cut_off
+        )
         needs_share = unseen or self.falling_back or now_s < self._share_until_s
         share = share_at(now_s) if needs_share else None
         cap_kw = self._cap_kw(share, unseen=unseen and share is not None)
@@ -261,7 +263,7 @@ class LiveSteering:
                 meter = self.agreed.billed_meter(ledger.at_s, sum(planned_kw), rest_kw, signal)
             demand = kind.demand(planned_kw[index], Surroundings(slot, rest_kw, cars_kw, meter))
             is_short = outlook is not None and kind.name in outlook.shortfall_kwh
-            if is_short and signal.sight is MeterState.SEEN:
+            if is_short and signal.meter_state is MeterState.SEEN:
                 demand = _with_room_left(kind, demand, signal.steering)
             demands.append(demand)
             wanted_kw[index] = demands[-1].wanted_kw
@@ -339,7 +341,7 @@ class LiveSteering:
 
 def _with_room_left(kind: AnyResponse, demand: Demand, steering: Steering) -> Demand:
     """A plan shares out the room that it expected. The guard finds out how much there really is."""
-    extra_kw = (demand.would_take_kw - demand.wanted_kw) * math.exp(-_EXTRA_YIELDS * steering.squeeze)
+    extra_kw = (demand.would_take_kw - demand.wanted_kw) * math.exp(-_EXTRA_YIELDS * steering.import_level)
     wanted_kw = demand.wanted_kw + round(extra_kw / _STEP_KW) * _STEP_KW
     if not 0 < demand.wanted_kw < wanted_kw:  # it is not worth a start that may be stopped at once
         return demand

@@ -208,7 +208,7 @@ class HomeCore:
             self._watch_negotiator(moment)
             changes_due = moment.steady_s >= self._changes.due_s and not self._holds_changes(moment)
             replan_due = changes_due or moment.wall_s >= self._replan_at_s
-            if self.stage is Stage.NO_OFFER or replan_due or self._live.has_late_lesson:
+            if self.stage is Stage.NO_OFFER or replan_due or self._live.has_late_statistics:
                 commands.append(self._negotiate(moment))
             self._live.steer(moment, overdue=self.stage is Stage.OVERDUE)
         return commands + self._storing(moment)

@@ -22,7 +22,7 @@ class Host:
 
 
 class HostCore:
-    """Keeps a coordinator on the same terms as the homes. After a restart, they tell it prices and lessons.
+    """Keeps a coordinator on the same terms as the homes. After a restart, they resend prices and statistics.
 
     A driver calls `step` by `deadline`, and whenever the watch's `changes` has moved.
     """
@@ -36,7 +36,7 @@ class HostCore:
         self._period_s = math.inf, -math.inf
         """On the wall clock: the stretch for which the hosted terms hold, unless news comes."""
         self._period_ends_s = -math.inf
-        self._lesson: object = None
+        self._statistics: object = None
 
     @property
     def deadline(self) -> float:
@@ -62,11 +62,11 @@ class HostCore:
             self._changes.clear()
             self._period_ends_s = math.inf
             return commands
-        lesson = watch and watch.lesson_at(now_s)
-        is_current = self._period_s[0] <= now_s < self._period_s[1] and lesson is self._lesson
+        stats = watch and watch.statistics_at(now_s)
+        is_current = self._period_s[0] <= now_s < self._period_s[1] and stats is self._statistics
         if not is_current or moment.steady_s >= self._changes.due_s:
             self._changes.clear()
-            self._lesson = lesson
+            self._statistics = stats
             first_s = calendar.last_replan_s(now_s) if calendar.rolling else -math.inf
             next_day_s = midnight_s(local_date(now_s, calendar.zone) + ONE_DAY, calendar.zone)
             self._period_s = first_s, min(calendar.next_replan_s(now_s), next_day_s)

@@ -1,4 +1,4 @@
-"""How each kind of device behaves from day to day. The rest of `daily` knows no kind by name.
+"""How each kind of device behaves from day to day. The rest of `home` knows no kind by name.
 
 `base` says what is asked of every device. `job` and `store` answer most of that, and leave a few questions
 to the one file of each kind.

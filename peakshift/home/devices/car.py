@@ -79,7 +79,7 @@ class DailyCar(JobDevice[Car]):
         is_open = job.opens_s <= ledger.at_s
         most_kw = usable_kw(self.device, job, ledger)
         spare_s = closes.timestamp() - opens.timestamp() - job.left_kwh / most_kw * 3600
-        if rolling and (reserve_s := min(ledger.setback_s, _RESERVED_SHARE * spare_s)) > 0:
+        if rolling and (reserve_s := min(ledger.deadline_margin_s, _RESERVED_SHARE * spare_s)) > 0:
             closes = datetime.fromtimestamp(closes.timestamp() - reserve_s, closes.tzinfo)
         return replace(
             car,

@@ -8,7 +8,7 @@ from typing import ClassVar, Generic, assert_never
 from peakshift.home.devices.base import Model
 from peakshift.home.devices.battery import DailyBattery
 from peakshift.home.devices.charger import steps_around_kw
-from peakshift.home.devices.following import leeway
+from peakshift.home.devices.self_consumption import following_range
 from peakshift.home.devices.thermal import DailyThermal
 from peakshift.home.records.demand import BilledMeter, Demand
 from peakshift.home.records.entries import LEAST_KWH, Job, Records
@@ -191,7 +191,7 @@ class BatteryResponse(LiveResponse[Battery]):
             aim_kw = planned_kw + (meter.balance or 0.0) * battery.max_kw
         if aim_kw == planned_kw:
             return planned_kw
-        room = leeway(battery, planned_kw, self._ledger.schedule(self.name), meter)
+        room = following_range(battery, planned_kw, self._ledger.schedule(self.name), meter)
         self._keep_kwh = room.keep_kwh
         has_spare = self._charge_kwh > room.keep_kwh + _EDGE_KWH
         lowest_kw = room.lowest_kw if has_spare else max(room.lowest_kw, min(planned_kw, 0.0))

@@ -104,7 +104,7 @@ def _job_for(
         return job
     # A fixed horizon has only the one job, so there a time of day is meant for it.
     after_s = max(jobs[0].opens_s, ledger.at_s) if jobs and home_config.calendar.fixed else None
-    # A car that has no routine is parked for as long as its driver says.
+    # A car that has no recurring stay is parked for as long as its driver says.
     most_days = MOST_AHEAD_DAYS if device.usual_kwh else _MOST_AWAY_DAYS
     closes_s = _moment_s(fields, "ready_by", ledger, home_config, after_s, most_days)
     job = _meant(jobs, closes_s)

@@ -32,7 +32,7 @@ _BRIGHTEST = 2.0
 
 
 class Expectation:
-    """Lays one routine on horizons, with all that the home has measured. It keeps only what it can redo."""
+    """Lays a home on horizons, with all that the home has measured. It keeps only what it can redo."""
 
     def __init__(self, home_config: HomeConfig) -> None:
         self._home_config = home_config

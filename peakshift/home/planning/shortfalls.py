@@ -52,7 +52,7 @@ def _of_the_connection(plan: Plan, offer: Offer) -> Iterator[tuple[str, Shortfal
     if (least_kwh - plan.net_kwh).max() > _LEAST_KWH:
         yield "export", Shortfall(0.0, "the home will feed in more than its export limit")
     at_the_limit = plan.net_kwh < least_kwh + _LEAST_KWH
-    if any(spill.plan_kwh @ at_the_limit > _LEAST_KWH for spill in plan.devices[len(home.devices) :]):
+    if any(each.plan_kwh @ at_the_limit > _LEAST_KWH for each in plan.devices[len(home.devices) :]):
         yield "solar", Shortfall(0.0, "some solar power will be lost, since the home may not export it all")
     if (missing_kwh := home.flexible_shortfall_kwh(plan)) > _LEAST_KWH:
         words = f"the home's flexible load will go without {about(missing_kwh, 'kWh')}"

@@ -10,7 +10,7 @@ from peakshift.vectors import Vector
 
 _LEAST_WEIGHT = 0.15
 """At first, the most urgent device gives way this much as fast as one that has all the time it needs."""
-_THRIFTY_URGENCY = 0.8
+_PEAK_EXEMPT_URGENCY = 0.8
 """From this urgency on, a device does not give way merely to save money."""
 
 
@@ -47,17 +47,17 @@ class Demand(Struct, frozen=True):
     def eased_kw(self, steering: Steering) -> float:
         """Its power under the street's signal, as if it had no least power."""
         # A slight overload is left to those with time to spare, but a grave one cannot wait for them.
-        weight = 1 - (1 - _LEAST_WEIGHT) * self.urgency / (1 + steering.squeeze)
-        thrift_weight = max(1 - self.urgency / _THRIFTY_URGENCY, 0.0)
-        pressure = steering.squeeze * weight + steering.thrift * thrift_weight
+        weight = 1 - (1 - _LEAST_WEIGHT) * self.urgency / (1 + steering.import_level)
+        peak_weight = max(1 - self.urgency / _PEAK_EXEMPT_URGENCY, 0.0)
+        pressure = steering.import_level * weight + steering.peak_level * peak_weight
         power_kw = self.wanted_kw
         # Charging stops before a battery gives anything out, and it gives out only under real pressure.
         if pressure and power_kw > self.lowest_kw:
             given_kw = min(power_kw, 0.0)
             more_kw = (given_kw - self.lowest_kw) * -math.expm1(-pressure / 2)
             power_kw = max(power_kw, 0.0) * math.exp(-pressure) + given_kw - max(more_kw, 0.0)
-        if steering.spill and self.lowest_kw < 0:
-            power_kw += (self.highest_kw - power_kw) * -math.expm1(-steering.spill)
+        if steering.export_level and self.lowest_kw < 0:
+            power_kw += (self.highest_kw - power_kw) * -math.expm1(-steering.export_level)
         return power_kw
 
 

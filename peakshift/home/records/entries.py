@@ -15,8 +15,8 @@ FLEXIBLE = ""
 LEAST_KWH = 1e-3
 NOTABLE_KWH = 0.5
 """A smaller need, or change in a need, is worth neither a new plan nor a warning."""
-_SETBACK_HALF_LIFE_S = 7 * 86400.0
-_MOST_SETBACK_S = 2 * 3600.0
+_MARGIN_HALF_LIFE_S = 7 * 86400.0
+_MOST_MARGIN_S = 2 * 3600.0
 NOTICE_S = 3600.0
 LOSS_NOTICE_S = 12 * 3600.0
 """How long a notice stands. One about a job that was missed must outlast a night."""
@@ -75,7 +75,7 @@ class Job(Struct, omit_defaults=True):
 
     device: str
     day: int | None
-    """The day of the routine that it stands for. None for one that the owner added."""
+    """For a recurring job, the day that it stands for. None for one that the owner added."""
     opens_s: Instant
     closes_s: Instant
     energy_kwh: Amount
@@ -88,11 +88,11 @@ class Job(Struct, omit_defaults=True):
     started: bool = False
     dropped: bool = False
     own_times: bool = False
-    """Set by a wish or a sensor, so that the routine no longer applies. Likewise `own_energy`."""
+    """Set by a wish or a sensor, so that the recurring times no longer apply. Likewise `own_energy`."""
     own_energy: bool = False
     wished_energy: bool = False
     usual_s: tuple[Instant, Instant] | None = None
-    """When the routine would have it open and close."""
+    """Its recurring times of opening and closing."""
     merged: bool = False
     """It lies inside a job that the owner asked for, which stands for both."""
     due_s: Instant | None = None
@@ -110,7 +110,7 @@ class Job(Struct, omit_defaults=True):
         return max(self.energy_kwh - self.done_kwh, 0.0)
 
     def open_by(self, at_s: float) -> None:
-        """Let it begin at this instant, if the routine would have it wait."""
+        """Let it begin at this instant, if it would open later."""
         self.opens_s = min(self.opens_s, at_s)
         self.own_times = True
 
@@ -141,13 +141,13 @@ class Records(Struct):
     opted_out_until_s: Instant | None = None
     adjustments: list[Adjustment] = []
     notices: list[Notice] = []
-    setback: tuple[Instant, Amount] | None = None
+    deadline_margin: tuple[Instant, Amount] | None = field(default=None, name="setback")
     """When the home last lost more time to trimming or an outage than it then allowed for, and how much."""
     last_hot_s: dict[str, Instant] = {}
     """For each tank, when it was last hot enough to kill legionella."""
 
     def copy(self) -> Self:
-        """Tracks and levels are replaced and never changed in place, so a copy can share them."""
+        """Schedules and levels are replaced and never changed in place, so a copy can share them."""
         twin = copy.copy(self)
         twin.jobs = [copy.copy(job) for job in self.jobs]
         twin.schedules = dict(self.schedules)
@@ -156,16 +156,16 @@ class Records(Struct):
         return twin
 
     @property
-    def setback_s(self) -> float:
+    def deadline_margin_s(self) -> float:
         """How early a job should be done, going by the time that this home has lost before."""
-        if self.setback is None:
+        if self.deadline_margin is None:
             return 0.0
-        at_s, lost_s = self.setback
-        return lost_s * math.exp2(-max(self.at_s - at_s, 0.0) / _SETBACK_HALF_LIFE_S)
+        at_s, lost_s = self.deadline_margin
+        return lost_s * math.exp2(-max(self.at_s - at_s, 0.0) / _MARGIN_HALF_LIFE_S)
 
-    def note_setback(self, lost_s: float) -> None:
-        if lost_s > self.setback_s:
-            self.setback = self.at_s, min(lost_s, _MOST_SETBACK_S)
+    def note_delay(self, lost_s: float) -> None:
+        if lost_s > self.deadline_margin_s:
+            self.deadline_margin = self.at_s, min(lost_s, _MOST_MARGIN_S)
 
     def schedule(self, name: str) -> PowerSchedule:
         return self.schedules.get(name, [])
@@ -216,7 +216,7 @@ class Records(Struct):
         return job.opens_s <= self.at_s and self.fresh(job.device, "plugged_in") is False
 
     def add_job(self, name: str, closes_s: float, energy_kwh: float) -> Job:
-        """A job outside the routine, which opens now."""
+        """A one-off job, which opens now."""
         extra = [job for job in self.jobs if job.day is None]
         if len(extra) >= _MOST_JOBS:
             self.jobs.remove(min(extra, key=lambda job: (not job.dropped, job.closes_s)))

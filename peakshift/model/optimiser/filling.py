@@ -21,7 +21,7 @@ class Filling:
         low = np.minimum(np.maximum(installation.low_kwh - others_kwh, box.low_kwh), box.high_kwh)
         high = np.minimum(np.maximum(installation.high_kwh - others_kwh, box.low_kwh), box.high_kwh)
         self._low_kwh = low
-        self._lack = box.lack
+        self._shortfall = box.shortfall
         self._wanted_kwh = box.energy_kwh - float(low.sum())
         bonuses = [] if box.urgency is None else [box.urgency]
         if installation.spread is not None:
@@ -34,15 +34,15 @@ class Filling:
         self._net_kwh = others_kwh[slots] + begins
         self._lengths = edges[layers + 1, slots] - begins
         self._linear, self._quadratic = np.zeros((2, len(slots)))
-        if box.taste is not None:
-            self._quadratic += box.taste[1][slots]
-            self._linear += box.taste[0][slots] + self._quadratic * begins
+        if box.preference_costs is not None:
+            self._quadratic += box.preference_costs[1][slots]
+            self._linear += box.preference_costs[0][slots] + self._quadratic * begins
         for kink, (_, bonus) in zip(kinks, bonuses, strict=True):
             self._linear -= bonus[slots] * (begins < kink[slots])
-        room_kwh = np.inf if box.lack else float(self._lengths.sum())
+        room_kwh = np.inf if box.shortfall else float(self._lengths.sum())
         self.is_feasible = -2 * TOLERANCE_KWH <= self._wanted_kwh <= room_kwh + 2 * TOLERANCE_KWH
         self._is_fixed = not len(slots) or self._wanted_kwh <= 1e-3 * MARGIN_KWH
-        if box.lack and not self._is_fixed:
+        if box.shortfall and not self._is_fixed:
             self._slots = np.append(slots, 0)
             self._net_kwh = np.append(self._net_kwh, 0)
             self._lengths = np.append(self._lengths, self._wanted_kwh)
@@ -54,13 +54,13 @@ class Filling:
         """The box's cheapest point."""
         if self._is_fixed:
             return self._low_kwh
-        bends = quadratic[self._slots]
-        prices = linear[self._slots] + bends * self._net_kwh + self._linear
-        bends = bends + self._quadratic
-        if self._lack:
-            prices[-1], bends[-1] = self._lack.price, self._lack.bend
-        taken_kwh = fill(prices, bends, self._zeros, self._lengths, self._wanted_kwh)
-        if self._lack:
+        curvatures = quadratic[self._slots]
+        prices = linear[self._slots] + curvatures * self._net_kwh + self._linear
+        curvatures = curvatures + self._quadratic
+        if self._shortfall:
+            prices[-1], curvatures[-1] = self._shortfall.price, self._shortfall.curvature
+        taken_kwh = fill(prices, curvatures, self._zeros, self._lengths, self._wanted_kwh)
+        if self._shortfall:
             taken_kwh[-1] = 0
         return self._low_kwh + np.bincount(self._slots, taken_kwh, len(linear))
 

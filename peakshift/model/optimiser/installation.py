@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from peakshift.model.parts.battery_rules import Allowance
+from peakshift.model.parts.battery_rules import DischargeLimit
 from peakshift.model.parts.part import FLEXIBLE, TOLERANCE_KWH, UNPRICED, Choice, Margin, Part, Piece, Reader
 from peakshift.model.plans import Choices, Plan
 from peakshift.model.present import Present
@@ -26,7 +26,7 @@ class Installation:
     high_kwh: Vector
     """The connection's limits on the net draw."""
     present: Present | None = None
-    allowances: tuple[Allowance, ...] = ()
+    discharge_limits: tuple[DischargeLimit, ...] = ()
     cost_terms: CostTerms = UNPRICED
 
     def priced(self, cost_terms: CostTerms) -> "Installation":
@@ -68,7 +68,7 @@ class Installation:
     def allows(self, pieces: Sequence[Piece]) -> bool:
         """Whether the pieces together keep the connection's limits and the batteries' rules."""
         plans_kwh = [piece.plan.plan_kwh for piece in pieces]
-        if any(rule.left_kwh(plans_kwh).min() < -2 * TOLERANCE_KWH for rule in self.allowances):
+        if any(rule.left_kwh(plans_kwh).min() < -2 * TOLERANCE_KWH for rule in self.discharge_limits):
             return False
         return not self.is_limited or self.fits(self.net_kwh(pieces))
 
@@ -116,8 +116,8 @@ class Installation:
         for part, choice in zip(self.parts, choices, strict=True):
             readers.append(place(part, programme, choice))
             draws.append(programme.take_draws())
-        for allowance in self.allowances:
-            allowance.place(programme, draws)
+        for limit in self.discharge_limits:
+            limit.place(programme, draws)
         if self.spread is not None:
             slots = np.flatnonzero(self.spread)
             spent_kwh = self.base_kwh - self.onward(self.base_kwh)

@@ -14,10 +14,10 @@ from peakshift.model.parts.part import (
     FLEXIBLE,
     MARGIN_KWH,
     TOLERANCE_KWH,
+    DispatchOrder,
     Part,
+    Penalty,
     Piece,
-    Regret,
-    Turn,
 )
 from peakshift.model.parts.runs import ApplianceRun
 from peakshift.model.plans import Choices
@@ -41,7 +41,7 @@ def in_turn(installation: Installation, order: Callable[[Part], int], serve: Ser
     net_kwh = installation.base_kwh
     plans_kwh = [np.zeros_like(net_kwh)] * len(installation.parts)
     for index, part in sorted(enumerate(installation.parts), key=lambda entry: order(entry[1])):
-        for rule in installation.allowances:
+        for rule in installation.discharge_limits:
             if index in rule.batteries and isinstance(part, BatteryStore):
                 part = replace(part, least_kwh=np.clip(-rule.left_kwh(plans_kwh), part.least_kwh, 0))
         pieces[index] = serve(index, part, net_kwh)
@@ -62,14 +62,14 @@ def reconcile(
     if wished.fits(wished.net_kwh(guess), 1e-3 * MARGIN_KWH):
         # A device that is on or off has already kept to the room, and may have given way for that.
         parts = tuple(
-            part.conceded(piece.plan) if part.turn is Turn.CANNOT_YIELD else part
+            part.conceded(piece.plan) if part.turn is DispatchOrder.CANNOT_YIELD else part
             for part, piece in zip(wished.parts, guess, strict=True)
         )
         return replace(wished, parts=parts), tuple(guess)
     installation, pieces = wished, cast(Sequence[Piece], ())
     if _suits_search(wished):
         held = [
-            piece.choice * (part.turn is Turn.CANNOT_YIELD)
+            piece.choice * (part.turn is DispatchOrder.CANNOT_YIELD)
             for part, piece in zip(wished.parts, guess, strict=True)
         ]
         installation, pieces, _ = _by_search(wished, tuple(held), pv_kwh, relaxed=False)
@@ -97,7 +97,7 @@ def repair(installation: Installation, wanted: Choices) -> Choices | None:
     return None if choices == wanted else choices
 
 
-def spill_part(most_kwh: Vector) -> Charge:
+def curtailment_part(most_kwh: Vector) -> Charge:
     """Solar output that the inverter holds back, as a load, so that a plan's parts still add up."""
     return Charge("curtailed solar", CURTAILMENT, np.zeros_like(most_kwh), most_kwh, None)
 
@@ -118,19 +118,19 @@ def _suits_linear(installation: Installation, programmes: int = 1) -> bool:
     return size * programmes <= _MOST_LINEAR_SIZE
 
 
-def _with_spill(wished: Installation, pv_kwh: Vector) -> Installation | None:
+def _with_curtailment(wished: Installation, pv_kwh: Vector) -> Installation | None:
     """The installation with leave to curtail what is above the export limit, if that adds anything."""
     unmoved_kwh = sum((part.least_kwh for part in wished.parts if isinstance(part, Charge)), wished.base_kwh)
-    spill_kwh = np.clip(wished.low_kwh - unmoved_kwh, 0, pv_kwh)
-    if not spill_kwh.any() or any(part.kind == CURTAILMENT for part in wished.parts):
+    curtailed_kwh = np.clip(wished.low_kwh - unmoved_kwh, 0, pv_kwh)
+    if not curtailed_kwh.any() or any(part.kind == CURTAILMENT for part in wished.parts):
         return None
     devices = sum(part.kind != FLEXIBLE for part in wished.parts)
-    allowances = tuple(
+    discharge_limits = tuple(
         replace(rule, loads=tuple(index + (index >= devices) for index in rule.loads))
-        for rule in wished.allowances
+        for rule in wished.discharge_limits
     )
-    parts = (*wished.parts[:devices], spill_part(spill_kwh), *wished.parts[devices:])
-    return replace(wished, parts=parts, allowances=allowances)
+    parts = (*wished.parts[:devices], curtailment_part(curtailed_kwh), *wished.parts[devices:])
+    return replace(wished, parts=parts, discharge_limits=discharge_limits)
 
 
 def served_by_rank(installation: Installation, wanted: Choices) -> list[Piece]:
@@ -166,7 +166,7 @@ def _without_search(wished: Installation, pv_kwh: Vector) -> tuple[Installation,
         return wished, pieces
     if _suits_linear(wished) and (found := _with_choices_held(wished, pieces, pv_kwh)) is not None:
         return found
-    curtailed = _with_spill(wished, pv_kwh)
+    curtailed = _with_curtailment(wished, pv_kwh)
     if curtailed is None or (wished.net_kwh(pieces) >= wished.low_kwh).all():
         return wished, pieces
     return curtailed, served_by_rank(curtailed, ((),) * len(curtailed.parts))
@@ -207,37 +207,37 @@ def _with_choices_held(
 def _holding(
     wished: Installation, pieces: Sequence[Piece], pv_kwh: Vector
 ) -> tuple[Installation, Sequence[Piece], float]:
-    """The plan of least regret with these pieces' choices."""
+    """The plan of least penalty with these pieces' choices."""
     parts, held, left_out_kwh = [], [], 0.0
     for part, piece in zip(wished.parts, pieces, strict=True):
         is_appliance = isinstance(part, ApplianceRun)
         parts.append(part.conceded(piece.plan) if is_appliance else part)
         held.append(piece.choice or (0,) * is_appliance)
         left_out_kwh += piece.plan.shortfall_kwh * (is_appliance and piece.plan.start_slot is None)
-    installation, found, regret = _by_search(
+    installation, found, penalty = _by_search(
         replace(wished, parts=tuple(parts)), tuple(held), pv_kwh, relaxed=True
     )
-    return installation, found, regret + Regret.APPLIANCE * left_out_kwh
+    return installation, found, penalty + Penalty.APPLIANCE * left_out_kwh
 
 
 def _by_search(
     wished: Installation, held: Choices, pv_kwh: Vector, *, relaxed: bool
 ) -> tuple[Installation, Sequence[Piece], float]:
-    """The plan of least regret, and that regret. It has no pieces if the search found none."""
-    curtailed = _with_spill(wished, pv_kwh)
-    pieces, regret = _nearest(wished, held, may_overflow=curtailed is None, relaxed=relaxed)
-    if curtailed is not None and regret > TOLERANCE_KWH:
-        # The spill comes after the devices, and the flexible load holds no choice either.
+    """The plan of least penalty, and that penalty. It has no pieces if the search found none."""
+    curtailed = _with_curtailment(wished, pv_kwh)
+    pieces, penalty = _nearest(wished, held, may_overflow=curtailed is None, relaxed=relaxed)
+    if curtailed is not None and penalty > TOLERANCE_KWH:
+        # Curtailment comes after the devices, and the flexible load holds no choice either.
         others, less = _nearest(curtailed, (*held, ()), may_overflow=True, relaxed=relaxed)
-        if less < regret - 1e-5:
+        if less < penalty - 1e-5:
             return curtailed, others, less
-    return wished, pieces, regret
+    return wished, pieces, penalty
 
 
 def _nearest(
     installation: Installation, held: Choices, *, may_overflow: bool, relaxed: bool
 ) -> tuple[Sequence[Piece], float]:
-    """The followable plan of least regret, and that regret. It is infinite if no plan was found."""
+    """The followable plan of least penalty, and that penalty. It is infinite if no plan was found."""
     programme, readers = installation.programme(
         held, lambda part, programme, choice: part.place_exactly(programme, choice, elastic=True)
     )
@@ -246,12 +246,12 @@ def _nearest(
         excesses.append((1.0, installation.low_kwh - installation.least_kwh))
     for sign, excess_kwh in excesses:
         slots = np.flatnonzero(excess_kwh > 0)
-        programme.draw(slots, programme.variables(0.0, excess_kwh[slots], Regret.OVERLOAD), sign)
+        programme.draw(slots, programme.variables(0.0, excess_kwh[slots], Penalty.OVERLOAD), sign)
     found = solve_exactly(programme.arrays(), slack=TOLERANCE_KWH, relaxed=relaxed)
     if found is None:
         return (), np.inf
     pieces = [read(found[0]) for read in readers]
     if relaxed:  # a battery may have gone both ways at once, which it cannot, to keep the export limit
         exported_kwh = np.maximum(installation.low_kwh - installation.net_kwh(pieces), 0)
-        return pieces, found[1] + Regret.OVERLOAD * float(exported_kwh[exported_kwh > TOLERANCE_KWH].sum())
+        return pieces, found[1] + Penalty.OVERLOAD * float(exported_kwh[exported_kwh > TOLERANCE_KWH].sum())
     return pieces, found[1]

@@ -7,7 +7,7 @@ import numpy as np
 
 from peakshift.grid import TimeGrid
 from peakshift.model.devices import Battery
-from peakshift.model.parts.part import Choice, Piece, Turn, share_after
+from peakshift.model.parts.part import Choice, DispatchOrder, Piece, share_after
 from peakshift.model.parts.stores import Store
 from peakshift.model.plans import DevicePlan
 from peakshift.site.cost_terms import CostTerms
@@ -31,8 +31,8 @@ class BatteryStore(Store[Battery]):
         return replace(self, cost_terms=cost_terms, wear_per_kwh=self.device.wear_per_kwh)
 
     @property
-    def turn(self) -> Turn:
-        return Turn.BALANCES_THE_REST
+    def turn(self) -> DispatchOrder:
+        return DispatchOrder.BALANCES_THE_REST
 
     def unplanned(self, others_kwh: Vector, room_kwh: Vector, *, followable: bool) -> Piece:
         return self.follow(-others_kwh)

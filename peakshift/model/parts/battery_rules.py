@@ -14,7 +14,7 @@ from peakshift.vectors import Vector
 
 
 @dataclass(frozen=True, eq=False)
-class Allowance:
+class DischargeLimit:
     """In some slots, these batteries together give out no more than the home's fixed load and these parts.
 
     Batteries and loads are places in the installation's parts.
@@ -43,7 +43,7 @@ class Allowance:
                 programme.put(rows[slots[counted]], columns[counted], kwh[counted])
 
 
-def restrict(parts: Sequence[Part], fixed_kwh: Vector) -> tuple[list[Part], tuple[Allowance, ...]]:
+def restrict(parts: Sequence[Part], fixed_kwh: Vector) -> tuple[list[Part], tuple[DischargeLimit, ...]]:
     """The parts with each battery's powers cut to its rules, and the rules that depend on other plans.
 
     `fixed_kwh` is what is still to come of the load that cannot move, less solar output. Where solar
@@ -71,7 +71,7 @@ def restrict(parts: Sequence[Part], fixed_kwh: Vector) -> tuple[list[Part], tupl
             car_is_there,
         ),
     )
-    allowances = []
+    discharge_limits = []
     for bound, served, slots in rules:
         least_kwh = sum((parts[index].least_kwh for index in served), fixed_kwh)
         most_kwh = sum((parts[index].most_kwh for index in served), fixed_kwh) * (least_kwh >= 0)
@@ -84,5 +84,5 @@ def restrict(parts: Sequence[Part], fixed_kwh: Vector) -> tuple[list[Part], tupl
             )
         varies = slots & (most_kwh > 0) & ((most_kwh > least_kwh) | (len(bound) > 1))
         if bound and varies.any():
-            allowances.append(Allowance(tuple(bound), tuple(served), varies, fixed_kwh))
-    return [batteries.get(index, part) for index, part in enumerate(parts)], tuple(allowances)
+            discharge_limits.append(DischargeLimit(tuple(bound), tuple(served), varies, fixed_kwh))
+    return [batteries.get(index, part) for index, part in enumerate(parts)], tuple(discharge_limits)

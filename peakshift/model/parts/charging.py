@@ -20,12 +20,12 @@ from peakshift.model.parts.part import (
     UNPRICED,
     Box,
     Choice,
-    Lack,
+    DispatchOrder,
     Margin,
+    Penalty,
     Piece,
     Reader,
-    Regret,
-    Turn,
+    ShortfallCost,
     when,
 )
 from peakshift.model.plans import DevicePlan
@@ -66,14 +66,14 @@ class Charge:
         return replace(self, cost_terms=cost_terms)
 
     @cached_property
-    def lack(self) -> Lack | None:
+    def shortfall(self) -> ShortfallCost | None:
         if self.energy_kwh is None:
             return None
-        regret = Regret.FLEXIBLE if self.kind == FLEXIBLE else Regret.CAR
-        return Lack.of(self.cost_terms, regret, self.energy_kwh - float(self.least_kwh.sum()))
+        penalty = Penalty.FLEXIBLE if self.kind == FLEXIBLE else Penalty.CAR
+        return ShortfallCost.of(self.cost_terms, penalty, self.energy_kwh - float(self.least_kwh.sum()))
 
     @cached_property
-    def taste(self) -> tuple[Vector, Vector] | None:
+    def preference_costs(self) -> tuple[Vector, Vector] | None:
         if self.kind != CURTAILMENT or self.cost_terms is UNPRICED:
             return None
         return np.full_like(self.most_kwh, _WASTE * self.cost_terms.price), np.zeros_like(self.most_kwh)
@@ -95,7 +95,7 @@ class Charge:
         return self.energy_kwh
 
     def _preference_cost(self, plan_kwh: Vector, choice: Choice) -> float:
-        return 0.0 if self.taste is None else float(self.taste[0] @ plan_kwh)
+        return 0.0 if self.preference_costs is None else float(self.preference_costs[0] @ plan_kwh)
 
     @property
     def has_choices(self) -> bool:
@@ -106,10 +106,10 @@ class Charge:
         return ("is off or above min_kw", "remove min_kw") if self.has_choices else None
 
     @property
-    def turn(self) -> Turn:
+    def turn(self) -> DispatchOrder:
         if self.kind == CURTAILMENT:
-            return Turn.SPILLS_THE_REST
-        return Turn.TAKES_WHAT_IS_LEFT if self.usual_kwh is None else Turn.TAKES_ITS_NEED
+            return DispatchOrder.CURTAILS_THE_REST
+        return DispatchOrder.TAKES_WHAT_IS_LEFT if self.usual_kwh is None else DispatchOrder.TAKES_ITS_NEED
 
     def unplanned(self, others_kwh: Vector, room_kwh: Vector, *, followable: bool) -> Piece:
         if self.usual_kwh is not None:
@@ -156,15 +156,19 @@ class Charge:
     def box(self, choice: Choice) -> Box | None:
         low, high = self._limits(choice)
         energy_kwh = self._energy_above(low)
-        return None if energy_kwh is None else Box(low, high, energy_kwh, self.lack, self.taste, self.urgency)
+        return (
+            None
+            if energy_kwh is None
+            else Box(low, high, energy_kwh, self.shortfall, self.preference_costs, self.urgency)
+        )
 
     def piece(self, plan_kwh: Vector, choice: Choice) -> Piece:
         given_kwh = float(np.add.reduce(plan_kwh))
         missing = 0.0 if self.owed_kwh is None else self.owed_kwh - given_kwh
         plan = DevicePlan(self.name, self.kind, plan_kwh, missing if missing > TOLERANCE_KWH else 0.0)
         cost = self._preference_cost(plan_kwh, choice)
-        if self.lack is not None:
-            cost += self.lack.cost((self.energy_kwh or 0.0) - given_kwh)
+        if self.shortfall is not None:
+            cost += self.shortfall.cost((self.energy_kwh or 0.0) - given_kwh)
         if self.urgency is not None:
             cost += float(self.urgency[1] @ np.maximum(self.urgency[0] - plan_kwh, 0))
         return Piece(plan, choice, self.on_kwh is None or len(choice) == len(plan_kwh), cost)
@@ -174,15 +178,15 @@ class Charge:
         energy_kwh = self._energy_above(low)
         wanted = None if energy_kwh is None else energy_kwh - float(low.sum())
         room = float((high - low).sum())
-        is_full = wanted is not None and not self.lack and abs(wanted - room) <= MARGIN_KWH
+        is_full = wanted is not None and not self.shortfall and abs(wanted - room) <= MARGIN_KWH
         if is_full or (wanted is not None and abs(wanted) <= MARGIN_KWH):
             only = high if is_full else low
             programme.draw_fixed(only)
             return lambda _: self.piece(only, choice)
         slots = np.flatnonzero(high > low)
-        price, bend = self.taste or (0 * low, 0 * low)
+        price, curvature = self.preference_costs or (0 * low, 0 * low)
         columns = programme.variables(
-            0.0, (high - low)[slots], price=(price + bend * low)[slots], bend=bend[slots]
+            0.0, (high - low)[slots], price=(price + curvature * low)[slots], curvature=curvature[slots]
         )
         programme.draw_fixed(low)
         programme.draw(slots, columns)
@@ -191,8 +195,10 @@ class Charge:
             programme.charge_below(columns[due_kwh > 0], due_kwh[due_kwh > 0], worth[due_kwh > 0])
         lacking = columns[:0]
         if wanted is not None:
-            if self.lack is not None:
-                lacking = programme.variables(0.0, np.inf, price=self.lack.price, bend=self.lack.bend)
+            if self.shortfall is not None:
+                lacking = programme.variables(
+                    0.0, np.inf, price=self.shortfall.price, curvature=self.shortfall.curvature
+                )
             programme.put(programme.rows(wanted, wanted), np.append(columns, lacking), 1.0)
 
         def read(solution: Vector) -> Piece:
@@ -212,7 +218,7 @@ class Charge:
         total = programme.rows(self.energy_kwh, self.energy_kwh + self._overshoot_kwh)
         programme.put(total, columns, 1.0)
         if elastic:
-            programme.put(total, programme.variables(0.0, self.energy_kwh, Regret.CAR), 1.0)
+            programme.put(total, programme.variables(0.0, self.energy_kwh, Penalty.CAR), 1.0)
         switches = columns[:0]
         if self.on_kwh is not None:
             cost = 0.5 - np.array(wanted)[slots] if wanted else np.zeros(len(slots))
@@ -255,7 +261,7 @@ class Charge:
         energy_kwh = self._energy_above(low)
         missing = 0.0 if energy_kwh is None else energy_kwh - plan_kwh.sum()
         # It may stay as short as was agreed, but a larger wish needs a new plan.
-        if self.lack and missing > 0:
+        if self.shortfall and missing > 0:
             missing = piece.plan.shortfall_kwh - plan.shortfall_kwh
         beyond = low.sum() - self._overshoot_kwh - (self.energy_kwh or 0.0) if choice else 0.0
         excess = max((low - plan_kwh).max(), (plan_kwh - high).max(), abs(missing), beyond)
@@ -284,7 +290,7 @@ class Charge:
         # One draw for all slots keeps each slot's chance, and their number within one of its mean.
         on = np.diff(np.floor(chance.cumsum() + rng.random()), prepend=0) > 0
         merit = on + chance / 2 + plan.plan_kwh / (4 * self.most_kwh.max())
-        given_up_kwh = (self.energy_kwh or 0.0) - float(plan.plan_kwh.sum()) if self.lack else 0.0
+        given_up_kwh = (self.energy_kwh or 0.0) - float(plan.plan_kwh.sum()) if self.shortfall else 0.0
         return self._pattern(merit, int(on.sum()), given_up_kwh if given_up_kwh > TOLERANCE_KWH else 0.0)
 
     def moves(self, piece: Piece, margin: Margin) -> Iterator[Choice]:
@@ -301,7 +307,7 @@ class Charge:
         rank = np.where(margin.room_kwh < self.on_kwh, np.inf, price).argsort(kind="stable").argsort()
         for change in (0, -1, 1):
             yield self._pattern(-rank.astype(np.float64), count + change)
-        if self.lack is not None and price[plan_kwh > 0].max(initial=0) > self.lack.price:
+        if self.shortfall is not None and price[plan_kwh > 0].max(initial=0) > self.shortfall.price:
             for change in (0, -1, 1):
                 yield self._pattern(-rank.astype(np.float64), count + change, energy_kwh)
 

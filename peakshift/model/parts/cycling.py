@@ -13,11 +13,11 @@ from peakshift.model.parts.part import (
     TOLERANCE_KWH,
     Box,
     Choice,
+    DispatchOrder,
     Margin,
+    Penalty,
     Piece,
     Reader,
-    Regret,
-    Turn,
     position,
 )
 from peakshift.model.parts.switching import LEAST_HOURS
@@ -57,8 +57,8 @@ class CyclingStore(ThermalStore):
         return "is off or above min_kw", "remove min_kw and on_off"
 
     @property
-    def turn(self) -> Turn:
-        return Turn.CANNOT_YIELD
+    def turn(self) -> DispatchOrder:
+        return DispatchOrder.CANNOT_YIELD
 
     def _is_held(self, choice: Choice) -> bool:
         return len(choice) == len(self.hours)
@@ -77,14 +77,14 @@ class CyclingStore(ThermalStore):
             return replace(piece, followable=False)
         levels = self._levels(piece.plan)
         floor, ceiling = self._limits
-        too_hot = self.cost_terms.price * Regret.LEVEL * float(np.maximum(levels - ceiling, 0).sum())
+        too_hot = self.cost_terms.price * Penalty.LEVEL * float(np.maximum(levels - ceiling, 0).sum())
         if self.is_elastic:
             # The plain store has priced what it gives up by choice. The pattern forces the rest.
-            too_cold = piece.cost + self._yielding.cost(plain._limits[0])
+            too_cold = piece.cost + self._level_shortfall.cost(plain._limits[0])
         else:
             missed_kwh = float(np.maximum(np.minimum(floor, self.low) - levels, 0).sum())
             owed_kwh = max(float(floor[-1] - levels[-1]), 0.0)
-            too_cold = self.cost_terms.price * (Regret.LEVEL * missed_kwh + _OWED * owed_kwh)
+            too_cold = self.cost_terms.price * (Penalty.LEVEL * missed_kwh + _OWED * owed_kwh)
         starts = bytes((self.was_on, *choice)).count(b"\0\1")
         cost = too_cold + too_hot + self.cost_terms.price * self.device.max_kw * _START_HOURS * starts
         return Piece(self._plan(piece.plan.plan_kwh, levels), choice, cost=cost)

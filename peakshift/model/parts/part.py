@@ -28,7 +28,7 @@ FLEXIBLE = "flexible"
 """The kinds of the two parts that are no device. The flexible load comes last, and plans do not list it."""
 
 UNPRICED = CostTerms()
-"""The stakes of a part before `priced`. It then has none of the faint costs that would blur a distance."""
+"""The cost terms of a part before `priced`: no preference costs, which would distort a projection."""
 
 STREET_IS_FULL = "the street's limit leaves no room for more"
 
@@ -36,7 +36,7 @@ _STEEPENING = 0.4
 """A need's last kWh is worth this much more than its first, which keeps each rank below the next."""
 
 
-class Regret:
+class Penalty:
     """The cost per kWh of each unmet wish, which decides who gives way when a limit is too low."""
 
     OVERLOAD = 1e6
@@ -52,35 +52,37 @@ class Regret:
 
 
 @dataclass(frozen=True)
-class Lack:
-    """The cost of going without: `price·s + bend·s²/2` for a shortfall `s`.
+class ShortfallCost:
+    """The cost of going without: `price·s + curvature·s²/2` for a shortfall `s`.
 
-    The bend is inverse to the need, so at one price all needs of one rank lose the same share.
+    The curvature is inverse to the need, so at one price all needs of one rank lose the same share.
     """
 
     price: float
-    bend: float
+    curvature: float
 
     @classmethod
-    def of(cls, cost_terms: CostTerms, regret: float, need_kwh: float) -> "Lack | None":
+    def of(cls, cost_terms: CostTerms, penalty: float, need_kwh: float) -> "ShortfallCost | None":
         """None where needs hold at any price."""
         if cost_terms.shortfall_price is None or need_kwh <= MARGIN_KWH:
             return None
-        price = regret * cost_terms.shortfall_price
+        price = penalty * cost_terms.shortfall_price
         return cls(price, _STEEPENING * price / need_kwh)
 
     def cost(self, missing_kwh: float) -> float:
-        return (self.price + self.bend * missing_kwh / 2) * missing_kwh if missing_kwh > MARGIN_KWH else 0.0
+        return (
+            (self.price + self.curvature * missing_kwh / 2) * missing_kwh if missing_kwh > MARGIN_KWH else 0.0
+        )
 
 
-class Turn(IntEnum):
+class DispatchOrder(IntEnum):
     """The order in which parts draw power when nothing is planned."""
 
     CANNOT_YIELD = -1
     TAKES_ITS_NEED = 0
     TAKES_WHAT_IS_LEFT = 1
     BALANCES_THE_REST = 2
-    SPILLS_THE_REST = 3
+    CURTAILS_THE_REST = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,9 +104,9 @@ class Box:
     low_kwh: Vector
     high_kwh: Vector
     energy_kwh: float
-    lack: Lack | None = None
+    shortfall: ShortfallCost | None = None
     """With it, the sum may fall short."""
-    taste: tuple[Vector, Vector] | None = None
+    preference_costs: tuple[Vector, Vector] | None = None
     """A linear and a quadratic cost per slot."""
     urgency: tuple[Vector, Vector] | None = None
     """By slot, an energy and what each kWh up to it is worth beyond the others."""
@@ -154,7 +156,7 @@ class Part(Protocol):
         """Why its plans are no convex set at any price, and what its owner could change. None if they are."""
 
     @property
-    def turn(self) -> Turn: ...
+    def turn(self) -> DispatchOrder: ...
 
     def unplanned(self, others_kwh: Vector, room_kwh: Vector, *, followable: bool) -> Piece:
         """What it does with no planning, beside the net draw of the parts whose turn came before."""

@@ -17,12 +17,12 @@ from peakshift.model.parts.part import (
     UNPRICED,
     Box,
     Choice,
-    Lack,
+    DispatchOrder,
     Margin,
+    Penalty,
     Piece,
     Reader,
-    Regret,
-    Turn,
+    ShortfallCost,
     position,
     when,
 )
@@ -66,9 +66,9 @@ class ApplianceRun:
         return replace(self, cost_terms=cost_terms)
 
     @cached_property
-    def _lack(self) -> Lack | None:
+    def _shortfall(self) -> ShortfallCost | None:
         can_yield = not self.started and self.profiles_kwh.any()
-        return Lack.of(self.cost_terms, Regret.APPLIANCE, self.energy_kwh) if can_yield else None
+        return ShortfallCost.of(self.cost_terms, Penalty.APPLIANCE, self.energy_kwh) if can_yield else None
 
     @cached_property
     def _move_costs(self) -> Vector:
@@ -79,7 +79,7 @@ class ApplianceRun:
 
     @cached_property
     def least_kwh(self) -> Vector:
-        least: Vector = self.profiles_kwh.min(axis=0) * (self._lack is None)
+        least: Vector = self.profiles_kwh.min(axis=0) * (self._shortfall is None)
         return least
 
     @cached_property
@@ -89,15 +89,15 @@ class ApplianceRun:
 
     @property
     def has_choices(self) -> bool:
-        return len(self.starts) > 1 or self._lack is not None
+        return len(self.starts) > 1 or self._shortfall is not None
 
     @property
     def non_convexity(self) -> tuple[str, str] | None:
         return ("has a choice of starts", "move its run into fixed_kwh") if self.has_choices else None
 
     @property
-    def turn(self) -> Turn:
-        return Turn.TAKES_ITS_NEED
+    def turn(self) -> DispatchOrder:
+        return DispatchOrder.TAKES_ITS_NEED
 
     def unplanned(self, others_kwh: Vector, room_kwh: Vector, *, followable: bool) -> Piece:
         return self.starting(0)
@@ -128,13 +128,13 @@ class ApplianceRun:
     def _held(self, choice: Choice) -> int | None:
         if not self.has_choices:
             return 0
-        options = len(self.starts) + (self._lack is not None)
+        options = len(self.starts) + (self._shortfall is not None)
         return choice[0] if len(choice) == 1 and 0 <= choice[0] < options else None
 
     def starting(self, index: int) -> Piece:
-        if self._lack is not None and index == len(self.starts):
+        if self._shortfall is not None and index == len(self.starts):
             plan = DevicePlan(self.name, self.kind, np.zeros_like(self.most_kwh), self.energy_kwh)
-            return Piece(plan, (index,), cost=self._lack.cost(self.energy_kwh))
+            return Piece(plan, (index,), cost=self._shortfall.cost(self.energy_kwh))
         plan_kwh = self.profiles_kwh[index].copy()
         plan = DevicePlan(self.name, self.kind, plan_kwh, self.shortfall_kwh, None, self.starts[index])
         return Piece(plan, (index,) if self.has_choices else (), cost=float(self._move_costs[index]))
@@ -163,16 +163,22 @@ class ApplianceRun:
         programme.draw(slots, columns[starts], self.profiles_kwh[starts, slots] / self.energy_kwh)
         total = programme.rows(self.energy_kwh, self.energy_kwh)
         programme.put(total, columns, 1.0)
-        lack = self._lack
-        if lack is not None:
-            programme.put(total, programme.variables(0.0, np.inf, price=lack.price, bend=lack.bend), 1.0)
+        shortfall = self._shortfall
+        if shortfall is not None:
+            programme.put(
+                total,
+                programme.variables(0.0, np.inf, price=shortfall.price, curvature=shortfall.curvature),
+                1.0,
+            )
 
         def read(solution: Vector) -> Piece:
             shares = solution[columns].clip(0) / self.energy_kwh
-            missing_kwh = 0.0 if lack is None else max(1 - float(shares.sum()), 0.0) * self.energy_kwh
+            missing_kwh = 0.0 if shortfall is None else max(1 - float(shares.sum()), 0.0) * self.energy_kwh
             missing_kwh *= missing_kwh > TOLERANCE_KWH
             plan = DevicePlan(self.name, self.kind, shares @ self.profiles_kwh, missing_kwh)
-            cost = float(shares @ self._move_costs) + (0.0 if lack is None else lack.cost(missing_kwh))
+            cost = float(shares @ self._move_costs) + (
+                0.0 if shortfall is None else shortfall.cost(missing_kwh)
+            )
             return Piece(plan, (), followable=False, cost=cost)
 
         return read
@@ -189,7 +195,7 @@ class ApplianceRun:
         once = programme.rows(1.0, 1.0)
         programme.put(once, columns, 1.0)
         if elastic:
-            programme.put(once, programme.variables(0.0, 1.0, Regret.APPLIANCE * self.energy_kwh), 1.0)
+            programme.put(once, programme.variables(0.0, 1.0, Penalty.APPLIANCE * self.energy_kwh), 1.0)
 
         def read(solution: Vector) -> Piece:
             index = int(solution[columns].argmax())
@@ -211,7 +217,7 @@ class ApplianceRun:
         return self._left_out() if plan.start_slot is None else self
 
     def admit(self, plan: DevicePlan, choice: Choice) -> Piece | None:
-        if self._lack is not None and plan.shortfall_kwh == self.energy_kwh and not plan.plan_kwh.any():
+        if self._shortfall is not None and plan.shortfall_kwh == self.energy_kwh and not plan.plan_kwh.any():
             return self.starting(len(self.starts))
         errors = np.abs(self.profiles_kwh - plan.plan_kwh).max(axis=1)
         # Short runs have several starts within one slot that look the same.
@@ -232,7 +238,7 @@ class ApplianceRun:
             rest_kwh = rest_kwh - weights[-1] * profile
         if self.planned is not None and weights[self.planned] > 0.1:
             return (self.planned,)
-        if self._lack is not None:
+        if self._shortfall is not None:
             weights.append(plan.shortfall_kwh / self.energy_kwh)
         return (rng.choices(range(len(weights)), weights)[0],)
 
@@ -242,8 +248,8 @@ class ApplianceRun:
         if self.planned is not None:
             yield (self.planned,)
         if (
-            self._lack is not None
-            and margin.marginal @ piece.plan.plan_kwh > self._lack.price * self.energy_kwh
+            self._shortfall is not None
+            and margin.marginal @ piece.plan.plan_kwh > self._shortfall.price * self.energy_kwh
         ):
             yield (len(self.starts),)
         change, quadratic = self.profiles_kwh - piece.plan.plan_kwh, margin.quadratic

@@ -19,11 +19,11 @@ from peakshift.vectors import Vector
 
 _START_HOURS = 1 / 60
 """A start costs as much as this long at full power, at the usual price."""
-_STRAIN = 0.01
+_SMOOTHING_SHARE = 0.01
 """At full power a kWh counts as dearer by this share of the usual price, about what the cable loses."""
-_LEAN_PER_DAY = 0.02
+_DELAY_SHARE_PER_DAY = 0.02
 """Waiting a day counts as this share of the usual price: cars that arrive later will need the room."""
-_MOST_WORTHS = 24
+_MOST_SHADOW_PRICES = 24
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -42,11 +42,11 @@ class SteadyCharge(Charge):
     switching: Switching
 
     @cached_property
-    def taste(self) -> tuple[Vector, Vector]:
+    def preference_costs(self) -> tuple[Vector, Vector]:
         waited_days = (self.hours.cumsum() - self.hours / 2) / 24
         price = 0.0 if self.cost_terms is UNPRICED else self.cost_terms.price
-        lean = price * _LEAN_PER_DAY * self.has_choices * waited_days
-        return lean, price * _STRAIN / np.maximum(self.max_kw * self.hours, MARGIN_KWH)
+        delay_cost = price * _DELAY_SHARE_PER_DAY * self.has_choices * waited_days
+        return delay_cost, price * _SMOOTHING_SHARE / np.maximum(self.max_kw * self.hours, MARGIN_KWH)
 
     @property
     def _start_cost(self) -> float:
@@ -60,8 +60,8 @@ class SteadyCharge(Charge):
         return 0.0 if self.on_kwh is None else float(self.on_kwh.max())
 
     def _preference_cost(self, plan_kwh: Vector, choice: Choice) -> float:
-        lean, strain = self.taste
-        cost = float(lean @ plan_kwh + (strain * plan_kwh) @ plan_kwh / 2)
+        delay_cost, smoothing_cost = self.preference_costs
+        cost = float(delay_cost @ plan_kwh + (smoothing_cost * plan_kwh) @ plan_kwh / 2)
         return cost + self._start_cost * self.switching.starts(bytes(choice[self.stay])) if choice else cost
 
     def earliest_followable(self, room_kwh: Vector) -> Piece:
@@ -104,49 +104,61 @@ class SteadyCharge(Charge):
         low, high = on_kwh[stay], np.minimum(self.most_kwh, margin.room_kwh)[stay]
         usable = high >= low - MARGIN_KWH
         high = np.maximum(high, low)
-        prices = (margin.marginal - margin.quadratic * plan_kwh + self.taste[0])[stay]
-        bends = (margin.quadratic + self.taste[1])[stay]
+        prices = (margin.marginal - margin.quadratic * plan_kwh + self.preference_costs[0])[stay]
+        curvatures = (margin.quadratic + self.preference_costs[1])[stay]
         bonuses = [] if self.urgency is None else [(self.urgency[0][stay], self.urgency[1][stay])]
         if margin.spread is not None and (surplus_kwh := (plan_kwh - margin.onward_kwh)[stay]).max() > 0:
             bonuses.append((np.maximum(surplus_kwh, 0), margin.spread[stay]))
         cheapest = prices - sum(bonus * (until_kwh > 0) for until_kwh, bonus in bonuses)
-        worths = self._worths(np.concatenate((cheapest + bends * low, prices + bends * high)))
+        shadow_prices = self._shadow_prices(
+            np.concatenate((cheapest + curvatures * low, prices + curvatures * high))
+        )
 
-        gains = worths[:, None] - prices
-        draws_kwh = gains / bends
+        gains = shadow_prices[:, None] - prices
+        draws_kwh = gains / curvatures
         for until_kwh, bonus in bonuses:
-            draws_kwh = np.maximum(draws_kwh, np.minimum((gains + bonus) / bends, until_kwh))
+            draws_kwh = np.maximum(draws_kwh, np.minimum((gains + bonus) / curvatures, until_kwh))
         draws_kwh = np.minimum(np.maximum(draws_kwh, low), high)
-        values = (bends / 2 * draws_kwh - gains) * draws_kwh + bias
+        values = (curvatures / 2 * draws_kwh - gains) * draws_kwh + bias
         for until_kwh, bonus in bonuses:
             values -= bonus * np.minimum(draws_kwh, until_kwh)
-        wanted_kwh = np.full(len(worths), self.energy_kwh)
-        offsets = worths * self.energy_kwh
-        if self.lack is not None:
-            lacking_kwh = np.minimum(np.maximum(worths - self.lack.price, 0) / self.lack.bend, wanted_kwh)
+        wanted_kwh = np.full(len(shadow_prices), self.energy_kwh)
+        offsets = shadow_prices * self.energy_kwh
+        if self.shortfall is not None:
+            lacking_kwh = np.minimum(
+                np.maximum(shadow_prices - self.shortfall.price, 0) / self.shortfall.curvature, wanted_kwh
+            )
             wanted_kwh -= lacking_kwh
-            offsets += (self.lack.price + self.lack.bend / 2 * lacking_kwh - worths) * lacking_kwh
+            offsets += (
+                self.shortfall.price + self.shortfall.curvature / 2 * lacking_kwh - shadow_prices
+            ) * lacking_kwh
         # The lowest worth makes a pattern pay for its least powers, beyond the one slot that may overshoot.
-        offsets[0] += (worths[0] - worths[1]) * self._overshoot_kwh * 0.999
+        offsets[0] += (shadow_prices[0] - shadow_prices[1]) * self._overshoot_kwh * 0.999
         values[:, ~usable] = np.abs(offsets).max() + np.abs(values).max()
 
         search = PatternSearch(self.switching, self._start_cost, values, offsets, draws_kwh, wanted_kwh)
         return self._whole(self._repaired(search.best(), low, high * usable))
 
-    def _worths(self, marginals: Vector) -> Vector:
+    def _shadow_prices(self, marginals: Vector) -> Vector:
         """The worths of a kWh at which to compare patterns, in order. The outer ones enforce the energy."""
         marginals.sort()
-        worths = np.append(marginals[:: math.ceil(len(marginals) / _MOST_WORTHS)], marginals[-1])
+        shadow_prices = np.append(
+            marginals[:: math.ceil(len(marginals) / _MOST_SHADOW_PRICES)], marginals[-1]
+        )
         reach = float(marginals[-1] - marginals[0]) + 10 * self.cost_terms.price
-        if self.lack is None:
-            return np.concatenate(([worths[0] - reach], worths, [worths[-1] + 10 * reach]))
-        band = self.lack.price + self.lack.bend * self.energy_kwh * np.array([0, 0.1, 0.3, 0.6, 1])
-        worths = np.sort(np.concatenate((worths, band)))
-        return np.append(worths[0] - reach, worths)
+        if self.shortfall is None:
+            return np.concatenate(
+                ([shadow_prices[0] - reach], shadow_prices, [shadow_prices[-1] + 10 * reach])
+            )
+        band = self.shortfall.price + self.shortfall.curvature * self.energy_kwh * np.array(
+            [0, 0.1, 0.3, 0.6, 1]
+        )
+        shadow_prices = np.sort(np.concatenate((shadow_prices, band)))
+        return np.append(shadow_prices[0] - reach, shadow_prices)
 
     def _repaired(self, pattern: Mask, low: Vector, high: Vector) -> Mask:
         """The pattern, with neighbouring slots added if the search left the energy a hair short."""
-        if self.lack is not None or high @ pattern >= self.energy_kwh - MARGIN_KWH:
+        if self.shortfall is not None or high @ pattern >= self.energy_kwh - MARGIN_KWH:
             return pattern
         slots = np.arange(len(pattern))
         distance = np.abs(slots[:, None] - (slots[pattern] if pattern.any() else 0)).min(axis=1)

@@ -10,6 +10,7 @@ from typing import Generic, Self, TypeVar
 import numpy as np
 
 from peakshift.model.devices import Device
+from peakshift.model.parts.level_shortfall import LevelShortfall
 from peakshift.model.parts.part import (
     MARGIN_KWH,
     TOLERANCE_KWH,
@@ -17,11 +18,10 @@ from peakshift.model.parts.part import (
     Box,
     Choice,
     Margin,
+    Penalty,
     Piece,
     Reader,
-    Regret,
 )
-from peakshift.model.parts.yielding import Yielding
 from peakshift.model.plans import DevicePlan
 from peakshift.model.programme import Indices, Programme
 from peakshift.site.cost_terms import CostTerms
@@ -108,7 +108,7 @@ class Store(ABC, Generic[Model]):
         return np.array(low), np.array(high)
 
     @cached_property
-    def _yielding(self) -> Yielding:
+    def _level_shortfall(self) -> LevelShortfall:
         low, high = self._limits
         level, lowest = self.initial, []
         for (keep, drift, _, fall, _), floor in zip(
@@ -117,7 +117,7 @@ class Store(ABC, Generic[Model]):
             level = max(keep * level + drift + fall, floor)
             lowest.append(level)
         band = np.minimum(np.maximum(self.low, lowest), low)
-        return Yielding(self.cost_terms, self.keep, np.minimum(lowest, band), band, low)
+        return LevelShortfall(self.cost_terms, self.keep, np.minimum(lowest, band), band, low)
 
     def _costed(self, plan: DevicePlan, choice: Choice, given_kwh: float | None = None) -> Piece:
         """The piece with its own costs. A relaxed plan may give out more than its net shows."""
@@ -125,12 +125,12 @@ class Store(ABC, Generic[Model]):
         if self.wear_per_kwh:
             given_kwh = -float(np.minimum(plan.plan_kwh, 0).sum()) if given_kwh is None else given_kwh
             wear_cost = self.wear_per_kwh * given_kwh
-        lack_cost = self._yielding.cost(self._levels(plan)) if self.is_elastic else 0.0
+        lack_cost = self._level_shortfall.cost(self._levels(plan)) if self.is_elastic else 0.0
         return Piece(plan, choice, cost=wear_cost + lack_cost, wear_cost=wear_cost)
 
     @cached_property
     def _viable(self) -> list[tuple[float, float]]:
-        return self._viable_above(self._yielding.floor) if self.is_elastic else self._wished_viable
+        return self._viable_above(self._level_shortfall.floor) if self.is_elastic else self._wished_viable
 
     @cached_property
     def _wished_viable(self) -> list[tuple[float, float]]:
@@ -227,7 +227,7 @@ class Store(ABC, Generic[Model]):
         if self.is_elastic:
             # Where the wish is no higher than it can fall, only a battery's reserve is a bound.
             low = self._limits[0]
-            is_moot = (low <= self._yielding.floor + MARGIN_KWH) & (self.least_kwh >= 0)
+            is_moot = (low <= self._level_shortfall.floor + MARGIN_KWH) & (self.least_kwh >= 0)
             low = low - is_moot
         # Until it can first act, the level is given. A bound that it only just clears would stall the solver.
         idle = (self.most_kwh - self.least_kwh).cumsum() == 0
@@ -236,7 +236,7 @@ class Store(ABC, Generic[Model]):
             programme, self._directions(choice), np.minimum(low, high), high, tie_break=1.0
         )
         # A true level is its column, which keeps the wish, less what it lacks.
-        lacking = self._yielding.place(programme, rows) if self.is_elastic else []
+        lacking = self._level_shortfall.place(programme, rows) if self.is_elastic else []
 
         def read(solution: Vector) -> Piece:
             plan_kwh = np.maximum(self.least_kwh, 0)
@@ -260,12 +260,12 @@ class Store(ABC, Generic[Model]):
         floor, ceiling = self._hard_limits(high) if elastic else (low, high)
         _, levels, flows = self._place(programme, np.zeros(len(low)), floor, ceiling, tie_break=0.0)
         if elastic:
-            for columns, sign, limit, regret in (
-                (levels, -1, np.minimum(low, self.low), Regret.LEVEL),
-                (levels, 1, high, Regret.LEVEL),
-                (levels[-1:], -1, low[-1:], Regret.FINAL_LEVEL),
+            for columns, sign, limit, penalty in (
+                (levels, -1, np.minimum(low, self.low), Penalty.LEVEL),
+                (levels, 1, high, Penalty.LEVEL),
+                (levels[-1:], -1, low[-1:], Penalty.FINAL_LEVEL),
             ):
-                slack = programme.variables(np.zeros(len(columns)), np.inf, regret)
+                slack = programme.variables(np.zeros(len(columns)), np.inf, penalty)
                 programme.limit((columns, sign), (slack, -1.0), most=sign * limit)
         directions = self._directions(wanted)
         if self.has_choices:

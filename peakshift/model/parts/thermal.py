@@ -7,7 +7,15 @@ import numpy as np
 
 from peakshift.grid import TimeGrid
 from peakshift.model.devices import Thermal
-from peakshift.model.parts.part import TOLERANCE_KWH, Choice, Piece, Turn, position, share_after, when
+from peakshift.model.parts.part import (
+    TOLERANCE_KWH,
+    Choice,
+    DispatchOrder,
+    Piece,
+    position,
+    share_after,
+    when,
+)
 from peakshift.model.parts.stores import Store
 from peakshift.model.plans import DevicePlan
 from peakshift.vectors import Vector
@@ -28,8 +36,8 @@ class ThermalStore(Store[Thermal]):
         return False
 
     @property
-    def turn(self) -> Turn:
-        return Turn.TAKES_ITS_NEED
+    def turn(self) -> DispatchOrder:
+        return DispatchOrder.TAKES_ITS_NEED
 
     def unplanned(self, others_kwh: Vector, room_kwh: Vector, *, followable: bool) -> Piece:
         return self._walk(((self.low + self.high) / 2).tolist(), (), absolute=True)

@@ -162,12 +162,14 @@ class StreetProgramme:
             given_kwh = sign * self._unmoved_kwh[slots] - limit_kwh
             if (over := given_kwh > 0).any():
                 least_price = self.overload_price / 2
-                bend = least_price / 2 / given_kwh.max()
+                curvature = least_price / 2 / given_kwh.max()
                 programme.put(
-                    rows[over], programme.variables(0.0, given_kwh[over], price=least_price, bend=bend), -1.0
+                    rows[over],
+                    programme.variables(0.0, given_kwh[over], price=least_price, curvature=curvature),
+                    -1.0,
                 )
         arrays = programme.arrays()
-        arrays.price[load], arrays.bend[load] = price, slope
+        arrays.price[load], arrays.curvature[load] = price, slope
         return arrays
 
 
@@ -192,11 +194,11 @@ def _solve_together(
     )
     adding = np.full(len(draws), -scale), (np.tile(np.arange(slots), len(homes)), draws)
     weights = np.where(np.arange(firsts[-1]) < firsts[1], 1.0, scale)
-    bend = joined("bend")
+    curvature = joined("bend")
     # In the paper's game a home also counts what its own draw does to the price.
-    bend[draws] += np.tile(slope, len(homes))
+    curvature[draws] += np.tile(slope, len(homes))
     problem = {
-        "P": sparse.diags(weights * bend / unit, format="csc"),
+        "P": sparse.diags(weights * curvature / unit, format="csc"),
         "c": weights * joined("price") / unit + _TIE_BREAK * joined("cost"),
         "A": (matrix + sparse.coo_matrix(adding, matrix.shape)).tocsc(),
         "b": joined("row_low"),

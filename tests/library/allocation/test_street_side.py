@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 from peakshift.allocation.book import StreetBook
-from peakshift.allocation.control import Balance, Squeeze
-from peakshift.allocation.experience import AgreedLoad, Learner, first_lesson, reserve_kw
+from peakshift.allocation.control import Balance, LimitController
+from peakshift.allocation.experience import AgreedLoad, Learner, initial_statistics, reserve_kw
 from peakshift.allocation.signal import MeterState
-from peakshift.allocation.turns import TURN_S, Seat, share_at
+from peakshift.allocation.turns import TURN_S, RosterEntry, share_at
 from peakshift.allocation.watch import StreetWatch
 from peakshift.clock.trust import Moment
 from peakshift.errors import PeerError
@@ -39,11 +39,11 @@ def at(seconds):
 @pytest.mark.parametrize("steerable_kw", [3, 10, 30, 80])
 @pytest.mark.parametrize("weight", [0.15, 1])
 def test_a_squeeze_ends_an_overload_in_a_minute_and_then_rests(steerable_kw, weight):
-    squeeze, fixed_kw = Squeeze(25), max(42 - steerable_kw, 10)
+    import_level, fixed_kw = LimitController(25), max(42 - steerable_kw, 10)
     loads_kw = []
     for step in range(60):
-        loads_kw.append(fixed_kw + steerable_kw * math.exp(-squeeze.level * weight))
-        squeeze.step(loads_kw[-1], 40, step)
+        loads_kw.append(fixed_kw + steerable_kw * math.exp(-import_level.level * weight))
+        import_level.step(loads_kw[-1], 40, step)
     assert max(loads_kw[6:]) <= 40.8
     assert min(loads_kw[-10:]) >= 39.2
 
@@ -61,20 +61,22 @@ def test_a_balance_finds_zero_whatever_the_batteries(batteries_kw, error_kw):
 def test_turns_never_add_up_to_more_than_the_fallback_and_reach_everyone(seed):
     rng = Random(seed)
     size = rng.randint(12, 40)
-    seats = {key: Seat(key, 0, rng.choice([None, 0, 1.38, 1.38, 4.14])) for key in range(size)}
-    strangers = rng.sample(sorted(seats), 2)  # they have heard nobody, and nobody has heard them
-    known = {key: seat for key, seat in seats.items() if key not in strangers}
-    most_kw = dict.fromkeys(seats, 0.0)
+    roster = {key: RosterEntry(key, 0, rng.choice([None, 0, 1.38, 1.38, 4.14])) for key in range(size)}
+    strangers = rng.sample(sorted(roster), 2)  # they have heard nobody, and nobody has heard them
+    known = {key: entry for key, entry in roster.items() if key not in strangers}
+    most_kw = dict.fromkeys(roster, 0.0)
     for turn in range(size):
         for offset_s in (5, 500):
             shares = {
-                key: share_at(turn * TURN_S + offset_s, 30, size, known if key in known else {key: seat}, key)
-                for key, seat in seats.items()
-                if seat.least_kw is not None
+                key: share_at(
+                    turn * TURN_S + offset_s, 30, size, known if key in known else {key: entry}, key
+                )
+                for key, entry in roster.items()
+                if entry.least_kw is not None
             }
             assert sum(share.now_kw for share in shares.values()) <= 30 + 1e-9
             most_kw |= {key: max(most_kw[key], share.now_kw) for key, share in shares.items()}
-    assert all(most_kw[key] >= (seat.least_kw or 0) for key, seat in known.items())
+    assert all(most_kw[key] >= (entry.least_kw or 0) for key, entry in known.items())
 
 
 def test_the_worst_phase_counts_and_every_phase_is_needed():
@@ -85,7 +87,7 @@ def test_the_worst_phase_counts_and_every_phase_is_needed():
     reader.read("street_l2_a", 10, at(1))
     reader.read("street_l3_a", 45, at(1))
     assert (reader.view().state, reader.view().street_kw) == ("broken", pytest.approx(14.95))
-    assert reader.signal.steering.squeeze > 0
+    assert reader.signal.steering.import_level > 0
 
 
 def test_a_fallback_says_who_must_send_what():
@@ -118,17 +120,17 @@ def test_a_meter_that_falls_silent_is_announced(silence):
     while reader.deadline < 92:
         tells += reader.tick(at(reader.deadline))
     home.hear("reader", tells[-1].body, at(3))
-    assert home.signal.sight is MeterState.UNSEEN
+    assert home.signal.meter_state is MeterState.UNSEEN
 
 
 @pytest.mark.parametrize(
     "body",
     [
-        {"beacon": "now"},
-        {"beacon": [0, 1e9, 0, 0, 0, [0, 0, 0, 0]]},
-        {"beacon": [0, 10, 0, 0, 0, [-1, 0, 0, 0]]},
-        {"lessons": [[0, 0, 0, 0, 0, 0, [1]]]},
-        {"seats": [0, [[-1, 0, 1]]]},
+        {"meter_status": "now"},
+        {"meter_status": [0, 1e9, 0, 0, 0, [0, 0, 0, 0]]},
+        {"meter_status": [0, 10, 0, 0, 0, [-1, 0, 0, 0]]},
+        {"statistics": [[0, 0, 0, 0, 0, 0, [1]]]},
+        {"roster": [0, [[-1, 0, 1]]]},
     ],
 )
 def test_nonsense_is_the_peers_fault(body):
@@ -153,23 +155,23 @@ def test_the_months_peak_enters_everyones_terms_at_one_replan_and_ends_with_the_
 
 @pytest.mark.parametrize(("unannounced_kw", "expected_kw"), [(0, 1.0), (8, 9.0)])
 def test_the_reserve_becomes_what_arrives_unannounced(unannounced_kw, expected_kw):
-    learner, lesson = Learner(), first_lesson(50)
+    learner, stats = Learner(), initial_statistics(50)
     for hour in range(24 * 20):
         load_kw = np.array([20.0 + unannounced_kw] + [20.0] * 23)
         learner.agreed(AgreedLoad(hour * 3600.0 + 1, (hour + np.arange(25.0)) * 3600, load_kw))
-        lesson = learner.learn(lesson, hour * 3600.0, (hour + 1) * 3600.0, 20 + unannounced_kw)
-    found_kw = reserve_kw(lesson, np.array([-1.0, 0, 8 * 3600]), np.full(3, 50.0), guarded=True)
+        stats = learner.learn(stats, hour * 3600.0, (hour + 1) * 3600.0, 20 + unannounced_kw)
+    found_kw = reserve_kw(stats, np.array([-1.0, 0, 8 * 3600]), np.full(3, 50.0), guarded=True)
     assert found_kw == pytest.approx([0, 1, expected_kw], abs=0.15)
 
 
 def test_books_agree_whatever_the_order():
     rng = Random(0)
-    first = first_lesson(10)
-    lessons = [
+    first = initial_statistics(10)
+    statistics = [
         type(first)(rng.randrange(6), rng.randrange(3), 1, rng.random(), 1, 0, [0] * 5) for _ in range(30)
     ]
     books = [StreetBook(), StreetBook()]
     for book in books:
-        for lesson in rng.sample(lessons, len(lessons)):
-            book.add_lessons([lesson], 0)
-    assert books[0] == books[1] and len(books[0].lessons) == 4
+        for stats in rng.sample(statistics, len(statistics)):
+            book.add_statistics([stats], 0)
+    assert books[0] == books[1] and len(books[0].statistics) == 4

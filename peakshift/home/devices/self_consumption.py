@@ -22,14 +22,16 @@ _SAME_PRICE = 0.02
 
 
 @dataclass(frozen=True)
-class Leeway:
+class FollowingRange:
     lowest_kw: float
     highest_kw: float
     keep_kwh: float
     """It gives out no more than planned once its charge is down to this."""
 
 
-def leeway(battery: Battery, planned_kw: float, schedule: PowerSchedule, meter: BilledMeter) -> Leeway:
+def following_range(
+    battery: Battery, planned_kw: float, schedule: PowerSchedule, meter: BilledMeter
+) -> FollowingRange:
     imports = meter.planned_kw > meter.noise_kw
     exports = meter.planned_kw < -meter.noise_kw
     charges = planned_kw > _IDLE_KW
@@ -38,7 +40,9 @@ def leeway(battery: Battery, planned_kw: float, schedule: PowerSchedule, meter: 
     if (
         export_price >= price
     ):  # then zero is no better than any other draw, and only a bet on the sun can fail
-        return Leeway(min(planned_kw, 0.0) if charges and not imports else planned_kw, planned_kw, 0.0)
+        return FollowingRange(
+            min(planned_kw, 0.0) if charges and not imports else planned_kw, planned_kw, 0.0
+        )
 
     later_kwh = per_slot_kwh(schedule, meter.edges_s[1:])
     dearer = meter.price[1:] > price + _SAME_PRICE * abs(price)
@@ -58,4 +62,4 @@ def leeway(battery: Battery, planned_kw: float, schedule: PowerSchedule, meter: 
         sells = planned_kw < -_SELLING_SHARE * battery.max_kw
         if sells or sells_better_now or meter.has_export_limit:
             highest_kw = planned_kw
-    return Leeway(min(lowest_kw, planned_kw), max(highest_kw, planned_kw), keep_kwh)
+    return FollowingRange(min(lowest_kw, planned_kw), max(highest_kw, planned_kw), keep_kwh)

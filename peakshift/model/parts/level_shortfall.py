@@ -5,17 +5,17 @@ from functools import cached_property
 
 import numpy as np
 
-from peakshift.model.parts.part import MARGIN_KWH, Lack, Regret
+from peakshift.model.parts.part import MARGIN_KWH, Penalty, ShortfallCost
 from peakshift.model.programme import Indices, Programme
 from peakshift.site.cost_terms import CostTerms
 from peakshift.vectors import Vector
 
-_LINGERING = 0.3
+_DURATION_SHARE = 0.3
 """Staying low for the whole horizon costs this share of what getting low does, so that it recovers."""
 
 
 @dataclass(frozen=True, eq=False)
-class Yielding:
+class LevelShortfall:
     """Prices levels below the wished ones: first the final level, and last the band or the reserve.
 
     The band is priced by the energy that would have kept it, and not slot by slot. A kWh therefore has a
@@ -31,20 +31,20 @@ class Yielding:
     """The band's floor, and that with the final level."""
 
     @cached_property
-    def _final(self) -> Lack | None:
-        return Lack.of(self.cost_terms, Regret.FINAL_LEVEL, float(self.wished[-1] - self.band[-1]))
+    def _final(self) -> ShortfallCost | None:
+        return ShortfallCost.of(self.cost_terms, Penalty.FINAL_LEVEL, float(self.wished[-1] - self.band[-1]))
 
     @cached_property
-    def _comfort(self) -> Lack | None:
-        return Lack.of(self.cost_terms, Regret.BAND, self._withheld_kwh(self.floor))
+    def _comfort(self) -> ShortfallCost | None:
+        return ShortfallCost.of(self.cost_terms, Penalty.BAND, self._withheld_kwh(self.floor))
 
     @cached_property
-    def _lingering_prices(self) -> Vector:
+    def _duration_prices(self) -> Vector:
         """By slot, for each kWh below the band. At the end that is never cheaper than the final level."""
         price = self.cost_terms.shortfall_price or 0.0
-        prices = np.full(len(self.band), _LINGERING * Regret.BAND * price / len(self.band))
+        prices = np.full(len(self.band), _DURATION_SHARE * Penalty.BAND * price / len(self.band))
         if self._final is not None:
-            prices[-1] += self._final.price + self._final.bend * (self.wished[-1] - self.band[-1])
+            prices[-1] += self._final.price + self._final.curvature * (self.wished[-1] - self.band[-1])
         return prices
 
     def _withheld_kwh(self, levels: Vector) -> float:
@@ -64,23 +64,23 @@ class Yielding:
         if self._final is not None:
             cost += self._final.cost(float(self.wished[-1] - max(levels[-1], self.band[-1])))
         if self._comfort is not None and (withheld_kwh := self._withheld_kwh(levels)):
-            lingering = float(self._lingering_prices @ np.maximum(self.band - levels, 0))
+            lingering = float(self._duration_prices @ np.maximum(self.band - levels, 0))
             cost += self._comfort.cost(withheld_kwh) + lingering
         return cost
 
     def place(self, programme: Programme, steps: Indices) -> list[tuple[Indices, Indices]]:
         """Let the levels that these rows carry forward fall short. Returns slots and columns of how far."""
         count, deficits = len(steps), []
-        if (lack := self._final) is not None:
+        if (shortfall := self._final) is not None:
             column = programme.variables(
-                0.0, self.wished[-1] - self.band[-1], price=lack.price, bend=lack.bend
+                0.0, self.wished[-1] - self.band[-1], price=shortfall.price, curvature=shortfall.curvature
             )
             deficits.append((np.array([count - 1]), column))
-        if (lack := self._comfort) is not None:
+        if (shortfall := self._comfort) is not None:
             slots, zeros = np.flatnonzero(self.band > self.floor + MARGIN_KWH), np.zeros(count)
             # One more than it can fall, since a bound that is only just reached would stall the solver.
             most = (self.band - self.floor)[slots] + (self.keep[slots] < 1)
-            columns = programme.variables(0.0, most, price=self._lingering_prices[slots])
+            columns = programme.variables(0.0, most, price=self._duration_prices[slots])
             deficits.append((slots, columns))
             lifts, added = programme.variables(zeros - np.inf, np.inf), programme.variables(zeros, np.inf)
             carried = programme.rows(zeros, zeros)
@@ -93,7 +93,11 @@ class Yielding:
             programme.put(covered, programme.variables(zeros[slots], np.inf), -1.0)
             total = programme.rows(0.0, 0.0)
             programme.put(total, added, 1.0)
-            programme.put(total, programme.variables(-np.inf, np.inf, price=lack.price, bend=lack.bend), -1.0)
+            programme.put(
+                total,
+                programme.variables(-np.inf, np.inf, price=shortfall.price, curvature=shortfall.curvature),
+                -1.0,
+            )
         for slots, columns in deficits:
             inner = slots < count - 1
             programme.put(steps[slots], columns, -1.0)
