@@ -1,4 +1,4 @@
-"""Release 1, taken from git history, and today's code, each run as its users run it: in processes.
+"""Earlier releases, taken from git history, and today's code, each run in processes of its own.
 
 Nothing here imports the product, so these tests hold however its insides are arranged.
 """
@@ -20,7 +20,7 @@ import tomli_w
 
 from tests.helpers.shared import ROOT
 
-RELEASE_1 = "79aa36e"
+COMMITS = {1: "79aa36e", 2: "9b4ee18"}
 PATIENCE_S = 90
 SOURCE_FOLDERS = (".", "service", "agent", "coordinator", "tools")
 
@@ -82,11 +82,12 @@ class Release:
 TODAY = Release(ROOT)
 
 
-def unpack_release_1(folder):
+def unpack_release(number, folder):
+    commit = COMMITS[number]
     try:
-        archive = subprocess.run(["git", "-C", ROOT, "archive", RELEASE_1], capture_output=True, check=True)
+        archive = subprocess.run(["git", "-C", ROOT, "archive", commit], capture_output=True, check=True)
     except (FileNotFoundError, subprocess.CalledProcessError):
-        pytest.skip(f"release 1 needs git, and a clone whose history holds {RELEASE_1}")
+        pytest.skip(f"release {number} needs git, and a clone whose history holds {commit}")
     subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
     return Release(folder)
 

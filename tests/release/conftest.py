@@ -1,16 +1,22 @@
 import pytest
 
-from tests.helpers.release import TODAY, Site, unpack_release_1
+from tests.helpers.release import Site, unpack_release
 
 
 @pytest.fixture(scope="session")
 def release_1(tmp_path_factory):
-    return unpack_release_1(tmp_path_factory.mktemp("release-1"))
+    return unpack_release(1, tmp_path_factory.mktemp("release-1"))
 
 
-@pytest.fixture
-def releases(release_1):
-    return {"release 1": release_1, "today": TODAY}
+@pytest.fixture(scope="session")
+def release_2(tmp_path_factory):
+    return unpack_release(2, tmp_path_factory.mktemp("release-2"))
+
+
+@pytest.fixture(params=["release_1", "release_2"])
+def earlier(request):
+    """Each earlier release in turn."""
+    return request.getfixturevalue(request.param)
 
 
 @pytest.fixture

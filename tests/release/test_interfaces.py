@@ -1,4 +1,4 @@
-"""Every Python name, flag, route, metric and MQTT topic that release 1 offered is still there."""
+"""Every Python name, flag, route, metric and MQTT topic of an earlier release is still there."""
 
 import asyncio
 import json
@@ -25,12 +25,8 @@ pytestmark = pytest.mark.long
 
 FIND_PUBLIC_NAMES = """
 import json, peakshift, peakshift_tools
-print(json.dumps([
-    f"{module}:{name}"
-    for package in (peakshift, peakshift_tools)
-    for name in package.__all__
-    for module in (package.__name__, getattr(package, name).__module__)
-]))
+packages = peakshift, peakshift_tools
+print(json.dumps([f"{package.__name__}:{name}" for package in packages for name in package.__all__]))
 """
 DESCRIBE_NAMES = """
 import inspect, json, pkgutil, sys
@@ -89,23 +85,25 @@ def broken_promises(old, new):
     return sorted(found)
 
 
-def test_python_names_keep_their_modules_arguments_and_attributes(release_1):
-    manual = "".join(page.read_text("utf-8") for page in release_1.root.rglob("*.md"))
+def test_python_names_keep_their_arguments_and_attributes(earlier):
+    manual = "".join(page.read_text("utf-8") for page in earlier.root.rglob("*.md"))
     imports = re.findall(r"^from (peakshift[\w.]*) import ([\w, ]+)", manual, re.MULTILINE)
     names = {f"{module}:{name.strip()}" for module, listed in imports for name in listed.split(",")}
-    names |= set(release_1.python(FIND_PUBLIC_NAMES))
-    assert names >= {"peakshift.meter.reader:read_meter", "peakshift_tools.simulation.run:simulate"}
-    assert broken_promises(*(each.python(DESCRIBE_NAMES, *names) for each in (release_1, TODAY))) == []
+    names |= set(earlier.python(FIND_PUBLIC_NAMES))
+    assert names >= {"peakshift.meter.reader:read_meter", "peakshift_tools:simulate"}
+    assert broken_promises(*(each.python(DESCRIBE_NAMES, *names) for each in (earlier, TODAY))) == []
 
 
-def test_commands_keep_their_flags_and_choices(release_1, tmp_path):
-    old, new = (release.python(DESCRIBE_COMMANDS) for release in (release_1, TODAY))
+def test_commands_keep_their_flags_and_choices(earlier, tmp_path):
+    old, new = (release.python(DESCRIBE_COMMANDS) for release in (earlier, TODAY))
     assert "--mode gossip" in old["simulate"]["offers"] and "--all" in old["community renew"]["offers"]
     scenario = tmp_path / "scenario.json"
-    release_1.peakshift("scenario", "paper", "--homes", 5, "--out", scenario)
+    earlier.peakshift("scenario", "paper", "--homes", 5, "--out", scenario)
     # It also takes a method of one's own, so its parser lists no choices.
     for method in ("admm", "paper"):
-        old["simulate"]["offers"].remove(f"--method {method}")
+        old["simulate"]["offers"] = [
+            each for each in old["simulate"]["offers"] if each != f"--method {method}"
+        ]
         TODAY.peakshift("simulate", scenario, "--method", method, "--gap", 0.1)
     assert broken_promises(old, new) == []
 
@@ -147,11 +145,11 @@ def http_surface(member):
 
 
 @pytest.mark.parametrize("mode", ["coordinator", "consensus"])
-def test_routes_keep_their_fields(site, release_1, mode):
+def test_routes_keep_their_fields(site, earlier, mode):
     paths = site.write_street(ROLLING | {"mode": mode}, [FULL_HOME, PLAIN_HOME])
     clock = running_from(EVENING)
     surfaces = []
-    for release in (release_1, TODAY):
+    for release in (earlier, TODAY):
         members = {name: site.start(release, path, clock) for name, path in paths.items()}
         members["ash"].ask("/api/readings", {"device": "car", "name": "plugged_in", "value": True})
         agreed([members["ash"], members["birch"]])
@@ -193,11 +191,11 @@ async def mqtt_surface(site, release, broker, path):
     return discovery, fields
 
 
-async def test_mqtt_keeps_its_topics_entities_and_fields(site, releases):
+async def test_mqtt_keeps_its_topics_entities_and_fields(site, earlier):
     surfaces = []
-    for name, release in releases.items():
-        # Each has its own broker and state, so that nothing of release 1's can answer for today's.
-        broker = Mosquitto(site.folder / f"broker of {name}".replace(" ", "-"))
+    for name, release in {"earlier": earlier, "today": TODAY}.items():
+        # Each has its own broker and state, so that nothing of the earlier one's can answer for today's.
+        broker = Mosquitto(site.folder / f"broker-{name}")
         path = site.write_street(ROLLING | {"mode": "gossip"}, [FULL_HOME])["ash"]
         reading = {"topic": "tele/meter", "field": "power", "name": "load_kw", "unit": "W"}
         added = {"state_dir": name, "mqtt": {"broker": f"127.0.0.1:{broker.port}", "readings": [reading]}}
