@@ -1,6 +1,5 @@
 """Reading users' files however they were saved, and writing ours so that a power cut cannot tear them."""
 
-import codecs
 import json
 import os
 import re
@@ -17,15 +16,6 @@ MAX_TOML_BYTES = 1 << 22
 
 _HAND_EDITED_BYTES = 1 << 20
 _STANDARD_OUTPUT = 1
-
-# UTF-32's little-endian mark begins with UTF-16's, so it goes first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 def read_bytes(path: Path, limit_bytes: int) -> bytes:
@@ -59,19 +49,10 @@ def change_stamp(path: Path) -> tuple[int, int, int] | None:
     return found.st_ino, found.st_size, found.st_ctime_ns
 
 
-def unicode_encoding(data: bytes) -> str:
-    """The encoding that a byte-order mark or the zero bytes of UTF-16 give away, else UTF-8."""
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    if len(data) >= 2 and (data[0] == 0) != (data[1] == 0):
-        return "utf-16-be" if data[0] == 0 else "utf-16-le"
-    return "utf-8"
-
-
-def decode_text(data: bytes, source: str) -> str:
+def decode_text(data: bytes, source: str, errors: str = "strict") -> str:
+    """For what must be Unicode, such as TOML, JSON and secrets: UTF-8, -16 or -32, with or without a mark."""
     try:
-        return data.decode(unicode_encoding(data)).lstrip("\ufeff")
+        return data.decode(json.detect_encoding(data), errors).lstrip("\ufeff")
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise InputError(f"{source}: line {line}", "is not Unicode text", "save the file as UTF-8") from None

@@ -5,7 +5,7 @@ from contextlib import suppress
 
 from peakshift.errors import InputError, shown
 from peakshift.fields import Fields
-from peakshift.files import parse_json, unicode_encoding
+from peakshift.files import decode_text, parse_json
 from peakshift.home.records.readings import read_value
 from peakshift_agent.mqtt.entities import PRESS, Entity
 from peakshift_agent.mqtt.settings import Source
@@ -89,4 +89,4 @@ def _text(payload: bytes, topic: str) -> str:
     if len(payload) > MOST_PAYLOAD_BYTES:
         raise InputError(topic, f"has {len(payload):,} bytes", f"send at most {MOST_PAYLOAD_BYTES:,}")
     # Firmware in some other code page must not lose a reading over a name elsewhere in its message.
-    return payload.decode(unicode_encoding(payload), errors="replace").strip()
+    return decode_text(payload, topic, errors="replace").strip()

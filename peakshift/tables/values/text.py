@@ -6,9 +6,12 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterator
 from datetime import date, datetime, time, timedelta
+from functools import partial
+from itertools import chain, filterfalse
+from string import ascii_lowercase, ascii_uppercase
 from typing import IO
 
-from peakshift.files import unicode_encoding
+from peakshift.errors import InputError
 from peakshift.tables import limits
 from peakshift.tables.inquiry import Inquiry
 
@@ -16,6 +19,14 @@ _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a\0"))
 _PIECE_BYTES = 1 << 18
 _LONGEST_LINE = 4 << 20
 _COUNTED = "\n\r\t;|,<{"
+_PADDING = "\0\x1a"
+"""What a power cut leaves at a file's end, and an old mark for the end."""
+_UNICODE = ("utf-8", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp850", "mac-roman")
+_AS_PROSE = bytes.maketrans(
+    f"{ascii_uppercase}0123456789.,;:\r\n".encode(), ascii_lowercase.ljust(42).encode()
+)
+"""chardet's models know prose. A table's numbers would outweigh its few words, and turn "øre" into "řre"."""
 
 
 def visible(text: str) -> str:
@@ -74,40 +85,48 @@ class Text:
     def __init__(self, file: IO[bytes], inquiry: Inquiry) -> None:
         self._file = file
         self._inquiry = inquiry
-        file.seek(0)
-        start = file.read(_PIECE_BYTES)
-        self._encoding = unicode_encoding(start)
-        self._errors = "strict"
-        try:
-            self.counts = self._count()
-            """How often each line break, separator and opening bracket occurs."""
-        except UnicodeDecodeError as error:
-            if self._encoding.startswith(("utf-16", "utf-32")):
-                raise inquiry.error("is cut short or is not text", limits.AS_CSV) from None
-            self._encoding = _code_page(error.object.removeprefix(codecs.BOM_UTF8))
-            self._errors = "replace"
-            self.counts = self._count()
-        if not self._encoding.startswith("utf-8"):
+        self._encoding = self._detect()
+        if self._encoding != "utf-8":
             inquiry.note(f"text in {self._encoding}")
-        if self._errors == "replace":
+        if self._encoding not in _UNICODE:
             inquiry.code_page = self._encoding
+        self.counts: Counter[str] = Counter()
+        """How often each line break, separator and opening bracket occurs."""
+        for piece in self._pieces():
+            self.counts.update({mark: piece.count(mark) for mark in _COUNTED if mark in piece})
         self.start = next(self._pieces(), "")
 
-    def _count(self) -> Counter[str]:
-        counts: Counter[str] = Counter()
-        for piece in self._pieces():
-            counts.update({mark: piece.count(mark) for mark in _COUNTED if mark in piece})
-        return counts
+    def _detect(self) -> str:
+        """From the first piece that is not ASCII and the next, since a large file must not be held whole."""
+        import chardet  # its models take 26 MiB, which only a process that reads a table should pay
+
+        self._file.seek(0)
+        pieces = iter(partial(self._file.read, _PIECE_BYTES), b"")
+        first = next(pieces, b"")
+        sample = next(filterfalse(bytes.isascii, chain([first], pieces)), first) + next(pieces, b"")
+        sample = sample.removeprefix(codecs.BOM_UTF8).translate(_AS_PROSE)
+        found = chardet.detect(
+            sample,
+            max_bytes=len(sample.rstrip(_PADDING.encode())) or 1,
+            include_encodings=("ascii", *_UNICODE, *_CODE_PAGES),
+            compat_names=False,
+        )["encoding"]
+        if found is None:
+            raise self._not_text()
+        return found.replace("ascii", "utf-8")
+
+    def _not_text(self) -> InputError:
+        return self._inquiry.error("is not text, a workbook or a zip archive", limits.AS_CSV)
 
     def _pieces(self) -> Iterator[str]:
         self._file.seek(0)
-        decoder = codecs.getincrementaldecoder(self._encoding)(self._errors)
+        decoder = codecs.getincrementaldecoder(self._encoding)("replace")
         data = self._file.read(_PIECE_BYTES).removeprefix(codecs.BOM_UTF8)
         piece = decoder.decode(data).lstrip("\ufeff")
         while data:
-            piece = piece.rstrip("\0\x1a")  # padding after a power cut, or an old mark for the end
+            piece = piece.rstrip(_PADDING)
             if "\0" in piece:
-                raise self._inquiry.error("is not text, a workbook or a zip archive", limits.AS_CSV)
+                raise self._not_text()
             yield piece
             data = self._file.read(_PIECE_BYTES)
             piece = decoder.decode(data, final=not data)
@@ -133,20 +152,3 @@ def _split_lines(text: str) -> list[str]:
     if "\r\r" in text:
         return re.split(r"(?<!\r)\r+\n|[\r\n]", text)
     return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
-
-
-def _code_page(data: bytes) -> str:
-    """Digits are the same in every code page, so a wrong choice can only garble words."""
-    high = set(re.findall(rb"[\x80-\xff]", data))
-    if len(re.findall(rb"[\xe0-\xff]{4}", data)) > len(re.findall(rb"[a-z][\xc0-\xff][a-z]", data)):
-        return "cp1251"  # no Latin word has four accents in a row
-    # Bytes that are rare letters or nothing in Windows' western page, and common letters in these.
-    if high & {b"\x81", b"\x84", b"\x94", b"\x82"} and max(high) <= b"\xe1" and b"\x93" not in high:
-        return "cp850"
-    if re.search(rb"[A-Za-z]\x9f[a-z]|[a-z][\x87-\x89\x8d\x8f\x90]", data) and max(high) < b"\xe0":
-        return "mac_roman"
-    # 9C is French in "cœur", and else Polish.
-    is_central = high & {b"\x9f", b"\xb9", b"\x9d"} or re.search(
-        rb"\x9c(?![ui])|[a-z]\xbf|[a-z]\xb3[a-z]|[\x8c\xa3\xaf][a-z]{3}", data
-    )
-    return "cp1250" if is_central else "cp1252"

@@ -80,7 +80,12 @@ def test_an_empty_id_is_fixed_in_a_spreadsheets_terms(tmp_path):
 
 @pytest.mark.parametrize(
     ("names", "encoding"),
-    [(["Müller", "Sœur", "Café"], "cp1252"), (["Łukasz", "Wiśniewski"], "cp1250"), (["Иванов"], "cp1251")],
+    [
+        (["Müller", "Søren", "Café"], "cp1252"),
+        (["Sœur", "Café"], "cp1252"),
+        (["Łukasz", "Wiśniewski"], "cp1250"),
+        (["Иванов"], "cp1251"),
+    ],
 )
 def test_a_guessed_code_page_is_said(tmp_path, capsys, names, encoding):
     assert list(read(tmp_path, "\n".join(["id", *names]).encode(encoding))) == names
