@@ -1,7 +1,6 @@
 """Filling in the report of one negotiation."""
 
 import math
-from html import escape
 from os import PathLike
 from pathlib import Path
 
@@ -10,34 +9,15 @@ import numpy as np
 from peakshift.files import write_output
 from peakshift.study.result import Result
 from peakshift.vectors import Vector
+from peakshift_tools.pages import render_with_charts
 from peakshift_tools.report import billing, wording
-from peakshift_tools.report.shell import self_contained
 
 
 def write_report(result: Result, path: str | PathLike[str]) -> None:
-    write_output(Path(path), _page(result).encode())
-
-
-def _page(result: Result) -> str:
     rules = billing.compare(result)
-    places = dict(
-        {place: escape(text) for place, text in wording.explanations(result).items()},
-        headline=escape(wording.headline(result)),
-        setting=escape(wording.setting(result)),
-        tone="good" if result.converged else "bad",
-        verdict="Converged" if result.converged else "Not converged",
-        notices="".join(f'<p class="notice">{escape(notice)}</p>' for notice in wording.notices(result)),
-        figures="".join(
-            "<div><dt>{}</dt><dd>{}</dd><dd>{}</dd></div>".format(*map(escape, figure))
-            for figure in wording.figures(result)
-        ),
-        measure=escape(wording.measure(result)),
-        effort=escape(wording.effort(result)),
-        payers="".join(f"<li>{escape(line)}</li>" for line in wording.who_pays_more(result.ids, rules)),
-        assumptions="".join(f"<li>{escape(text)}</li>" for text in result.assumptions),
-        rules="".join(f'<th colspan="3" scope="colgroup">{escape(bills.rule)}</th>' for bills in rules),
-    )
-    return self_contained(Path(__file__).with_name("report.html"), places, _data(result, rules))
+    values = {"result": result, "rules": rules, "wording": wording}
+    page = render_with_charts("report/report.html", "report/report.js", _data(result, rules), **values)
+    write_output(Path(path), page.encode())
 
 
 def _data(result: Result, rules: tuple[billing.Bills, ...]) -> dict[str, object]:
