@@ -194,7 +194,7 @@ def _solve_together(
     )
     adding = np.full(len(draws), -scale), (np.tile(np.arange(slots), len(homes)), draws)
     weights = np.where(np.arange(firsts[-1]) < firsts[1], 1.0, scale)
-    curvature = joined("bend")
+    curvature = joined("curvature")
     # In the paper's game a home also counts what its own draw does to the price.
     curvature[draws] += np.tile(slope, len(homes))
     problem = {
