@@ -20,6 +20,7 @@ from peakshift.home.core.commands import (
     Urgency,
 )
 from peakshift.home.core.home_core import HomeCore, HomeSettings
+from peakshift.home.records.setpoint import Setpoint
 from peakshift.home.records.view import OwnerView
 from peakshift.home.state import decode_state
 from peakshift.home.views.history import DayRecord, export
@@ -60,6 +61,8 @@ class HomeDriver(Extension):
         self._feed = PriceFeed(node, lambda: self.core.market, self._prices_changed)
         self._config = node.config
         self._subscribers: list[Callable[[], None]] = []
+        self._setpoint_subscribers: list[Callable[[], None]] = []
+        self._issued: dict[str, Setpoint] = {}
         self._woken = asyncio.Event()
         self._urgent_save: SaveHousehold | None = None
         self._unarchived: list[DayRecord] = []
@@ -94,10 +97,14 @@ class HomeDriver(Extension):
     def negotiator_changed(self) -> None:
         self._react(self.core.negotiator_changed())
 
-    def subscribe(self, callback: Callable[[], None]) -> Callable[[], None]:
-        """Have `callback` called when the view changes, but for its `now`. Returns how to unsubscribe."""
-        self._subscribers.append(callback)
-        return lambda: self._subscribers.remove(callback) if callback in self._subscribers else None
+    def subscribe(self, callback: Callable[[], None], *, setpoints: bool = False) -> Callable[[], None]:
+        """Have `callback` called when the view changes, but for its `now`. Returns how to unsubscribe.
+
+        With `setpoints` it is called when the core's setpoints change, and no view is made for it.
+        """
+        subscribers = self._setpoint_subscribers if setpoints else self._subscribers
+        subscribers.append(callback)
+        return lambda: subscribers.remove(callback) if callback in subscribers else None
 
     async def finish_urgent_save(self) -> None:
         while (command := self._urgent_save) is not None:
@@ -204,10 +211,11 @@ class HomeDriver(Extension):
             self._node.warn(text, text)
         self._warned = warnings
         self._limit_log.note(self.core.limit_view())
-        if not self._subscribers:
-            return
-        view = replace(self.view(), now=None)
-        if view != self._published:
+        if (setpoints := self.core.setpoints) != self._issued:
+            self._issued = setpoints
+            for callback in list(self._setpoint_subscribers):
+                callback()
+        if self._subscribers and (view := replace(self.view(), now=None)) != self._published:
             self._published = view
             for callback in list(self._subscribers):
                 callback()

@@ -1,6 +1,7 @@
 """What has happened in one home and what its devices do next, kept in step with the clock."""
 
 import math
+from collections.abc import Mapping
 from contextlib import suppress
 from enum import Flag, auto
 
@@ -9,6 +10,7 @@ from peakshift.errors import InputError
 from peakshift.fields import Fields
 from peakshift.home.config import HomeConfig
 from peakshift.home.devices import daily
+from peakshift.home.devices.responses import response_of
 from peakshift.home.forecasting.weather import take_forecast
 from peakshift.home.inputs.sensing import SensorReport, sense, sensor_warnings
 from peakshift.home.inputs.wishes import grant
@@ -19,6 +21,8 @@ from peakshift.home.planning.offer import Offer, carry_flexible, follow, make_of
 from peakshift.home.planning.outlook import Outlook
 from peakshift.home.planning.shortfalls import with_shortfalls
 from peakshift.home.records.horizon_span import HorizonSpan
+from peakshift.home.records.schedule import Span
+from peakshift.home.records.setpoint import Setpoint
 from peakshift.home.records.view import Basis, OwnerView
 from peakshift.home.state import HouseholdState, state_for
 from peakshift.home.views.describe import describe
@@ -68,6 +72,10 @@ class Household:
         self._untimed: dict[tuple[str | None, str], SensorReport] = {}
         """Readings that wait for a trusted clock, since a retained message comes only once."""
         self._ended_days: list[DayRecord] = []
+        self.missed_kwh = 0.0
+        """Since the last offer: how much less than planned the devices were commanded to draw."""
+        self._delay_s = 0.0
+        """Likewise, the time at full power that would make up for it."""
 
     @property
     def has_state(self) -> bool:
@@ -85,6 +93,12 @@ class Household:
     def is_live(self) -> bool:
         """Whether the present lies inside the horizon, so that devices act on the plan."""
         return not self._trust.doubt and self._span.covers(self.now.wall_s)
+
+    @property
+    def has_plan_now(self) -> bool:
+        """Whether devices can be commanded. After a long stop, the stored plan has run out."""
+        outlook = self.state.outlook
+        return self.is_live and outlook is not None and outlook.start_s <= self.now.wall_s < outlook.end_s
 
     @property
     def started_runs(self) -> frozenset[tuple[str, float | None]]:
@@ -120,11 +134,12 @@ class Household:
         notices = [notice.words for notice in ledger.notices if notice.until_s > ledger.at_s]
         return doubt + sensor_warnings(ledger) + of_devices + notices
 
-    def view(self, basis: Basis, *, replanning: bool) -> OwnerView:
+    def view(self, basis: Basis, setpoints: Mapping[str, Setpoint], *, replanning: bool) -> OwnerView:
         return describe(
             self.state,
             self.home_config,
             self.usual,
+            setpoints,
             now_s=min(max(self.now.wall_s, 0.0), LATEST_S),
             trusted=self._trust.doubt is None,
             replanning=replanning,
@@ -136,7 +151,7 @@ class Household:
         """The days of the current horizon, as they now stand."""
         fixed = self.home_config.calendar.fixed
         over = fixed is not None and self.state.ledger.at_s >= fixed.end.timestamp()
-        return days_of(self.view(basis, replanning=False), final=over)
+        return days_of(self.view(basis, {}, replanning=False), final=over)
 
     def take_ended_days(self) -> list[DayRecord]:
         days = self._ended_days
@@ -201,7 +216,7 @@ class Household:
         ledger = self.state.ledger
         seen_s = ledger.at_s
         runs_before = len(self.started_runs)
-        self._move_ledger()
+        missed_kwh = self._move_ledger()
         run_started = len(self.started_runs) > runs_before
         if ledger.opted_out_until_s and ledger.opted_out_until_s <= ledger.at_s:
             ledger.opted_out_until_s = None
@@ -222,6 +237,7 @@ class Household:
             self._fit_to_jobs()  # a car has not come home at its usual time
             need |= Need.REPLAN
         self._missed_time = False
+        self._make_up_for(missed_kwh)
         if self.home_config.calendar.fixed:
             need |= self._live_through(seen_s, run_started)
         while self._untimed:
@@ -233,6 +249,7 @@ class Household:
         """What to negotiate. The plan in force stays so for `lead_s`, and the new one knows it."""
         self._refresh()
         self._surprise.clear()
+        self.missed_kwh = self._delay_s = 0.0
         state = self.state
         if not state.in_use:
             return whole_offer(self.usual, state.ledger)
@@ -270,10 +287,29 @@ class Household:
             offer = make_offer(self.usual, ledger, ledger.at_s, self.home_config.calendar.rolling)
             follow(offer.home.model().start(), offer, self.usual, ledger)
 
+    def command(self, setpoints: Mapping[str, Setpoint]) -> None:
+        """Note the setpoints that are issued now. The ledger books them as their time passes."""
+        ledger = self.state.ledger
+        ledger.deviations = {
+            name: Span(ledger.at_s, each.valid_until_s, each.power_kw)
+            for name, each in setpoints.items()
+            if each.reason and each.power_kw is not None
+        }
+
     def fit_schedules(self) -> None:
-        """The live loop has held a device back, or driven it on, so its job needs more or less later."""
+        """A device has drawn more or less than planned, or starts later, so the rest of its job changes."""
         self.state.in_use = True
         self.state.ledger.fit_schedules_to_jobs(self.usual)
+
+    def _make_up_for(self, missed_kwh: dict[str, float]) -> None:
+        """A battery has no job: whatever it missed is in its level."""
+        ledger = self.state.ledger
+        kinds = [response_of(each, ledger) for each in self.usual.devices if each.name in missed_kwh]
+        if kinds := [kind for kind in kinds if not kind.follows_meter]:
+            self.missed_kwh += sum(missed_kwh[kind.name] for kind in kinds)
+            self._delay_s += max(missed_kwh[kind.name] / kind.most_kw * 3600 for kind in kinds)
+            ledger.note_delay(self._delay_s)
+            self.fit_schedules()
 
     def _has_new_horizon(self, seen_s: float) -> bool:
         at_s = self.state.ledger.at_s
@@ -286,7 +322,8 @@ class Household:
         state = self.state
         enter_powers(state.ledger, state.usage, self.usual.grid, self._expectation.assumed_solar_kwh)
 
-    def _move_ledger(self) -> None:
+    def _move_ledger(self) -> dict[str, float]:
+        """Returns the kWh that setpoints withheld from each device's plan meanwhile."""
         state = self.state
         ledger = state.ledger
         to_s = self.now.wall_s
@@ -296,14 +333,17 @@ class Household:
             # Until a plan has been in force inside the horizon, all of it is still to come.
             begun = not self._trust.doubt and state.outlook and (to_s < last_s or ledger.at_s > first_s)
             to_s = min(max(to_s, first_s), last_s) if begun else first_s
+        missed_kwh = ledger.book_deviations(to_s)
         if to_s < ledger.at_s:
             if self._missed_time and to_s < ledger.at_s - JUMP_S:  # a smaller step is simply waited out
                 ledger.rewind(to_s)
                 state.joined_s = state.joined_s and min(state.joined_s, to_s)
         elif self._missed_time and state.in_use and to_s > ledger.at_s:
             ledger.resume(self.usual, to_s)
+            return {}  # the outage is counted as a whole
         else:
             ledger.advance(self.usual, to_s, COMMIT_S if self.is_live else -math.inf)
+        return missed_kwh
 
     def _live_through(self, seen_s: float, run_started: bool) -> Need:
         """A fixed horizon gains a past once devices have acted on it, and enters the history at its end."""
@@ -326,7 +366,7 @@ class Household:
         self._enter_powers()
         put_measured_in_outlook(state, self.usual)
         if state.outlook:
-            days = days_of(self.view(state.outlook.basis, replanning=False), final=True)
+            days = days_of(self.view(state.outlook.basis, {}, replanning=False), final=True)
             self._ended_days += [day for day in days if day.starts[0].timestamp() < min(start_s, seen_s)]
             state.outlook = state.outlook.since(start_s)
         carry_flexible(state.ledger, old_start_s, start_s)

@@ -14,7 +14,7 @@ from peakshift.home.devices.base import RESTART_S, SAVE_S
 from peakshift.home.devices.job import JobDevice
 from peakshift.home.metering import held
 from peakshift.home.records.entries import FLEXIBLE, Records
-from peakshift.home.records.schedule import next_change_s, power_kw, splice, within
+from peakshift.home.records.schedule import energy_kwh, next_change_s, splice, within
 from peakshift.home.records.words import day_and_time
 from peakshift.model.home import Home
 from peakshift.site.calendar import Calendar
@@ -37,6 +37,22 @@ class Ledger(Records):
     files and clocks that are set back. What each step means for one device is up to that device's kind.
     """
 
+    def book_deviations(self, to_s: float) -> dict[str, float]:
+        """Enter what was commanded until `to_s`, as that time passes. Returns the kWh short of each plan."""
+        missed_kwh = {}
+        for name, span in self.deviations.items():
+            for passed in within([span], self.at_s, to_s):
+                schedule, stretch = self.schedule(name), (passed.start_s, passed.end_s)
+                missed_kwh[name] = energy_kwh(schedule, *stretch) - passed.energy_kwh
+                self.schedules[name] = splice(schedule, *stretch, [passed] if passed.power_kw else [])
+        return missed_kwh
+
+    def as_commanded(self) -> "Ledger":
+        """A copy to show, whose schedules begin with the setpoints in force."""
+        twin = self.copy()
+        twin.book_deviations(math.inf)
+        return twin
+
     def advance(self, home: Home, to_s: float, commit_s: float = COMMIT_S) -> None:
         """Take it that the devices followed their schedules until then."""
         for device in home.devices:
@@ -45,7 +61,7 @@ class Ledger(Records):
 
     def save_interval_s(self, home: Home) -> float:
         """How often progress must be saved at present. Infinite while no device draws power."""
-        drawing = [device for device in home.devices if power_kw(self.schedule(device.name), self.at_s)]
+        drawing = [device for device in home.devices if self.commanded_kw(device.name)]
         return min((daily(device).save_interval_s for device in drawing), default=math.inf)
 
     def next_event_s(self, after_s: float) -> float:
@@ -80,6 +96,7 @@ class Ledger(Records):
         self.schedules = {
             name: within(schedule, -math.inf, to_s) for name, schedule in self.schedules.items()
         }
+        self.deviations = {}
         self.levels = {name: [(to_s, points[-1][1])] for name, points in self.levels.items() if points}
         for reading in self.readings:
             reading.at_s = reading.at_s and reading.at_s - back_s
@@ -107,6 +124,7 @@ class Ledger(Records):
             for name, points in self.levels.items()
             if name in names
         }
+        self.deviations = {name: span for name, span in self.deviations.items() if name in names}
         self.readings = [each for each in self.readings if each.device is None or each.device in names]
         self.adjustments = [each for each in self.adjustments if each.device in names]
         self.last_hot_s = {name: at_s for name, at_s in self.last_hot_s.items() if name in names}

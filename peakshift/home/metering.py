@@ -12,7 +12,7 @@ from peakshift.grid import TimeGrid
 from peakshift.home.devices import daily
 from peakshift.home.records.entries import FLEXIBLE, Records
 from peakshift.home.records.readings import Reading
-from peakshift.home.records.schedule import energy_kwh, power_kw
+from peakshift.home.records.schedule import energy_kwh
 from peakshift.home.records.usage import LONGEST_GAP_S, Usage, enter
 from peakshift.model.home import Home
 from peakshift.vectors import Vector
@@ -75,7 +75,7 @@ def take_meter_power(reading: Reading, ledger: Records, usage: Usage, usual: Hom
         if own and not own.lost and now_s - (own.at_s or 0) <= _DEVICE_METER_S:
             other_kw -= own.number
             continue
-        told_kw = power_kw(ledger.schedule(device.name), now_s)
+        told_kw = ledger.commanded_kw(device.name)
         other_kw -= told_kw
         doubtful_kw += told_kw if daily(device).has_runs else 0.0
     usage.other_kw = other_kw

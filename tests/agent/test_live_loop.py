@@ -15,7 +15,7 @@ async def test_a_reading_trims_a_distant_car_and_silence_brings_the_fallback(
     rolling, monkeypatch, caplog, mode, reader
 ):
     caplog.set_level("INFO")
-    monkeypatch.setattr("peakshift.home.control.steering._RETURN_S_PER_HOME", 0)
+    monkeypatch.setattr("peakshift.home.control.ceilings._RETURN_S_PER_HOME", 0)
     supply = {"limit_kw": 15, "fallback_kw": 2, "meter_reader": reader or "coordinator"}
     links = [(0, 1), (1, 2)] if reader else []
     street = rolling(mode, 3, [HURRIED], links, tariff={"c": 0.2}, supply=supply)

@@ -70,13 +70,13 @@ class Hardware:
                 self.on_draw(name, power_kw, self.since_s, now_s)
         self.since_s = now_s
 
-    def obey(self, view, now_s):
+    def obey(self, core, now_s):
         self.settle(now_s)
-        for device in view.devices:
-            if device.power_kw is not None:
-                if device.kind == "appliance" and device.power_kw and not self.power_kw.get(device.name):
+        for device in core.settings.home_config.pattern.devices:
+            if (power_kw := core.setpoints[device.name].power_kw) is not None:
+                if device.kind == "appliance" and power_kw and not self.power_kw.get(device.name):
                     self.starts[device.name].append(now_s)
-                self.power_kw[device.name] = device.power_kw
+                self.power_kw[device.name] = power_kw
 
 
 class Home:
@@ -86,7 +86,7 @@ class Home:
         self.days, self.agent, self.id, self.hardware = days, agent, agent.id, Hardware()
         self.home_config, self.disk, self.history = agent.settings.home_config, agent.disk, agent.history
         self.start, self.step, self.tally = agent.start, agent.step, agent.tally
-        agent.on_change = lambda core: self.hardware.obey(core.view(), days.now_s)
+        agent.on_change = lambda core: self.hardware.obey(core, days.now_s)
 
     @property
     def core(self):

@@ -24,7 +24,7 @@ Payload = dict[str, Any]
 
 
 @dataclass(frozen=True)
-class CarAllowance:
+class ChargeLimit:
     """What a car may draw, in both of the units that a charger may ask for."""
 
     power_kw: float
@@ -69,7 +69,7 @@ class ProfileForm(Enum):
         return needs.get(self, True)
 
 
-def fallback_profile(outlet: Outlet, fallback: CarAllowance, unit: str, charger_s: float | None) -> Payload:
+def fallback_profile(outlet: Outlet, fallback: ChargeLimit, unit: str, charger_s: float | None) -> Payload:
     """With no `charger_s` it is relative to each session, and so holds whatever the charger's clock says."""
     schedule = _schedule(outlet, unit, [(0, fallback)])
     if charger_s is not None:
@@ -79,8 +79,8 @@ def fallback_profile(outlet: Outlet, fallback: CarAllowance, unit: str, charger_
 
 def working_profile(
     outlet: Outlet,
-    power: CarAllowance,
-    fallback: CarAllowance,
+    power: ChargeLimit,
+    fallback: ChargeLimit,
     *,
     form: ProfileForm,
     unit: str,
@@ -110,7 +110,7 @@ def _fallback_id(outlet: Outlet) -> int:
     return 2 * outlet.connector - 1
 
 
-def _schedule(outlet: Outlet, unit: str, periods: Iterable[tuple[int, CarAllowance]]) -> Payload:
+def _schedule(outlet: Outlet, unit: str, periods: Iterable[tuple[int, ChargeLimit]]) -> Payload:
     return {
         "chargingRateUnit": unit,
         "chargingSchedulePeriod": [

@@ -7,17 +7,12 @@ from dataclasses import dataclass, field
 from aiohttp import WSCloseCode, web
 
 from peakshift.errors import InputError, PeerError, shown
-from peakshift.home.records.view import OwnerView
-from peakshift.model.devices import Car
-from peakshift.model.home import Home
 from peakshift_agent.chargers.gate import SUBPROTOCOL, refusal
 from peakshift_agent.chargers.link import MOST_MESSAGE_BYTES, ChargerLink
-from peakshift_agent.chargers.profiles import CarAllowance
 from peakshift_agent.chargers.settings import read_ocpp
 from peakshift_agent.chargers.station import Station
 from peakshift_agent.chargers.steering import ChargeOrder
 from peakshift_agent.daily import HomeDriver
-from peakshift_agent.fallbacks import safe_power_kw
 from peakshift_agent.node import HomeNode
 from peakshift_agent.outlets import Outlet
 from peakshift_service import wall_clock
@@ -73,7 +68,7 @@ class ChargerServer(Extension):
         sock = bind(self._settings.listen, f"{self._agent.config.path}: ocpp: listen")
         self.address = Address(*sock.getsockname()[:2])
         self._follow_outlets()
-        self._home.subscribe(self._take_orders)
+        self._home.subscribe(self._take_orders, setpoints=True)
         app = web.Application()
         app.router.add_get("/{path:.*}", self._serve, allow_head=False)
         self._runner = web.AppRunner(app, access_log=None, logger=HTTP_LOG, shutdown_timeout=CLOSING_S)
@@ -130,7 +125,7 @@ class ChargerServer(Extension):
         self._take_orders()
 
     def _take_orders(self) -> None:
-        orders = _orders(self._agent.config.home_config.pattern, self._home.view())
+        orders = {name: ChargeOrder.of(each) for name, each in self._home.core.setpoints.items()}
         if orders != self._orders:
             self._orders = orders
             for charger in self._chargers.values():
@@ -227,24 +222,6 @@ class ChargerServer(Extension):
 
 def _is_absent(charger: _Charger, now_s: float) -> bool:
     return charger.link is None and now_s - charger.absent_since_s > ABSENT_S
-
-
-def _orders(home: Home, view: OwnerView) -> dict[str, ChargeOrder]:
-    cars = {device.name: device for device in home.devices if isinstance(device, Car)}
-    return {
-        device.name: ChargeOrder(
-            None if device.power_kw is None else _allowance(car, device.power_kw),
-            _allowance(car, safe_power_kw(car, device, home)),
-            street_overloaded=view.limit is not None and view.limit.state == "broken",
-        )
-        for device in view.devices
-        if (car := cars.get(device.name))
-    }
-
-
-def _allowance(car: Car, power_kw: float) -> CarAllowance:
-    current_a = car.amperes(power_kw) or 0
-    return CarAllowance(round(power_kw, 3) if current_a else 0.0, current_a)
 
 
 def _turn_away(status: int) -> web.Response:

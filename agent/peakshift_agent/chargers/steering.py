@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 from peakshift.errors import shown
+from peakshift.home.records.setpoint import Setpoint
 from peakshift_agent.chargers import profiles
 from peakshift_agent.chargers.connector import Connector
-from peakshift_agent.chargers.profiles import Abilities, CarAllowance, Payload, ProfileForm
+from peakshift_agent.chargers.profiles import Abilities, ChargeLimit, Payload, ProfileForm
 
 RETRY_S = 60.0
 OBEY_S = 60.0
@@ -23,19 +24,27 @@ OWN_CARD = "peakshift"
 _EXCESS_SHARE = 1.15
 """A limit in amperes gives a tenth more power at the highest normal voltage."""
 _EXCESS_KW = 0.3
-_NOTHING = CarAllowance(0.0, 0)
+_NOTHING = ChargeLimit(0.0, 0)
 
 Option = TypeVar("Option")
 
 
 @dataclass(frozen=True)
 class ChargeOrder:
-    """What the home wants of a car now."""
+    """The part of a car's setpoint that its charger is sent, so that only a change in this is written."""
 
-    power: CarAllowance | None
+    power: ChargeLimit | None
     """None while the agent cannot say. The working profile then runs out."""
-    fallback: CarAllowance
+    fallback: ChargeLimit
     street_overloaded: bool = False
+
+    @classmethod
+    def of(cls, setpoint: Setpoint) -> "ChargeOrder":
+        def limit(power_kw: float, current_a: int | None) -> ChargeLimit:
+            return ChargeLimit(round(power_kw, 3), current_a) if current_a else _NOTHING
+
+        power = None if setpoint.power_kw is None else limit(setpoint.power_kw, setpoint.current_a)
+        return cls(power, limit(setpoint.fallback_kw, setpoint.fallback_a), setpoint.overload)
 
 
 @dataclass(frozen=True)
@@ -95,7 +104,7 @@ class ConnectorSteering:
         self._fallback_ladder = _Ladder(
             [(unit, timed) for timed in (False, True) for unit in abilities.units]
         )
-        self._fallback_in_force: CarAllowance | None = None
+        self._fallback_in_force: ChargeLimit | None = None
         self._reset_working()
 
     def next_request(self, order: ChargeOrder, now_s: float, charger_s: float) -> ChargerRequest | None:
@@ -158,7 +167,7 @@ class ConnectorSteering:
         }
         return ChargerRequest("ClearChargingProfile", which)
 
-    def _set_fallback(self, fallback: CarAllowance, now_s: float, charger_s: float) -> ChargerRequest | None:
+    def _set_fallback(self, fallback: ChargeLimit, now_s: float, charger_s: float) -> ChargerRequest | None:
         ladder = self._fallback_ladder
         if fallback == self._fallback_in_force or (option := ladder.current(now_s)) is None:
             return None
@@ -175,7 +184,7 @@ class ConnectorSteering:
         return ChargerRequest("SetChargingProfile", payload, answered)
 
     def _set_working(
-        self, power: CarAllowance, fallback: CarAllowance, now_s: float, charger_s: float
+        self, power: ChargeLimit, fallback: ChargeLimit, now_s: float, charger_s: float
     ) -> ChargerRequest | None:
         ladder = self._working_ladder
         wanted = power, fallback, self._connector.transaction_id
@@ -233,7 +242,7 @@ class ConnectorSteering:
 
         return ChargerRequest("RemoteStopTransaction", {"transactionId": transaction_id}, answered)
 
-    def _watch(self, allowed: CarAllowance, now_s: float) -> None:
+    def _watch(self, allowed: ChargeLimit, now_s: float) -> None:
         """Compare what the charger does with what it is allowed."""
         connector = self._connector
         if connector.status == "Available":

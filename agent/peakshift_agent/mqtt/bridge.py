@@ -58,6 +58,7 @@ class Bridge(Extension):
         self._daily, self._inbox = self._agent.extension(HomeDriver), Inbox(self._agent)
         self._follow(self._settings)
         self._daily.subscribe(self._woken.set)
+        self._daily.subscribe(self._woken.set, setpoints=True)
         self._tasks = self._spawn_connections(after=[])
 
     async def stop(self) -> None:
@@ -179,9 +180,9 @@ class Bridge(Extension):
                 waits_s, refresh_at = _refresh_waits_s(), clock()
             if refreshing := clock() >= refresh_at:
                 sent, refresh_at = {}, clock() + next(waits_s)
-            view = self._daily.view()
-            messages = blueprint_messages(view, self._agent.config.home_config.pattern, topics)
-            messages |= state_messages(view, self._inbox.last_wish, topics)
+            core = self._daily.core
+            messages = blueprint_messages(core.setpoints, core.settings.home_config.pattern, topics)
+            messages |= state_messages(self._daily.view(), self._inbox.last_wish, topics)
             for topic, payload in messages.items():
                 if sent.get(topic) != payload:
                     await connection.send(topic, payload, retain=topic == topics.fallback)

@@ -5,9 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from peakshift.errors import InputError, shown
-from peakshift.model.devices import Car
 from peakshift_agent.daily import HomeDriver
-from peakshift_agent.fallbacks import safe_power_kw
 from peakshift_agent.mqtt.connection import BrokerConnection, LastWill, connect
 from peakshift_agent.mqtt.settings import Loadpoint, MqttSettings
 from peakshift_agent.node import HomeNode
@@ -57,7 +55,7 @@ class EvccDriver:
         self._woken = asyncio.Event()
 
     async def run(self) -> None:
-        unsubscribe = self._home.subscribe(self._woken.set)
+        unsubscribe = self._home.subscribe(self._woken.set, setpoints=True)
         client_id = self._settings.topics.client_id_for(self._loadpoint.topic)
         delays = redial_delays()
         try:
@@ -81,17 +79,11 @@ class EvccDriver:
 
     def _wanted(self) -> _Settings | None:
         """None while the home has no such car."""
-        home = self._agent.config.home_config.pattern
-        name = self._loadpoint.device
-        car = next((each for each in home.devices if each.name == name), None)
-        view = next((each for each in self._home.view().devices if each.name == name), None)
-        if not isinstance(car, Car) or view is None:
+        setpoint = self._home.core.setpoints.get(self._loadpoint.device)
+        if setpoint is None or setpoint.fallback_a is None:
             return None
-        return _Settings.of(
-            None if view.power_kw is None else car.amperes(view.power_kw),
-            car.amperes(safe_power_kw(car, view, home)) or 0,
-            max(self._shown_number("minCurrent") or _USUAL_LEAST_A, 1.0),
-        )
+        least_a = max(self._shown_number("minCurrent") or _USUAL_LEAST_A, 1.0)
+        return _Settings.of(setpoint.current_a, setpoint.fallback_a, least_a)
 
     async def _serve(self, connection: BrokerConnection, will: tuple[str, str]) -> None:
         """Returns when another will is needed."""

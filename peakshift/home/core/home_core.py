@@ -11,7 +11,7 @@
 Events carry the time, and give back `Command`s. The real agent and the simulator's virtual one are both thin
 drivers of this class. Only `_negotiate` starts a negotiation, and a property or `view` changes nothing.
 
-Whatever the stage, each step ends with the `LiveLoop`, which has the last word on each device.
+Whatever the stage, each step ends with the `LiveLoop`, which issues the devices' `setpoints`.
 """
 
 import math
@@ -19,12 +19,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
 from random import Random
+from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
 
 from peakshift.allocation.meter import STREET_READINGS
 from peakshift.allocation.view import LimitView
-from peakshift.allocation.watch import StreetWatch
 from peakshift.clock.debounce import Debounce
 from peakshift.clock.trust import Moment
 from peakshift.fields import Fields
@@ -40,12 +40,11 @@ from peakshift.home.core.commands import (
 )
 from peakshift.home.core.negotiations import Negotiations
 from peakshift.home.core.saves import SaveSchedule
-from peakshift.home.devices.base import OFF_KW
 from peakshift.home.household import Household, Need
 from peakshift.home.inputs.sensing import read_report
 from peakshift.home.planning.offer import Offer
 from peakshift.home.planning.outlook import make_outlook
-from peakshift.home.records.schedule import power_kw
+from peakshift.home.records.setpoint import Setpoint
 from peakshift.home.records.view import Basis, OwnerView
 from peakshift.home.state import HouseholdState, encode
 from peakshift.home.views.history import DayRecord
@@ -56,6 +55,9 @@ from peakshift.negotiation.negotiator import Negotiator
 from peakshift.site.market import Market, same_terms
 from peakshift.site.terms import Terms
 from peakshift.vectors import Vector
+
+if TYPE_CHECKING:
+    from peakshift.allocation.watch import StreetWatch
 
 LEAD_S = 60.0
 """The time allowed for a negotiation. The old plan stays in force that long, and the new one knows it."""
@@ -130,7 +132,7 @@ class HomeCore:
         return self._negotiations.running
 
     @property
-    def watch(self) -> StreetWatch | None:
+    def watch(self) -> "StreetWatch | None":
         """None for a street without a contract."""
         return self._live.watch
 
@@ -154,42 +156,30 @@ class HomeCore:
     def warnings(self) -> list[str]:
         return [*self.household.warnings, *self._live.warnings]
 
+    @property
+    def setpoints(self) -> dict[str, Setpoint]:
+        """By device, as of the latest step. A run starts only once its start is on disk."""
+        setpoints = self._live.steering.setpoints
+        return setpoints | {
+            name: replace(setpoints[name], power_kw=0.0, reason="saving_start")
+            for name in self._saves.held_back
+            if name in setpoints and setpoints[name].power_kw
+        }
+
     def view(self) -> OwnerView:
         """As of the latest event."""
-        view = self.household.view(self._basis, replanning=self._changes.waiting or not self._has_outcome)
-        held_back = self._saves.held_back
-        fallback_kw = self.fallback_kw()
-        devices = [
-            replace(
-                device,
-                power_kw=0.0 if device.name in held_back and device.power_kw else device.power_kw,
-                fallback_kw=fallback_kw.get(device.name),
-            )
-            for device in view.devices
-        ]
+        setpoints = self.setpoints
+        view = self.household.view(
+            self._basis, setpoints, replanning=self._changes.waiting or not self._has_outcome
+        )
+        devices = view.devices
+        if setpoints and self._live.lasting_share:
+            devices = [replace(each, fallback_kw=setpoints[each.name].fallback_kw) for each in devices]
         warnings = list(dict.fromkeys([*view.warnings, *self.warnings]))
         return replace(view, devices=devices, warnings=warnings, limit=self.limit_view())
 
     def limit_view(self) -> LimitView | None:
         return self._live.view()
-
-    def fallback_kw(self) -> dict[str, float]:
-        """What each device may draw once this agent is dead. Empty if the street has no limit."""
-        return self._live.fallback_kw()
-
-    def powers_kw(self) -> dict[str, float]:
-        """Each device's `power_kw` as in the view, at a fraction of the cost. Empty while there is none."""
-        household = self.household
-        if not (household.is_live and household.state.outlook):
-            return {}
-        ledger, held_back = household.state.ledger, self._saves.held_back
-        found = {
-            each.name: power_kw(ledger.schedule(each.name), ledger.at_s) for each in household.usual.devices
-        }
-        return {
-            name: round(kw, 6) if abs(kw) >= OFF_KW and name not in held_back else 0.0
-            for name, kw in found.items()
-        }
 
     def open_days(self) -> list[DayRecord]:
         return self.household.open_days(self._basis)
@@ -203,14 +193,15 @@ class HomeCore:
         if self.watch and moment.steady_s >= self.watch.deadline:
             commands.append(Announce(self.watch.tick(moment)))
         self._pass_time(moment)
-        self._meet(self._live.steering.lift(), moment)
+        if self._live.take_replan():
+            self._changes.touch(moment.steady_s)
         if self.stage is not Stage.AWAITING_CLOCK:
             self._watch_negotiator(moment)
             changes_due = moment.steady_s >= self._changes.due_s and not self._holds_changes(moment)
             replan_due = changes_due or moment.wall_s >= self._replan_at_s
             if self.stage is Stage.NO_OFFER or replan_due or self._live.has_late_statistics:
                 commands.append(self._negotiate(moment))
-            self._live.steer(moment, overdue=self.stage is Stage.OVERDUE)
+        self._live.steer(moment, overdue=self.stage is Stage.OVERDUE)
         return commands + self._storing(moment)
 
     def wish(self, document: object, moment: Moment) -> list[Command]:

@@ -12,6 +12,7 @@ from peakshift.grid import TimeGrid
 from peakshift.home.records.entries import Job, Records
 from peakshift.home.records.readings import Reading
 from peakshift.home.records.schedule import PowerSchedule, splice, within
+from peakshift.home.records.setpoint import Setpoint
 from peakshift.home.records.view import DeviceDetails
 from peakshift.model.devices import Device, Switch, read_device
 from peakshift.model.plans import DevicePlan
@@ -55,13 +56,7 @@ class Situation:
 
     at_s: float
     zone: tzinfo
-    power_kw: float | None
-    """What the device is told. None while nothing is switched."""
-    rest_kw: tuple[float, ...]
-    """The net draw of the rest of the home, as planned and, if there is a meter, as measured."""
-    shared_meter: bool
-    """Then it is the street's meter that counts, and an inverter sees only its home's."""
-    cars_kw: float
+    setpoint: Setpoint
     usual_slot: int
     """The present slot of the device's own profiles, or the nearest."""
     edges: Vector

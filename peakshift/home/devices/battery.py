@@ -6,12 +6,12 @@ from datetime import datetime
 from peakshift.errors import shown
 from peakshift.fields import Fields
 from peakshift.grid import TimeGrid
-from peakshift.home.devices.base import OFF_KW, Shortfall, Situation
+from peakshift.home.devices.base import Shortfall, Situation
 from peakshift.home.devices.store import StoreDevice
 from peakshift.home.records.entries import Job, Records
 from peakshift.home.records.readings import Reading
 from peakshift.home.records.schedule import within
-from peakshift.home.records.view import DeviceDetails, DeviceMode
+from peakshift.home.records.view import DeviceDetails
 from peakshift.home.records.words import kilowatts, time_from
 from peakshift.model.devices import Battery, allow_fields
 from peakshift.model.plans import DevicePlan
@@ -23,9 +23,7 @@ _OVERFULL = 1.2
 """A battery may report somewhat more than the usable capacity in the file."""
 _LOWEST_SHARE = 0.25
 """An inverter may keep this much back, whatever the file says."""
-_BALANCED_SHARE = 0.1
-_BALANCED_KW = 0.05
-"""A battery that comes this near to balancing the rest of the home may as well follow the meter."""
+IDLE_KW = 0.05
 
 
 class DailyBattery(StoreDevice[Battery]):
@@ -92,46 +90,20 @@ class DailyBattery(StoreDevice[Battery]):
         reserve = ledger.adjustment(self.name, "reserve")
         boost = ledger.adjustment(self.name, "boost")
         in_force_kwh = battery.min_kwh if boost is None else 0.0
-        mode = None if now.power_kw is None else self._mode(now.power_kw, ledger, now)
         return DeviceDetails(
-            mode=mode,
             reserve_percent=round(
                 max(100 * in_force_kwh / battery.capacity_kwh, reserve.low if reserve else 0), 1
             ),
-            words=self._words(mode, ledger, now),
+            words=self._words(ledger, now),
         )
 
-    def _mode(self, told_kw: float, ledger: Records, now: Situation) -> DeviceMode:
-        """Following the meter is best wherever it does what the plan does, since it needs no forecast."""
-        battery = self.device
-        level = self.level(ledger)
-        margin_kwh = 0.01 * battery.capacity_kwh
-        most_kw = battery.max_kw if level < battery.capacity_kwh - margin_kwh else 0.0
-        least_kw = -battery.max_kw if level > battery.min_kwh + margin_kwh else 0.0
-        # An inverter knows neither which load is the car, nor a reserve above its own.
-        may_follow = not (battery.never_feed_car and now.cars_kw > OFF_KW)
-        is_reserved = ledger.adjustment(self.name, "reserve") or ledger.adjustment(self.name, "boost")
-        for rest_kw in now.rest_kw if may_follow and not now.shared_meter else ():
-            balancing_kw = min(max(-rest_kw, least_kw), most_kw)
-            is_balancing = abs(told_kw - balancing_kw) <= max(_BALANCED_SHARE * abs(told_kw), _BALANCED_KW)
-            if is_balancing and not (is_reserved and least_kw == 0 < rest_kw):
-                return "follow"
-        if abs(told_kw) < _BALANCED_KW:
-            return "hold"
-        # A fixed power that outruns the sun or the load as they now are would break the owner's rule.
-        if told_kw > 0:
-            breaks_rule = battery.never_from_grid and told_kw > -now.rest_kw[-1]
-            return ("follow" if may_follow else "hold") if breaks_rule else "charge"
-        breaks_rule = battery.never_export and -told_kw > now.rest_kw[-1]
-        return ("follow" if may_follow else "hold") if breaks_rule else "discharge"
-
-    def _words(self, mode: DeviceMode | None, ledger: Records, now: Situation) -> str:
-        told_kw = now.power_kw or 0.0
+    def _words(self, ledger: Records, now: Situation) -> str:
+        told_kw = now.setpoint.power_kw or 0.0
         ahead = [
-            span for span in within(ledger.schedule(self.name), now.at_s) if abs(span.power_kw) > _BALANCED_KW
+            span for span in within(ledger.schedule(self.name), now.at_s) if abs(span.power_kw) > IDLE_KW
         ]
-        if abs(told_kw) >= _BALANCED_KW:
-            if mode == "follow":
+        if abs(told_kw) >= IDLE_KW:
+            if now.setpoint.mode == "follow":
                 return "Storing your surplus solar power." if told_kw > 0 else "Supplying the home."
             return f"{'Charging' if told_kw > 0 else 'Discharging'} now at {kilowatts(told_kw)}."
         if not ahead:

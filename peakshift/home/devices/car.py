@@ -183,5 +183,4 @@ class DailyCar(JobDevice[Car]):
         return []
 
     def details(self, ledger: Records, now: Situation) -> DeviceDetails:
-        amperes = None if now.power_kw is None else self.device.amperes(now.power_kw)
-        return DeviceDetails(current_a=amperes, phases=self.device.phases)
+        return DeviceDetails(phases=self.device.phases)

@@ -3,15 +3,16 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, Generic, assert_never
+from typing import ClassVar, Generic, NamedTuple, assert_never
 
-from peakshift.home.devices.base import Model
-from peakshift.home.devices.battery import DailyBattery
+from peakshift.home.devices.base import OFF_KW, Model
+from peakshift.home.devices.battery import IDLE_KW, DailyBattery
 from peakshift.home.devices.charger import steps_around_kw
 from peakshift.home.devices.self_consumption import following_range
 from peakshift.home.devices.thermal import DailyThermal
 from peakshift.home.records.demand import BilledMeter, Demand
 from peakshift.home.records.entries import LEAST_KWH, Job, Records
+from peakshift.home.records.setpoint import DeviceMode
 from peakshift.model.devices import Appliance, Battery, Car, Device, Thermal
 
 _RELAXED_S = 3 * 3600.0
@@ -21,6 +22,8 @@ _RELAXED_SHARE = 0.75
 _BATTERY_URGENCY = -0.5
 """Nobody waits for a battery, so it gives way before anything else."""
 _EDGE_KWH = 1e-3
+_BALANCED_SHARE = 0.1
+"""A battery that comes this near to balancing the rest of the home may as well follow the meter."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +35,16 @@ class Surroundings:
     """The home's meter without this device, if it is known."""
     cars_kw: float
     meter: BilledMeter | None
+
+
+class RestOfHome(NamedTuple):
+    """The home without one device, once every device has its power."""
+
+    net_kw: list[float]
+    """As planned and, if there is a meter, as measured."""
+    cars_kw: float
+    shared_meter: bool
+    """Then it is the street's meter that counts, and an inverter sees only its home's."""
 
 
 class LiveResponse(ABC, Generic[Model]):
@@ -66,6 +79,12 @@ class LiveResponse(ABC, Generic[Model]):
     def holds_for_s(self, told_kw: float, planned_kw: float) -> float:
         """For how long it may be told this power before it must be looked at again."""
         return math.inf
+
+    def mode(self, told_kw: float, rest: RestOfHome) -> DeviceMode | None:
+        return None
+
+    def amperes(self, power_kw: float) -> int | None:
+        return None
 
     def postpone(self, until_s: float) -> bool:
         """Put off a start that cannot be undone, as far as its deadline allows. Returns whether any moved."""
@@ -105,6 +124,9 @@ class CarResponse(LiveResponse[Car]):
     def holds_for_s(self, told_kw: float, planned_kw: float) -> float:
         job = self._stay if told_kw > planned_kw else None
         return min(job.left_kwh / told_kw * 3600, job.closes_s - self._ledger.at_s) if job else math.inf
+
+    def amperes(self, power_kw: float) -> int | None:
+        return self.device.amperes(power_kw)
 
 
 class ApplianceResponse(LiveResponse[Appliance]):
@@ -150,6 +172,9 @@ class ThermalResponse(LiveResponse[Thermal]):
         urgency = min(max(1 - spare_c / max(_RELAXED_SHARE * (high_c - low_c), 0.1), 0.0), 1.0)
         would_take_kw = self.most_kw if spare_c < 0 else 0.0
         return Demand(planned_kw, 0.0, self.most_kw, self.least_kw, urgency, would_take_kw)
+
+    def mode(self, told_kw: float, rest: RestOfHome) -> DeviceMode:
+        return ("cool" if self.device.cooling else "heat") if told_kw else "off"
 
 
 class BatteryResponse(LiveResponse[Battery]):
@@ -206,6 +231,29 @@ class BatteryResponse(LiveResponse[Battery]):
             floor_kwh = self._keep_kwh if keeps else battery.min_kwh
             return (charge_kwh - floor_kwh) * battery.efficiency / -told_kw * 3600
         return math.inf
+
+    def mode(self, told_kw: float, rest: RestOfHome) -> DeviceMode:
+        """Following the meter is best wherever it does what the plan does, since it needs no forecast."""
+        battery, level, ledger = self.device, self._charge_kwh, self._ledger
+        margin_kwh = 0.01 * battery.capacity_kwh
+        most_kw = battery.max_kw if level < battery.capacity_kwh - margin_kwh else 0.0
+        least_kw = -battery.max_kw if level > battery.min_kwh + margin_kwh else 0.0
+        # An inverter knows neither which load is the car, nor a reserve above its own.
+        may_follow = not (battery.never_feed_car and rest.cars_kw > OFF_KW)
+        is_reserved = ledger.adjustment(self.name, "reserve") or ledger.adjustment(self.name, "boost")
+        for rest_kw in rest.net_kw if may_follow and not rest.shared_meter else ():
+            balancing_kw = min(max(-rest_kw, least_kw), most_kw)
+            is_balancing = abs(told_kw - balancing_kw) <= max(_BALANCED_SHARE * abs(told_kw), IDLE_KW)
+            if is_balancing and not (is_reserved and least_kw == 0 < rest_kw):
+                return "follow"
+        if abs(told_kw) < IDLE_KW:
+            return "hold"
+        # A fixed power that outruns the sun or the load as they now are would break the owner's rule.
+        if told_kw > 0:
+            breaks_rule = battery.never_from_grid and told_kw > -rest.net_kw[-1]
+            return ("follow" if may_follow else "hold") if breaks_rule else "charge"
+        breaks_rule = battery.never_export and -told_kw > rest.net_kw[-1]
+        return ("follow" if may_follow else "hold") if breaks_rule else "discharge"
 
 
 AnyResponse = CarResponse | ApplianceResponse | ThermalResponse | BatteryResponse

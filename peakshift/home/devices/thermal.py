@@ -16,7 +16,7 @@ from peakshift.home.devices.base import DeviceOffer, Shortfall, Situation, grid_
 from peakshift.home.devices.store import StoreDevice
 from peakshift.home.records.entries import Job, Records
 from peakshift.home.records.readings import Reading, names_unit
-from peakshift.home.records.view import DeviceDetails, DeviceMode
+from peakshift.home.records.view import DeviceDetails
 from peakshift.home.records.words import about
 from peakshift.model.devices import Thermal
 from peakshift.model.plans import DevicePlan
@@ -208,9 +208,7 @@ class DailyThermal(StoreDevice[Thermal]):
 
     def details(self, ledger: Records, now: Situation) -> DeviceDetails:
         device = self.device
-        running: DeviceMode = "cool" if device.cooling else "heat"
         return DeviceDetails(
-            mode=None if now.power_kw is None else running if now.power_kw else "off",
             min_c=float(device.min_c[now.usual_slot]),
             max_c=float(device.max_c[now.usual_slot]),
         )

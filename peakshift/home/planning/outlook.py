@@ -76,6 +76,15 @@ class Outlook(Struct, frozen=True, omit_defaults=True):
         if self.billing and not (self.export_price and self.others_kwh):
             raise ValueError("its contract lacks a list by slot")
 
+    @property
+    def end_s(self) -> float:
+        return self.start_s + len(self.price) * self.slot_minutes * 60
+
+    def other_kw_at(self, at_s: float) -> float:
+        """Outside the horizon, in the nearest slot."""
+        slot = int((at_s - self.start_s) // (self.slot_minutes * 60))
+        return self.other_kwh[min(max(slot, 0), len(self.price) - 1)] * 60 / self.slot_minutes
+
     def grid(self, zone: tzinfo) -> TimeGrid:
         return TimeGrid(datetime.fromtimestamp(self.start_s, zone), self.slot_minutes, len(self.price))
 

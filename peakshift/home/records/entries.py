@@ -8,7 +8,7 @@ from typing import Literal, Self
 from msgspec import Struct, field
 
 from peakshift.home.records.readings import Reading
-from peakshift.home.records.schedule import Amount, Instant, PowerSchedule
+from peakshift.home.records.schedule import Amount, Instant, PowerSchedule, Span, power_kw
 
 FLEXIBLE = ""
 """The schedule of the paper's flexible load. No device can have an empty name."""
@@ -133,6 +133,9 @@ class Records(Struct):
     """Everything before this instant is past, and fixed."""
     jobs: list[Job] = []
     schedules: dict[str, PowerSchedule] = field(default_factory=dict, name="tracks")
+    """Before `at_s`, what each device drew. From then on its plan, which live control never changes."""
+    deviations: dict[str, Span] = {}
+    """Each setpoint in force that differs from the plan. It is stored, so that a restart books it too."""
     levels: dict[str, list[tuple[Instant, Amount]]] = {}
     """For each battery and room, how its level has gone. The last point is the present."""
     readings: list[Reading] = []
@@ -169,6 +172,12 @@ class Records(Struct):
 
     def schedule(self, name: str) -> PowerSchedule:
         return self.schedules.get(name, [])
+
+    def commanded_kw(self, name: str) -> float:
+        span = self.deviations.get(name)
+        if span and span.start_s <= self.at_s < span.end_s:
+            return span.power_kw
+        return power_kw(self.schedule(name), self.at_s)
 
     def notify(self, words: str, for_s: float = NOTICE_S) -> None:
         standing = [each for each in self.notices if each.words != words and each.until_s > self.at_s]

@@ -6,12 +6,11 @@ from typing import Literal
 from msgspec import Struct
 
 from peakshift.allocation.view import LimitView
+from peakshift.home.records.setpoint import DeviceMode, Reason
 from peakshift.site.billing import MoneyKind
 
 Basis = Literal["none", "agreed", "not converged", "kept", "alone", "opted out"]
 """Where the plan in force came from. "kept" is an earlier plan, followed while a new one is late."""
-DeviceMode = Literal["follow", "hold", "charge", "discharge", "heat", "cool", "off"]
-"""The first four are a battery's. To "follow" is to keep the home's meter at zero, as inverters do alone."""
 
 
 class DeviceDetails(Struct, frozen=True, kw_only=True):
@@ -19,10 +18,7 @@ class DeviceDetails(Struct, frozen=True, kw_only=True):
 
     words: str = ""
     """One plain sentence on what it does now or next."""
-    current_a: int | None = None
-    """`power_kw` in whole amperes per phase, for a charger whose `phases` are known."""
     phases: int | None = None
-    mode: DeviceMode | None = None
     reserve_percent: float | None = None
     """The share of a battery that plans leave in it."""
     min_c: float | None = None
@@ -37,6 +33,11 @@ class DeviceView(DeviceDetails, frozen=True, kw_only=True):
     """One per slot. Slots that are past hold what happened."""
     power_kw: float | None
     """What the device should draw now. None means "leave it as it is", never "switch it off"."""
+    current_a: int | None = None
+    """`power_kw` in whole amperes per phase, for a charger whose `phases` are known."""
+    mode: DeviceMode | None = None
+    reason: Reason | None = None
+    """Why `power_kw` differs from the plan. None while it does not."""
     next_start: datetime | None = None
     level: list[float] | None = None
     """At each slot's end: a battery's charge in kWh, or a temperature in °C."""

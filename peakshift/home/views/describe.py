@@ -1,6 +1,7 @@
 """The owner's view, worked out from the ledger."""
 
 import math
+from collections.abc import Mapping
 from datetime import datetime, timezone, tzinfo
 
 import numpy as np
@@ -10,12 +11,13 @@ from peakshift.clock.local import edges_s, overlap_s
 from peakshift.grid import TimeGrid
 from peakshift.home.config import HomeConfig
 from peakshift.home.devices import daily
-from peakshift.home.devices.base import OFF_KW, Situation
+from peakshift.home.devices.base import Situation
 from peakshift.home.ledger import Ledger
-from peakshift.home.metering import held
 from peakshift.home.records.entries import Aspect
-from peakshift.home.records.schedule import PowerSchedule, per_slot_kwh, power_kw
-from peakshift.home.records.view import Basis, DeviceMode, DeviceView, OwnerView, ReadingView, Run
+from peakshift.home.records.horizon_span import HorizonSpan
+from peakshift.home.records.schedule import PowerSchedule, per_slot_kwh
+from peakshift.home.records.setpoint import Setpoint
+from peakshift.home.records.view import Basis, DeviceView, OwnerView, ReadingView, Run
 from peakshift.home.state import HouseholdState
 from peakshift.home.views.sentences import next_run_words
 from peakshift.model.devices import Device
@@ -34,6 +36,7 @@ def describe(
     state: HouseholdState,
     home_config: HomeConfig,
     usual: Home,
+    setpoints: Mapping[str, Setpoint],
     *,
     now_s: float,
     trusted: bool,
@@ -41,13 +44,17 @@ def describe(
     basis: Basis,
     warnings: list[str],
 ) -> OwnerView:
+    state = replace(state, ledger=state.ledger.as_commanded())
     calendar, ledger, outlook = home_config.calendar, state.ledger, state.outlook
     zone = calendar.zone
     grid = outlook.grid(zone) if outlook else TimeGrid(usual.grid.start, usual.grid.slot_minutes, 0)
     edges = edges_s(grid)
     live = trusted and edges[0] <= now_s < edges[-1]
     stretches = {device.name: _runs(ledger, device) for device in usual.devices}
-    devices = [_device(each, stretches[each.name], state, usual, edges, zone, live) for each in usual.devices]
+    devices = [
+        _device(each, setpoints.get(each.name, Setpoint()), stretches[each.name], state, usual, edges, zone)
+        for each in usual.devices
+    ]
     # The share of each slot in which the home was a member.
     lived = overlap_s(edges, state.joined_s or -math.inf, math.inf) / np.diff(edges)
     other_kwh = lived * (outlook.other_kwh if outlook else [])
@@ -109,19 +116,21 @@ def describe(
 
 def _device(
     device: Device,
+    setpoint: Setpoint,
     runs: list[tuple[float, float, float]],
     state: HouseholdState,
     usual: Home,
     edges: Vector,
     zone: tzinfo,
-    live: bool,
 ) -> DeviceView:
     ledger = state.ledger
     kind = daily(device)
     job = next(ledger.pending(device.name), None)
     starts_s = [first_s for first_s, _, _ in runs if first_s > ledger.at_s]
     plugged_in = ledger.fresh(device.name, "plugged_in")
-    now = _situation(device, state, usual, edges, zone, live)
+    slot = HorizonSpan(usual.grid).slot_at(ledger.at_s)
+    price, other_kwh = (state.outlook.price, state.outlook.other_kwh) if state.outlook else ([], [])
+    now = Situation(ledger.at_s, zone, setpoint, slot, edges, price, other_kwh)
     details = kind.details(ledger, now)
     if state.outlook is None:
         words = "There is no plan yet."
@@ -138,7 +147,10 @@ def _device(
         name=device.name,
         kind=device.kind,
         plan_kwh=per_slot_kwh(ledger.schedule(device.name), edges).tolist(),
-        power_kw=now.power_kw,
+        power_kw=setpoint.power_kw,
+        current_a=setpoint.current_a,
+        mode=setpoint.mode,
+        reason=setpoint.reason,
         next_start=local_time(starts_s[0], zone) if starts_s else None,
         level=kind.levels_by_slot(ledger, usual.grid, edges) if len(edges) > 1 else None,
         shortfall_kwh=state.outlook.shortfall_kwh.get(device.name, 0.0) if state.outlook else 0.0,
@@ -149,45 +161,6 @@ def _device(
         boost_until=end_of("boost"),
         away_until=end_of("away"),
         **asdict(replace(details, words=words)),
-    )
-
-
-def mode_of(name: str, state: HouseholdState, usual: Home, zone: tzinfo) -> DeviceMode | None:
-    """One device's `mode` as in the view of a plan that is in force, at a fraction of the cost."""
-    device = next(device for device in usual.devices if device.name == name)
-    edges = edges_s(state.outlook.grid(zone) if state.outlook else usual.grid)
-    return daily(device).details(state.ledger, _situation(device, state, usual, edges, zone, True)).mode
-
-
-def _situation(
-    device: Device, state: HouseholdState, usual: Home, edges: Vector, zone: tzinfo, live: bool
-) -> Situation:
-    ledger, outlook = state.ledger, state.outlook
-    now_s = ledger.at_s
-    powers_kw = {each.name: power_kw(ledger.schedule(each.name), now_s) for each in usual.devices}
-    own_kw = powers_kw.pop(device.name)
-    others_kw = []
-    if outlook:
-        slot = min(max(int(edges.searchsorted(now_s, "right")) - 1, 0), len(edges) - 2)
-        others_kw.append(outlook.other_kwh[slot] * 60 / outlook.slot_minutes)
-    if state.usage.other_kw is not None and held(ledger, "meter_kw", now_s):
-        others_kw.append(state.usage.other_kw)
-    grid = usual.grid
-    return Situation(
-        at_s=now_s,
-        zone=zone,
-        power_kw=(round(own_kw, 6) if abs(own_kw) >= OFF_KW else 0.0) if live else None,
-        rest_kw=tuple(other_kw + sum(powers_kw.values()) for other_kw in others_kw),
-        shared_meter=bool(outlook and outlook.billing and outlook.billing.shared_meter),
-        cars_kw=sum(
-            powers_kw.get(each.name, 0.0) for each in usual.devices if "charge" in daily(each).wishes
-        ),
-        usual_slot=min(
-            max(int((now_s - grid.start.timestamp()) / 60 // grid.slot_minutes), 0), grid.slots - 1
-        ),
-        edges=edges,
-        price=outlook.price if outlook else [],
-        other_kwh=outlook.other_kwh if outlook else [],
     )
 
 

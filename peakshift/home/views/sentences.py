@@ -21,7 +21,7 @@ def next_run_words(verbs: tuple[str, str], runs: list[Stretch], job: Job | None,
     start_s, end_s, _ = runs[0]
     start, end = (time_from(now.at_s, at_s, now.zone) for at_s in (start_s, end_s))
     if start_s <= now.at_s:
-        power = f" at {kilowatts(now.power_kw)}" if now.power_kw else ""
+        power = f" at {kilowatts(now.setpoint.power_kw)}" if now.setpoint.power_kw else ""
         words = f"{doing} now{power}, until {end}"
     else:
         words = f"{does} from {start} until {time_from(start_s, end_s, now.zone)}{_reason(runs[0], job, now)}"

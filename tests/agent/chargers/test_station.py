@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 
 from peakshift.clock.trust import Moment
-from peakshift_agent.chargers.profiles import LEASE_S, CarAllowance
+from peakshift_agent.chargers.profiles import LEASE_S, ChargeLimit
 from peakshift_agent.chargers.samples import read_sample
 from peakshift_agent.chargers.station import Station
 from peakshift_agent.chargers.steering import OBEY_S, STOPPED_S, ChargeOrder
@@ -30,7 +30,7 @@ class Bench:
         self.restart_agent()
 
     def allowance(self, current_a):
-        return CarAllowance(current_a * KW_PER_A * self.outlet.phases, current_a)
+        return ChargeLimit(current_a * KW_PER_A * self.outlet.phases, current_a)
 
     def restart_agent(self):
         self.station, self.readings = Station([self.outlet], self.cards), {}

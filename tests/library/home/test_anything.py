@@ -22,7 +22,7 @@ class Witness:
 
     def _hear(self, core):
         view = core.view()
-        self.home.hardware.obey(view, self.days.now_s)
+        self.home.hardware.obey(core, self.days.now_s)
         notices = {(each.words, each.until_s) for each in core.household.state.ledger.notices}
         for words, _ in notices - self._seen_notices:
             assert words in view.warnings

@@ -194,7 +194,7 @@ def test_a_three_phase_charger_is_told_whole_amperes_that_add_up():
 
     def obey(core):
         view = core.view()
-        home.hardware.obey(view, days.now_s)
+        home.hardware.obey(core, days.now_s)
         told.add((view.devices[0].current_a, view.devices[0].power_kw))
 
     home.agent.on_change = obey

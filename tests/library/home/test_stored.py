@@ -99,7 +99,7 @@ def test_damaged_state_is_refused_or_harmless(stored):
             household.pass_time(SAVED)
             if not household.awaits_clock:
                 household.make_offer(60)
-            assert len(household.view("kept", replanning=True).devices) == 4
+            assert len(household.view("kept", {}, replanning=True).devices) == 4
     assert 20 < used < 200
 
 

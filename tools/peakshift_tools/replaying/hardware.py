@@ -1,9 +1,10 @@
-"""Simulated devices. Each does only what real ones can, and is steered only by the power that it is told."""
+"""Simulated devices. Each does only what real ones can, and is steered only by its setpoint."""
 
 import math
 from abc import ABC, abstractmethod
 from typing import assert_never
 
+from peakshift.home.records.setpoint import Setpoint
 from peakshift.model.devices import Appliance, Battery, Car, Thermal
 from peakshift_tools.replaying.recording import RecordedDevice, RecordedJob
 
@@ -18,6 +19,7 @@ class Hardware(ABC):
         self.told_kw: float | None = 0.0
         """None leaves it to itself, up to `fallback_kw`."""
         self.fallback_kw = math.inf
+        self.follows = False
         self.power_kw = 0.0
         self.slot = 0
         self.steps: list[tuple[float, float]] = []
@@ -26,6 +28,14 @@ class Hardware(ABC):
         """When it will change its power by itself."""
         self.job: RecordedJob | None = None
         self._at_s = start_s
+
+    def obey(self, setpoint: Setpoint) -> bool:
+        """Returns whether that is news, so that it must `settle`."""
+        self.fallback_kw = setpoint.fallback_kw
+        before = self.told_kw, self.follows
+        if setpoint.power_kw is not None:
+            self.told_kw, self.follows = setpoint.power_kw, setpoint.mode == "follow"
+        return (self.told_kw, self.follows) != before
 
     def advance(self, now_s: float) -> None:
         if now_s > self._at_s:
@@ -90,7 +100,6 @@ class Inverter(Hardware):
         super().__init__(battery.name, start_s)
         self._battery = battery
         self._charge_kwh = battery.initial_kwh
-        self.follows = False
         self.rest_kw = 0.0
         """The home's meter without this battery, which an inverter measures for itself."""
 

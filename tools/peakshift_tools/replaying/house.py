@@ -8,7 +8,6 @@ from functools import partial
 from peakshift.clock.trust import Moment
 from peakshift.home.core.commands import Command
 from peakshift.home.core.home_core import HomeCore
-from peakshift.home.views.describe import mode_of
 from peakshift_tools.replaying.hardware import Charger, Hardware, Inverter, hardware_for
 from peakshift_tools.replaying.recording import RecordedHome, RecordedJob, Recording
 from peakshift_tools.simulation.virtual_home import VirtualHome
@@ -102,10 +101,6 @@ class ReplayedHouse:
         self._draw_changed()
 
     def crash(self) -> None:
-        if (core := self.agent.core) is not None:
-            fallback_kw = core.fallback_kw()
-            for hardware in self.hardware:
-                hardware.fallback_kw = fallback_kw.get(hardware.name, math.inf)
         self.agent.crash()
         self._crashed_s = self._street.now_s
         self._street.at(self._crashed_s + _WATCHDOG_S, partial(self._fall_back, self._crashed_s))
@@ -126,19 +121,9 @@ class ReplayedHouse:
                 self._settle(hardware)
 
     def _obey(self, core: HomeCore) -> None:
-        powers_kw = core.powers_kw()
-        household = core.household
+        setpoints = core.setpoints
         for hardware in self.hardware:
-            told_kw = powers_kw.get(hardware.name)
-            is_news = told_kw is not None and told_kw != hardware.told_kw
-            if told_kw is not None and isinstance(hardware, Inverter):
-                follows = (
-                    mode_of(hardware.name, household.state, household.usual, self._recording.zone) == "follow"
-                )
-                is_news |= follows != hardware.follows
-                hardware.follows = follows
-            if is_news:
-                hardware.told_kw = told_kw
+            if hardware.obey(setpoints[hardware.name]):
                 self._settle(hardware)
 
     def _settle(self, changed: Hardware) -> None:
