@@ -9,6 +9,7 @@ from typing import assert_never
 
 from msgspec.structs import replace
 
+from peakshift.home.config import HomeConfig
 from peakshift.home.core.commands import (
     Announce,
     Archive,
@@ -20,6 +21,9 @@ from peakshift.home.core.commands import (
     Urgency,
 )
 from peakshift.home.core.home_core import HomeCore, HomeSettings
+from peakshift.home.core.prices import PriceNews, SharePrices
+from peakshift.home.inputs.readings import AnyReading
+from peakshift.home.inputs.wishes import Wish
 from peakshift.home.records.setpoint import Setpoint
 from peakshift.home.records.view import OwnerView
 from peakshift.home.state import decode_state
@@ -58,7 +62,7 @@ class HomeDriver(Extension):
         keyring = keyring_for(node.id, node.credentials)
         settings = _home_settings(node.config)
         self.core = HomeCore(settings, stored, memory, rng=rng, on_step=on_step, keyring=keyring)
-        self._feed = PriceFeed(node, lambda: self.core.market, self._prices_changed)
+        self._feed = PriceFeed(node, lambda: self.core.market, self._take_prices)
         self._config = node.config
         self._subscribers: list[Callable[[], None]] = []
         self._setpoint_subscribers: list[Callable[[], None]] = []
@@ -70,6 +74,11 @@ class HomeDriver(Extension):
         self._warned: list[str] = []
         self._limit_log = LimitLog(node.log.info)
         node.limit_view = self.core.limit_view
+
+    @property
+    def home_config(self) -> HomeConfig:
+        """The one that the core runs on, against which wishes and readings are to be read."""
+        return self.core.settings.home_config
 
     def view(self) -> OwnerView:
         """At most `CLOCK_WATCH_S` old, and never older than a device's last change of power."""
@@ -86,13 +95,13 @@ class HomeDriver(Extension):
         stored = (day for day in self.history.days() if file_name(day) not in recent)
         return export(kind, chain(stored, recent.values()))
 
-    def wish(self, document: object) -> None:
+    def wish(self, wish: Wish) -> None:
         """Raises `InputError`, and then changes nothing."""
-        self._react(self.core.wish(document, wall_clock.look()))
+        self._react(self.core.wish(wish, wall_clock.look()))
 
-    def report(self, document: object) -> None:
+    def report(self, reading: AnyReading) -> None:
         """Raises `InputError`, and then changes nothing."""
-        self._react(self.core.report(document, wall_clock.look()))
+        self._react(self.core.report(reading, wall_clock.look()))
 
     def negotiator_changed(self) -> None:
         self._react(self.core.negotiator_changed())
@@ -117,7 +126,7 @@ class HomeDriver(Extension):
         await self._memory_file.settled(_SAVE_WAIT_S)
 
     async def start(self) -> None:
-        for note in self.core.settings.home_config.notes:
+        for note in self.home_config.notes:
             self._node.log.info("the meter file: %s", note)
         self._react(self.core.step(wall_clock.look()))
         self._feed.restart()
@@ -147,8 +156,8 @@ class HomeDriver(Extension):
             announce(self._node, watch.hear(peer, body, wall_clock.look()))
             self._woken.set()
 
-    def _prices_changed(self) -> None:
-        self._react(self.core.prices_changed(wall_clock.look()))
+    def _take_prices(self, news: PriceNews) -> None:
+        self._react(self.core.take_prices(news, wall_clock.look()))
 
     def _react(self, commands: list[Command]) -> None:
         self._carry_out(commands)
@@ -162,7 +171,9 @@ class HomeDriver(Extension):
                 case Transmit():
                     self._node.transmit(command.actions)
                 case Announce():
-                    announce(self._node, command.tells)
+                    announce(self._node, command.outgoing)
+                case SharePrices():
+                    self._feed.share(command)
                 case SaveMemory():
                     encode = partial(memory_file.encode_state, self._node.id, command.memory)
                     self._memory_file.save(encode, soon=True)

@@ -6,6 +6,8 @@ from collections.abc import Iterable
 from aiohttp import web
 
 from peakshift.files import parse_json
+from peakshift.home.inputs.readings import read_reading
+from peakshift.home.inputs.wishes import read_wish
 from peakshift.home.views.history import EXPORTS
 from peakshift_agent.daily import HomeDriver
 from peakshift_agent.node import HomeNode
@@ -30,12 +32,12 @@ class OwnerRoutes(Extension):
         return json_response(self._home.view())
 
     async def _post_wish(self, request: web.Request) -> web.Response:
-        self._home.wish(parse_json(await request.read(), "wish"))
+        self._home.wish(read_wish(parse_json(await request.read(), "wish"), self._home.home_config))
         await self._home.finish_urgent_save()
         return json_response(self._home.view())
 
     async def _post_reading(self, request: web.Request) -> web.Response:
-        self._home.report(parse_json(await request.read(), "reading"))
+        self._home.report(read_reading(parse_json(await request.read(), "reading"), self._home.home_config))
         await self._home.finish_urgent_save()
         return json_response(self._home.view())
 

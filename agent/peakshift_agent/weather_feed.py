@@ -5,6 +5,7 @@ import random
 from typing import TYPE_CHECKING
 
 from peakshift.errors import InputError
+from peakshift.home.inputs.readings import read_reading
 from peakshift_agent.daily import HomeDriver
 from peakshift_agent.node import HomeNode
 from peakshift_service.extension import Extension
@@ -57,7 +58,7 @@ class WeatherFeed(Extension):
             urls = source.requests(self._node.config.home_config.calendar.days)
             downloads = [await self._fetcher.get(url) for url in urls]
             for reading in source.readings(downloads[0].name, [each.body for each in downloads]):
-                self._home.report(reading)
+                self._home.report(read_reading(reading, self._home.home_config))
         except FetchError as error:
             complaint = source.complaint(error.body)
             return f"{error} It says {complaint}" if complaint else str(error)

@@ -9,7 +9,8 @@ from peakshift.allocation.view import LimitView
 from peakshift.fields import Fields
 from peakshift.files import parse_json
 from peakshift.home.core.host_core import Host, HostCore
-from peakshift.home.inputs.street_readings import read_street_report
+from peakshift.home.core.prices import PriceNews
+from peakshift.home.inputs.street_readings import read_street_reading
 from peakshift_coordinator.node import HubNode
 from peakshift_service import wall_clock
 from peakshift_service.extension import Extension
@@ -29,7 +30,7 @@ class CalendarDriver(Extension):
         self._coordinator = coordinator
         config = coordinator.config
         self._core = HostCore(config.community.calendar, config.network.timing)
-        self._feed = PriceFeed(coordinator, lambda: self._core.market, self._prices_changed)
+        self._feed = PriceFeed(coordinator, lambda: self._core.market, self._take_prices)
         self._setting = self._settings()
         self._agreement: object = None
         self._limit_log = LimitLog(coordinator.log.info)
@@ -72,18 +73,19 @@ class CalendarDriver(Extension):
         fields = Fields(parse_json(await request.read(), "reading"), "reading")
         watch = self._core.watch
         calendar = self._coordinator.config.community.calendar
-        name, value = read_street_report(fields, calendar, "coordinator")
+        reading = read_street_reading(fields, calendar, "coordinator")
         if watch is None:  # new settings are laid on the core a moment after they are read
             raise fields.error("name", "came while the settings were changing", "send it again")
-        announce(self._coordinator, watch.read(name, value, wall_clock.look()))
+        announce(self._coordinator, watch.read(reading.name, reading.value, wall_clock.look()))
         return json_response(self.limit_view())
 
     def _settings(self) -> tuple[object, ...]:
         config = self._coordinator.config
         return config.community.table.raw, set(config.members or ()), config.network.timing
 
-    def _prices_changed(self) -> None:
-        self._core.prices_changed(wall_clock.look())
+    def _take_prices(self, news: PriceNews) -> None:
+        for command in self._core.take_prices(news, wall_clock.look()):
+            self._feed.share(command)
 
     async def _run(self) -> None:
         while True:
@@ -100,7 +102,7 @@ class CalendarDriver(Extension):
             if isinstance(command, Host):
                 coordinator.negotiate(command.terms)
             else:
-                announce(coordinator, command.tells)
+                announce(coordinator, command.outgoing)
         wrong_year = "the clock shows a year that cannot be right; set it"
         coordinator.warn("clock", wrong_year if core.doubts_clock else None)
         coordinator.warn("street", core.watch.warning() if core.watch else None)

@@ -7,13 +7,14 @@ from enum import Flag, auto
 
 from peakshift.clock.trust import EARLIEST_S, JUMP_S, LATEST_S, ClockTrust, Moment
 from peakshift.errors import InputError
-from peakshift.fields import Fields
 from peakshift.home.config import HomeConfig
 from peakshift.home.devices import daily
 from peakshift.home.devices.responses import response_of
 from peakshift.home.forecasting.weather import take_forecast
-from peakshift.home.inputs.sensing import SensorReport, sense, sensor_warnings
-from peakshift.home.inputs.wishes import grant
+from peakshift.home.inputs.granting import grant
+from peakshift.home.inputs.readings import DeviceReading, Forecast, HomeReading
+from peakshift.home.inputs.sensing import sense, sensor_warnings
+from peakshift.home.inputs.wishes import Wish
 from peakshift.home.ledger import COMMIT_S, Ledger
 from peakshift.home.metering import enter_powers
 from peakshift.home.planning.expected import Expectation
@@ -69,7 +70,7 @@ class Household:
         self._first_followed_s = math.inf
         self._surprise: dict[tuple[str, str], float] = {}
         """By device and reading, how far things have drifted since the last offer. 1 is worth a plan."""
-        self._untimed: dict[tuple[str | None, str], SensorReport] = {}
+        self._untimed: dict[tuple[str | None, str], DeviceReading | HomeReading | Forecast] = {}
         """Readings that wait for a trusted clock, since a retained message comes only once."""
         self._ended_days: list[DayRecord] = []
         self.missed_kwh = 0.0
@@ -166,7 +167,7 @@ class Household:
         self._trust.vouched = trust_clock
         self._refresh()
 
-    def wish(self, document: object) -> Need:
+    def wish(self, wish: Wish) -> Need:
         """Raises `InputError`, and then changes nothing."""
         fixed = self.home_config.calendar.fixed
         ledger = self.state.ledger
@@ -175,23 +176,27 @@ class Household:
         if fixed and ledger.at_s >= fixed.end.timestamp():
             raise InputError("wish", "comes after this agent's one horizon has ended", "give it a new start")
         adjustments = ledger.adjustments
-        grant(Fields(document, "wish"), ledger, self.home_config)
+        grant(wish, ledger, self.home_config)
         if ledger.adjustments is not adjustments:
             self._refresh()
         self._fit_to_jobs()
         self.run_unplanned_if_opted_out()
         return Need.REPLAN | Need.SAVE_SOON
 
-    def sense(self, report: SensorReport) -> Need:
+    def sense(self, report: DeviceReading | HomeReading | Forecast) -> Need:
         """Raises `InputError` for a forecast that is out of date, and then changes nothing."""
         if self.awaits_clock:
             self._untimed[report.device, report.name] = report
             return Need.NOTHING
-        if report.series is not None:
-            is_news = take_forecast(self.state.usage, report.name, report.series, self.state.ledger.at_s)
+        if isinstance(report, Forecast):
+            is_news = take_forecast(self.state.usage, report.name, report.value, self.state.ledger.at_s)
             return Need.SAVE_LATER | Need.REPLAN if is_news else Need.SAVE_LATER
         if report.device is None:
             self._enter_powers()
+        elif not any(
+            each.name == report.device and report.name in daily(each).readings for each in self.usual.devices
+        ):
+            return Need.NOTHING  # the file has changed since it was read
         surprise = sense(report, self.state.ledger, self.state.usage, self.usual, self.home_config)
         if report.device is None or not surprise:
             return Need.SAVE_LATER

@@ -9,6 +9,7 @@ from typing import Any
 
 from peakshift.files import change_stamp
 from peakshift.grid import TimeGrid
+from peakshift.home.core.prices import FetchedQuotes, HeardPrices, PriceNews, SharePrices
 from peakshift.site.market import Market, MarketSide
 from peakshift_service import wall_clock
 from peakshift_service.node import Node
@@ -85,15 +86,15 @@ class _Subscriber:
 
 
 class PriceFeed:
-    """Keeps a node's market up to date: fetches each of its sources, trades books with peers, and warns."""
+    """Fetches each of a market's sources, carries price bulletins between core and peers, and warns."""
 
     def __init__(
-        self, node: Node[Any, Any], market: Callable[[], Market], changed: Callable[[], None]
+        self, node: Node[Any, Any], market: Callable[[], Market], deliver: Callable[[PriceNews], None]
     ) -> None:
-        """`market` gives the current one, and `changed` is told when its book has changed."""
+        """`market` gives the current one, only to be read. `deliver` gives the core its event."""
         self._node = node
         self._market = market
-        self._changed = changed
+        self._deliver = deliver
         self._task: asyncio.Task[None] | None = None
         self._subscribers: dict[str, _Subscriber] = {}
 
@@ -116,19 +117,15 @@ class PriceFeed:
             self._node.send_bulletin(peer, self._market().bulletin())
 
     def bulletin(self, peer: str, body: dict[str, object]) -> None:
-        changed, lacking = self._market().hear(body)
-        if lacking:
-            self._node.send_bulletin(peer, self._market().bulletin() | {"answer": True})
-        if changed:
-            self._spread()
+        if any(name in body for name in _TABLES):
+            self._deliver(HeardPrices(peer, body))
 
-    def _tell_all(self) -> None:
+    def share(self, command: SharePrices) -> None:
+        if command.answer_to is not None:
+            self._node.send_bulletin(command.answer_to, self._market().bulletin() | {"answer": True})
+            return
         for peer in self._node.links.connected:
             self.connected(peer)
-
-    def _spread(self) -> None:
-        self._tell_all()
-        self._changed()
 
     async def _run(self) -> None:
         tell_at_s = 0.0
@@ -137,7 +134,7 @@ class PriceFeed:
                 await self._look_after(index, subscriber)
             if time.monotonic() >= tell_at_s:
                 tell_at_s = time.monotonic() + REPEAT_S
-                self._tell_all()
+                self.share(SharePrices())
             overruled = "another member's source gives other prices than this one's, and those are in use"
             self._node.warn("prices overruled", overruled if self._market().is_overruled else None)
             await asyncio.sleep(POLL_S)
@@ -149,8 +146,8 @@ class PriceFeed:
         is_new = await subscriber.fetch_if_due(self._market().sides[index], grid)
         market = self._market()  # a reload may have replaced it meanwhile
         side = market.sides[index]
-        if is_new and side.quote(subscriber.latest.quotes):
-            self._spread()
+        if is_new:
+            self._deliver(FetchedQuotes({side.name: subscriber.latest.quotes}))
         trouble = subscriber.trouble(side, market.grid or grid)
         subscriber.troubled_polls = subscriber.troubled_polls + 1 if trouble else 0
         can_wait = market.calendar.rules.size > 1 and subscriber.troubled_polls <= PATIENCE_POLLS

@@ -17,6 +17,7 @@ from peakshift_agent.daily_history import HistoryFolder
 from tests.helpers.rolling_harness import call, settled
 from tests.helpers.street_harness import fetch, get, process, until
 from tests.helpers.virtual_days import BATTERY, CAR, OSLO, WASH
+from tests.helpers.wishing import give_wish
 
 
 def hourly(day, price, hours=24):
@@ -33,7 +34,9 @@ async def test_a_burst_of_wishes_moves_the_plan_once(rolling, mode):
     agent.transmit = lambda actions: (changes.append(actions), transmit(actions))
     agent.extension(HomeDriver).subscribe(lambda: told.append(agent.extension(HomeDriver).view().replanning))
     for energy_kwh in (22, 26, 30):
-        agent.extension(HomeDriver).wish({"wish": "charge", "energy_kwh": energy_kwh, "ready_by": "03:00"})
+        give_wish(
+            agent.extension(HomeDriver), {"wish": "charge", "energy_kwh": energy_kwh, "ready_by": "03:00"}
+        )
     await settled(street)
     car = (await get(agent, "/api/view"))["devices"][0]
     assert (sum(car["plan_kwh"][:54]), car["ready_by"]) == (pytest.approx(30), "2026-01-13T03:00:00+01:00")
@@ -159,7 +162,7 @@ async def test_a_changed_file_keeps_what_has_happened(rolling):
     street = rolling("coordinator")
     agent, *_ = await street.start_all()
     await settled(street)
-    agent.extension(HomeDriver).wish({"wish": "start"})
+    give_wish(agent.extension(HomeDriver), {"wish": "start"})
     street.files[agent.id]["home"]["devices"][0] = {**CAR, "energy_kwh": 9}
     street.set_all("community", slot_minutes=60, revision=1)
     for name in street.members:

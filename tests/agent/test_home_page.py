@@ -9,6 +9,7 @@ from peakshift_agent.daily import HomeDriver
 from tests.helpers.browser import HOSTILE_NAMES, PHONE, fits_the_screen, open_page, sign_in, traces
 from tests.helpers.rolling_harness import settled
 from tests.helpers.virtual_days import BATTERY, CAR, ROOM, WASH
+from tests.helpers.wishing import give_wish
 
 
 @asynccontextmanager
@@ -95,7 +96,7 @@ async def test_the_page_tells_what_runs_now_and_what_the_stores_hold(rolling, se
     street = rolling(homes=1, devices=[BATTERY, ROOM, WASH])
     (agent,) = await street.start_all()
     await settled(street)
-    agent.extension(HomeDriver).wish({"wish": "start"})
+    give_wish(agent.extension(HomeDriver), {"wish": "start"})
     await settled(street)
     async with open_page(f"http://{agent.api_address}/") as page:
         await sign_in(page, agent.token)

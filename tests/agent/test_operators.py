@@ -84,7 +84,7 @@ async def test_schemas_keep_the_names_that_clients_were_generated_with(make_stre
 def test_every_wish_and_field_is_described():
     hints = get_type_hints(Wish)
     assert set(get_args(hints.pop("wish"))) == set(WISHES)
-    assert set(hints) == {field for _, fields in WISHES.values() for field in fields}
+    assert set(hints) == {field for kind in WISHES.values() for field in kind.__struct_fields__}
 
 
 async def scrape(node):

@@ -8,6 +8,8 @@ from zoneinfo import ZoneInfo
 from peakshift.fields import Fields
 from peakshift.home.config import read_home_config
 from peakshift.home.core.home_core import HomeSettings
+from peakshift.home.inputs.readings import read_reading
+from peakshift.home.inputs.wishes import read_wish
 from peakshift.negotiation.machine import Peers, Timing
 from peakshift.site.calendar import read_calendar
 from peakshift_tools.simulation.virtual_street import VirtualStreet
@@ -117,11 +119,17 @@ class Home:
                 self.hardware.power_kw[device.name] = 0.0
 
     def wish(self, wish, **fields):
-        self.agent.handle(lambda core, moment: core.wish({"wish": wish, **fields}, moment))
+        self.agent.handle(
+            lambda core, moment: core.wish(
+                read_wish({"wish": wish, **fields}, core.settings.home_config), moment
+            )
+        )
 
     def report(self, device, name, value, **fields):
         reading = {"device": device, "name": name, "value": value, **fields}
-        self.agent.handle(lambda core, moment: core.report(reading, moment))
+        self.agent.handle(
+            lambda core, moment: core.report(read_reading(reading, core.settings.home_config), moment)
+        )
 
     def view(self):
         self.step()

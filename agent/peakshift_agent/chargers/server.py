@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from aiohttp import WSCloseCode, web
 
 from peakshift.errors import InputError, PeerError, shown
+from peakshift.home.inputs.readings import read_reading
 from peakshift_agent.chargers.gate import SUBPROTOCOL, refusal
 from peakshift_agent.chargers.link import MOST_MESSAGE_BYTES, ChargerLink
 from peakshift_agent.chargers.settings import read_ocpp
@@ -213,8 +214,9 @@ class ChargerServer(Extension):
         if _is_absent(charger, now_s) and connector.status is not None:
             connector.forget()
         for name, value in connector.take_readings().items():
+            document = {"device": outlet.device, "name": name, "value": value}
             try:
-                self._home.report({"device": outlet.device, "name": name, "value": value})
+                self._home.report(read_reading(document, self._home.home_config))
             except InputError as error:
                 text = f"a value from the charger of {shown(outlet.device)} is ignored. {error}"
                 self._agent.log.once((outlet.device, name), text)

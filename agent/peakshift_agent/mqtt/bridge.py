@@ -180,8 +180,7 @@ class Bridge(Extension):
                 waits_s, refresh_at = _refresh_waits_s(), clock()
             if refreshing := clock() >= refresh_at:
                 sent, refresh_at = {}, clock() + next(waits_s)
-            core = self._daily.core
-            messages = blueprint_messages(core.setpoints, core.settings.home_config.pattern, topics)
+            messages = blueprint_messages(self._daily.core.setpoints, self._daily.home_config.pattern, topics)
             messages |= state_messages(self._daily.view(), self._inbox.last_wish, topics)
             for topic, payload in messages.items():
                 if sent.get(topic) != payload:

@@ -2,14 +2,15 @@
 
 import asyncio
 from collections.abc import Iterable
+from contextlib import suppress
 
-from peakshift.allocation.meter import STREET_READINGS
 from peakshift.errors import InputError
-from peakshift.fields import Fields
-from peakshift.home.inputs.sensing import read_report
+from peakshift.home.inputs.readings import AnyReading, read_reading
+from peakshift.home.inputs.street_readings import StreetReading
+from peakshift.home.inputs.wishes import read_wish
 from peakshift_agent.daily import HomeDriver
 from peakshift_agent.mqtt.entities import Entity
-from peakshift_agent.mqtt.payloads import FieldMissing, read_document, read_reading, read_wish
+from peakshift_agent.mqtt.payloads import FieldMissing, control_document, read_document, sensor_document
 from peakshift_agent.mqtt.settings import MqttSettings, Source
 from peakshift_agent.node import HomeNode
 
@@ -31,7 +32,7 @@ class Inbox:
         self._daily = agent.extension(HomeDriver)
         self._controls: dict[str, tuple[str | None, Entity]] = {}
         self._sources: dict[str, list[Source]] = {}
-        self._waiting: dict[tuple[str | None, str], dict[str, object]] = {}
+        self._waiting: dict[tuple[str | None, str], AnyReading] = {}
         self._timer: asyncio.TimerHandle | None = None
         self._understood: set[Source] = set()
         self._warned: set[str] = set()
@@ -63,10 +64,11 @@ class Inbox:
             return
         self.flush()
         try:
-            if topic in self._controls:
-                self._daily.wish(read_wish(payload, topic, *self._controls[topic]))
-            else:
-                self._daily.wish(read_document(payload, topic))
+            control = self._controls.get(topic)
+            document = (
+                control_document(payload, topic, *control) if control else read_document(payload, topic)
+            )
+            self._daily.wish(read_wish(document, self._daily.home_config))
             self.last_wish = ACCEPTED
         except InputError as error:
             self.last_wish = f"refused: {error}"
@@ -79,18 +81,15 @@ class Inbox:
             self._timer = None
         waiting = self._waiting
         self._waiting = {}
-        for document in waiting.values():
-            try:
-                self._daily.report(document)
-            except InputError:  # it was sound when it came, so its device has been removed since
-                continue
+        for reading in waiting.values():
+            with suppress(InputError):  # a forecast that is out of date
+                self._daily.report(reading)
 
     def _take_reading(self, topic: str, payload: bytes, retained: bool, source: Source | None) -> None:
         key = f"mqtt {source or topic}"
         try:
-            document = read_reading(payload, source) if source else read_document(payload, topic)
-            fields = Fields(document, topic)
-            report = read_report(fields, self._agent.config.home_config)
+            document = sensor_document(payload, source) if source else read_document(payload, topic)
+            report = read_reading(document, self._daily.home_config, topic)
         except InputError as error:
             if not (isinstance(error, FieldMissing) and source in self._understood):
                 self._warn(key, f"a reading over MQTT is ignored. {error}")
@@ -98,14 +97,14 @@ class Inbox:
         self._warn(key, None)
         if source:
             self._understood.add(source)
-        if retained and report.name in STREET_READINGS:  # of unknown age, so it must not guard a limit
+        if retained and isinstance(report, StreetReading):  # of unknown age, so it must not guard a limit
             return
         # Hearing a measurement again at each connection must not make it new: a car would be charged twice.
         if retained and isinstance(report.value, float):
             known = {(each.device, each.name): each.value for each in self._daily.view().readings}
             if known.get((report.device, report.name)) == report.value:
                 return
-        self._waiting[report.device, report.name] = fields.raw
+        self._waiting[report.device, report.name] = report
         if self._timer is None:
             self._timer = self._agent.call_later(GATHER_S, self.flush)
 

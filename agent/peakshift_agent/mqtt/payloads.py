@@ -23,7 +23,7 @@ def read_document(payload: bytes, topic: str) -> object:
     return parse_json(_text(payload, topic).encode(), topic)
 
 
-def read_wish(payload: bytes, topic: str, device: str | None, entity: Entity) -> dict[str, object]:
+def control_document(payload: bytes, topic: str, device: str | None, entity: Entity) -> dict[str, object]:
     """What a control asks for. Raises `InputError`."""
     text = _text(payload, topic)
     wish: dict[str, object] = {"wish": entity.wish, "device": device}
@@ -44,7 +44,7 @@ def read_wish(payload: bytes, topic: str, device: str | None, entity: Entity) ->
     return wish | {key: text}
 
 
-def read_reading(payload: bytes, source: Source) -> dict[str, object]:
+def sensor_document(payload: bytes, source: Source) -> dict[str, object]:
     """Raises `InputError`. The value itself is judged by whoever takes the reading."""
     text, unit = _text(payload, source.topic), source.unit
     value: object = text

@@ -8,7 +8,7 @@ from peakshift.errors import InputError, shown
 from peakshift.fields import Fields
 from peakshift.files import read_bytes
 from peakshift.home.config import HomeConfig
-from peakshift.home.inputs.sensing import read_report
+from peakshift.home.inputs.readings import read_reading
 from peakshift.model.devices import Car
 from peakshift_agent.config import AgentConfig
 from peakshift_agent.logins import load_certificate, load_password_file, read_password, read_secret
@@ -202,7 +202,7 @@ def _read_source(fields: Fields, home_config: HomeConfig) -> Source:
     topic, unit = _read_topic(fields, "topic"), fields.text("unit", "").strip()
     # A sample reading has the names and the unit checked now, by the code that will take the real ones.
     sample = {key: fields.raw[key] for key in ("device", "name", "unit") if key in fields}
-    report = read_report(Fields(sample | {"value": 273 if unit == "K" else 0}, fields.where), home_config)
+    report = read_reading(sample | {"value": 273 if unit == "K" else 0}, home_config, fields.where)
     is_switch = isinstance(report.value, bool)
     if (misfit := "unit" if is_switch else "true_when") in fields:
         kind = "yes or no" if is_switch else "a number"

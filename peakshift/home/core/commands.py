@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 from peakshift.allocation.signal import Outgoing
+from peakshift.home.core.prices import SharePrices
 from peakshift.home.views.history import DayRecord
 from peakshift.negotiation.machine import Action
 from peakshift.negotiation.memory import Memory
@@ -28,7 +29,7 @@ class Transmit:
 class Announce:
     """Send the live loop's bulletins."""
 
-    tells: list[Outgoing]
+    outgoing: list[Outgoing]
 
 
 class Urgency(IntEnum):
@@ -60,4 +61,4 @@ class Archive:
     day: DayRecord
 
 
-Command = Attach | Transmit | Announce | SaveHousehold | SaveMemory | Archive
+Command = Attach | Transmit | Announce | SharePrices | SaveHousehold | SaveMemory | Archive

@@ -23,11 +23,9 @@ from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
 
-from peakshift.allocation.meter import STREET_READINGS
 from peakshift.allocation.view import LimitView
 from peakshift.clock.debounce import Debounce
 from peakshift.clock.trust import Moment
-from peakshift.fields import Fields
 from peakshift.home.config import HomeConfig
 from peakshift.home.control.live_loop import LiveLoop
 from peakshift.home.core.commands import (
@@ -39,9 +37,12 @@ from peakshift.home.core.commands import (
     Urgency,
 )
 from peakshift.home.core.negotiations import Negotiations
+from peakshift.home.core.prices import PriceNews, enter_prices
 from peakshift.home.core.saves import SaveSchedule
 from peakshift.home.household import Household, Need
-from peakshift.home.inputs.sensing import read_report
+from peakshift.home.inputs.readings import AnyReading
+from peakshift.home.inputs.street_readings import StreetReading
+from peakshift.home.inputs.wishes import Wish
 from peakshift.home.planning.offer import Offer
 from peakshift.home.planning.outlook import make_outlook
 from peakshift.home.records.setpoint import Setpoint
@@ -204,30 +205,32 @@ class HomeCore:
         self._live.steer(moment, overdue=self.stage is Stage.OVERDUE)
         return commands + self._storing(moment)
 
-    def wish(self, document: object, moment: Moment) -> list[Command]:
+    def wish(self, wish: Wish, moment: Moment) -> list[Command]:
         """Raises `InputError`, and then only time has passed."""
         self._pass_time(moment)
-        self._meet(self.household.wish(document), moment)
+        self._meet(self.household.wish(wish), moment)
         self._saves.request(Urgency.AT_ONCE)  # what the owner has been told is done survives a power cut
         return self.step(moment)
 
-    def report(self, document: object, moment: Moment) -> list[Command]:
-        """Take a sensor's reading. Raises `InputError`, and then changes nothing."""
-        report = read_report(Fields(document, "reading"), self.settings.home_config)
-        if self.watch and report.name in STREET_READINGS:
-            tells = self.watch.read(report.name, report.value, moment)
-            return [Announce(tells), *self.step(moment)]
+    def report(self, reading: AnyReading, moment: Moment) -> list[Command]:
+        """Raises `InputError` for a forecast that is out of date, and then only time has passed."""
+        if isinstance(reading, StreetReading):
+            outgoing = self.watch.read(reading.name, reading.value, moment) if self.watch else []
+            return [Announce(outgoing), *self.step(moment)]
         self._pass_time(moment)
-        self._meet(self.household.sense(report), moment)
+        self._meet(self.household.sense(reading), moment)
         return self.step(moment)
 
-    def prices_changed(self, moment: Moment) -> list[Command]:
-        """The market's book has changed."""
+    def take_prices(self, news: PriceNews, moment: Moment) -> list[Command]:
+        """Raises `PeerError`, and then changes nothing."""
+        changed, commands = enter_prices(self.market, news)
+        if not changed:
+            return [*commands]
         self._pass_time(moment)
         if self.negotiator and not same_terms(self.negotiator.terms, self._terms()):
             self._changes.touch(moment.steady_s)
         self._saves.request(Urgency.SOON)
-        return self.step(moment)
+        return [*commands, *self.step(moment)]
 
     def reconfigure(self, settings: HomeSettings, moment: Moment) -> list[Command]:
         """Take a changed file. What has happened stays."""

@@ -8,6 +8,7 @@ from peakshift.clock.debounce import Debounce
 from peakshift.clock.local import ONE_DAY, local_date, midnight_s
 from peakshift.clock.trust import EARLIEST_S, LATEST_S, Moment
 from peakshift.home.core.commands import Announce
+from peakshift.home.core.prices import PriceNews, SharePrices, enter_prices
 from peakshift.negotiation.machine import COORDINATOR, Timing
 from peakshift.site.calendar import Calendar
 from peakshift.site.market import Market, same_terms
@@ -42,8 +43,12 @@ class HostCore:
     def deadline(self) -> float:
         return min(self._changes.due_s, self._period_ends_s)
 
-    def prices_changed(self, moment: Moment) -> None:
-        self._changes.touch(moment.steady_s)
+    def take_prices(self, news: PriceNews, moment: Moment) -> list[SharePrices]:
+        """Raises `PeerError`, and then changes nothing."""
+        changed, commands = enter_prices(self.market, news)
+        if changed:
+            self._changes.touch(moment.steady_s)
+        return commands
 
     def reconfigure(self, calendar: Calendar, timing: Timing, hosted: Terms | None) -> None:
         """`hosted` is None if the hub must be made anew even on the same terms."""

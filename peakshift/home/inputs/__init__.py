@@ -1,1 +1,1 @@
-"""What wishes and readings change in a home's ledger."""
+"""Wishes and readings: their types, how a driver reads them from documents, and what they change."""

@@ -1,5 +1,9 @@
 """Readings of the street's meter, which only the member named in the settings takes."""
 
+from typing import ClassVar
+
+from msgspec import Struct
+
 from peakshift.allocation.meter import POWER_READING, STREET_READINGS
 from peakshift.allocation.view import reader_label
 from peakshift.fields import Fields
@@ -10,16 +14,20 @@ _MOST_KW_PER_HOME = 25.0
 _MOST_LIMITS = 3.0
 
 
+class StreetReading(Struct, frozen=True, tag=True):
+    device: ClassVar[None] = None
+    name: str
+    value: float | None
+    """In kW or amperes."""
+
+
 def is_of_street(fields: Fields) -> bool:
     """Whether the street's meter is meant, even if the name is misspelt."""
     return str(fields.raw.get("name")).lower().startswith("street")
 
 
-def read_street_report(fields: Fields, calendar: Calendar, member: str) -> tuple[str, float | None]:
-    """The reading's name, and its value in kW or amperes. Raises `InputError`.
-
-    `member` is the one that got it, as `meter_reader` would name it.
-    """
+def read_street_reading(fields: Fields, calendar: Calendar, member: str) -> StreetReading:
+    """`member` is the one that got it, as `meter_reader` would name it. Raises `InputError`."""
     fields.allow("device", "name", "value", "unit")
     if "device" in fields:
         raise fields.error("device", "has no meaning for the street's meter", "leave it out")
@@ -35,7 +43,7 @@ def read_street_report(fields: Fields, calendar: Calendar, member: str) -> tuple
     value = read_value(fields, name)
     if name == POWER_READING and value and not names_unit(fields) and abs(value) > _most_kw(calendar):
         raise fields.error("unit", f"is missing, and {value:g} kW is unlikely", "add it as 'W' or 'kW'")
-    return name, value
+    return StreetReading(name, value)
 
 
 def _most_kw(calendar: Calendar) -> float:

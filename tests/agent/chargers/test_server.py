@@ -21,6 +21,7 @@ from peakshift_tools.membership.authority import Authority
 from tests.helpers.rolling_harness import settled
 from tests.helpers.street_harness import until
 from tests.helpers.virtual_days import CAR, oslo
+from tests.helpers.wishing import give_wish
 
 KEY = "00ff" * 10
 
@@ -59,7 +60,7 @@ async def test_a_car_gets_its_energy_and_a_dead_agent_leaves_a_safe_current(
     await until(lambda: garage.car_view.plugged_in is False)
     box.plug()
     await until(lambda: garage.car_view.plugged_in and box.transaction_id)
-    garage.home.wish({"wish": "charge", "energy_kwh": 3, "ready_by": "19:50"})
+    give_wish(garage.home, {"wish": "charge", "energy_kwh": 3, "ready_by": "19:50"})
 
     def obeys():
         told_kw = min(garage.car_view.power_kw, most_a * 0.23)

@@ -10,6 +10,7 @@ import pytest
 from tests.helpers.mosquitto import find_program
 from tests.helpers.shared import ROOT
 from tests.helpers.street_harness import PATIENCE_S, until
+from tests.helpers.wishing import give_wish
 
 pytestmark = pytest.mark.long
 
@@ -28,7 +29,7 @@ def node_modules(tmp_path_factory):
 async def test_a_strict_charger_finds_no_fault_in_a_whole_session(garage, node_modules, unit, full):
     garage.file["ocpp"]["password"] = "a long enough secret"
     await garage.start()
-    garage.home.wish({"wish": "opt_out"})  # so that it charges at once
+    give_wish(garage.home, {"wish": "opt_out"})  # so that it charges at once
     done = await asyncio.to_thread(
         subprocess.run,
         [

@@ -10,6 +10,7 @@ from tests.helpers.browser import HOSTILE_NAMES
 from tests.helpers.rolling_harness import settled
 from tests.helpers.street_harness import until
 from tests.helpers.virtual_days import BATTERY, CAR, ROOM, WASH
+from tests.helpers.wishing import give_wish
 
 
 async def start(street, broker):
@@ -84,7 +85,7 @@ async def test_a_shortfall_is_one_steady_problem_through_every_new_plan(wired, b
     street = wired()
     daily, watcher = await start(street, broker)
     for energy_kwh in (200, 210, 220):
-        daily.wish({"wish": "charge", "energy_kwh": energy_kwh})
+        give_wish(daily, {"wish": "charge", "energy_kwh": energy_kwh})
         await settled(street)
         await barrier(street, watcher)
     problems = [json.loads(state)["problem"] for state in watcher.all(f"{street.base}/state")]

@@ -19,6 +19,7 @@ from peakshift_tools.membership.authority import Authority
 from tests.helpers.mosquitto import find_program
 from tests.helpers.rolling_harness import settled
 from tests.helpers.street_harness import PATIENCE_S, get, process, until
+from tests.helpers.wishing import give_wish
 
 PASSWORD = "correct hørse xyzzy"
 
@@ -90,7 +91,7 @@ async def test_a_dead_or_stalled_broker_stalls_nothing(wired, broker, monkeypatc
     if fault == "dead":
         await until(lambda: "connection refused" in complaint(agent))
     await settled(street)
-    agent.extension(HomeDriver).wish({"wish": "charge", "energy_kwh": 30})
+    give_wish(agent.extension(HomeDriver), {"wish": "charge", "energy_kwh": 30})
     assert sum((await settled(street)).devices[0].plan_kwh[:62]) == pytest.approx(30, abs=0.1)
     async with asyncio.timeout(PATIENCE_S):
         await street.stop(agent.id)
@@ -104,7 +105,7 @@ async def test_a_stalled_broker_is_given_up_and_found_again(wired, broker, monke
     broker.freeze()
     with monkeypatch.context() as patch:
         patch.setattr("peakshift_agent.mqtt.connection.ANSWER_S", 0.2)
-        agent.extension(HomeDriver).wish({"wish": "start"})
+        give_wish(agent.extension(HomeDriver), {"wish": "start"})
         await until(lambda: "stopped answering" in complaint(agent))
         await until(lambda: "no answer in time" in complaint(agent))
     watcher.heard.clear()

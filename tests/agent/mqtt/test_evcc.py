@@ -14,6 +14,7 @@ from tests.helpers.rolling_harness import settled
 from tests.helpers.shared import ROOT
 from tests.helpers.street_harness import until
 from tests.helpers.virtual_days import CAR
+from tests.helpers.wishing import give_wish
 
 LOADPOINT = "evcc/loadpoints/1"
 
@@ -71,7 +72,7 @@ async def test_a_loadpoint_follows_the_plan_and_is_left_safe(recipe, monkeypatch
     await settled(street)
     evcc.history.clear()
     await evcc.show(connected="true", chargePower="7300")
-    home.wish({"wish": "opt_out"})
+    give_wish(home, {"wish": "opt_out"})
     await until(lambda: evcc.setting == ("now", "32"))
     assert ("now", "20") not in evcc.history  # the last will was changed without being published
     await until(lambda: 7.3 in [each.value for each in home.view().readings])

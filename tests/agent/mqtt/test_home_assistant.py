@@ -24,6 +24,7 @@ from tests.helpers.namespaces import only_loopback
 from tests.helpers.shared import ROOT
 from tests.helpers.street_harness import PATIENCE_S, until
 from tests.helpers.virtual_days import BATTERY, ROOM, WASH
+from tests.helpers.wishing import give_wish
 
 PYTHON = os.environ.get("HOME_ASSISTANT_PYTHON")
 PAGE = ROOT / "docs" / "home-assistant.md"
@@ -226,8 +227,8 @@ async def test_a_16_ampere_charger_follows_the_plan_and_charges_without_the_agen
     await hass.shows({"input_boolean.charger": "off"}, patience_s=10)
     assert reading(home, "session_kwh") == 1.5
 
-    home.wish({"wish": "charge", "energy_kwh": 5, "ready_by": "21:00"})
-    home.wish({"wish": "opt_out"})
+    give_wish(home, {"wish": "charge", "energy_kwh": 5, "ready_by": "21:00"})
+    give_wish(home, {"wish": "opt_out"})
     await hass.shows({CURRENT: "32", **charger("on", 16)})
     await hass.call("input_number.set_value", "input_number.current", value=7)
     await hass.shows(charger("on", 16), patience_s=10)

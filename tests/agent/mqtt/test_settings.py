@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from peakshift.errors import InputError
 from peakshift.fields import Fields
 from peakshift_agent.config import parse_agent_config
-from peakshift_agent.mqtt.payloads import read_reading
+from peakshift_agent.mqtt.payloads import sensor_document
 from peakshift_agent.mqtt.settings import read_mqtt
 from peakshift_service.configuration.includes import Settings
 from peakshift_service.configuration.tables import Overrides
@@ -138,7 +138,7 @@ def test_any_value_is_read_or_refused_in_words(read, key, inner, value):
     ],
 )
 def test_a_payload_gives_its_value_and_unit(read, source, payload, value, unit):
-    reading = read_reading(payload, read(readings=[source]).sources[0])
+    reading = sensor_document(payload, read(readings=[source]).sources[0])
     assert reading == {"device": source["device"], "name": source["name"], "value": value, "unit": unit}
 
 
@@ -154,4 +154,4 @@ def test_a_payload_gives_its_value_and_unit(read, source, payload, value, unit):
 )
 def test_a_payload_without_one_value_is_refused(read, extra, payload, words):
     with pytest.raises(InputError, match=words):
-        read_reading(payload, read(readings=[ROOM_READING | extra]).sources[0])
+        sensor_document(payload, read(readings=[ROOM_READING | extra]).sources[0])

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from peakshift.errors import InputError
+from peakshift.home.inputs.wishes import read_wish
 from tests.helpers.virtual_days import BATTERY, CAR, OSLO, ROOM, WASH, Days, oslo
 
 PLAIN = {"fixed_kwh": 0.3}
@@ -441,7 +442,7 @@ def test_a_refused_wish_changes_nothing(wish, named):
     _, home = alone("2026-01-12T19:00", CAR, WASH)
     before = home.view()
     with pytest.raises(InputError, match=named):
-        home.core.wish(wish, home.agent.moment)
+        home.core.wish(read_wish(wish, home.home_config), home.agent.moment)
     assert home.view() == before
 
 

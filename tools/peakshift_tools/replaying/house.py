@@ -4,10 +4,11 @@ import math
 from collections.abc import Callable
 from datetime import datetime
 from functools import partial
+from typing import Generic, TypeVar
 
-from peakshift.clock.trust import Moment
-from peakshift.home.core.commands import Command
 from peakshift.home.core.home_core import HomeCore
+from peakshift.home.inputs.readings import AnyReading, DeviceReading, HomeReading
+from peakshift.home.inputs.wishes import Charge, Run
 from peakshift_tools.replaying.hardware import Charger, Hardware, Inverter, hardware_for
 from peakshift_tools.replaying.recording import RecordedHome, RecordedJob, Recording
 from peakshift_tools.simulation.virtual_home import VirtualHome
@@ -19,17 +20,17 @@ _SAMPLE_S = 0.2
 _WATCHDOG_S = 90.0
 """A device falls back by itself this long after its agent's last word, as a charger under OCPP does."""
 
-Document = dict[str, object]
+Measured = TypeVar("Measured")
 
 
-class LateSensor:
+class LateSensor(Generic[Measured]):
     """Reports what it measured, `SENSOR_DELAY_S` after that changed."""
 
     def __init__(
         self,
         street: VirtualStreet,
-        measure: Callable[[], list[Document]],
-        deliver: Callable[[Document], None],
+        measure: Callable[[], list[Measured]],
+        deliver: Callable[[Measured], None],
     ) -> None:
         self._street = street
         self._measure = measure
@@ -48,10 +49,10 @@ class LateSensor:
         self._sampling = False
         self._street.at(self._street.now_s + SENSOR_DELAY_S, partial(self._arrive, self._measure()))
 
-    def _arrive(self, documents: list[Document]) -> None:
+    def _arrive(self, readings: list[Measured]) -> None:
         self.under_way -= 1
-        for document in documents:
-            self._deliver(document)
+        for reading in readings:
+            self._deliver(reading)
 
 
 class ReplayedHouse:
@@ -155,36 +156,32 @@ class ReplayedHouse:
 
     def _announce(self, hardware: Hardware) -> None:
         job, name = hardware.job, hardware.name
-        wish: Document = {"wish": "run", "device": name}
         if isinstance(hardware, Charger):
-            self._report({"device": name, "name": "plugged_in", "value": job is not None})
+            self._report(DeviceReading(name, "plugged_in", job is not None))
             hardware.advance(self._street.now_s)
-            wish |= {"wish": "charge", "energy_kwh": hardware.needed_kwh}
         if job and job.closes_s > self._street.now_s + 1:
-            closes_s = min(job.closes_s, self._street.now_s + 28 * 86400)
-            wish["ready_by"] = datetime.fromtimestamp(closes_s, self._recording.zone).isoformat()
-            self._give(HomeCore.wish, wish)
+            closes = datetime.fromtimestamp(
+                min(job.closes_s, self._street.now_s + 28 * 86400), self._recording.zone
+            )
+            wish = (
+                Charge(name, hardware.needed_kwh, closes)
+                if isinstance(hardware, Charger)
+                else Run(name, closes)
+            )
+            self.agent.handle(lambda core, moment: core.wish(wish, moment))
 
-    def _meter_readings(self) -> list[Document]:
-        own: list[Document] = [
-            {"device": each.name, "name": "power_kw", "value": each.power_kw, "unit": "kW"}
-            for each in self._inverters
-        ]
-        return [*own, {"name": "meter_kw", "value": self.draw_kw, "unit": "kW"}]
+    def _meter_readings(self) -> list[AnyReading]:
+        own = [DeviceReading(each.name, "power_kw", float(each.power_kw)) for each in self._inverters]
+        return [*own, HomeReading("meter_kw", float(self.draw_kw))]
 
-    def _slow_readings(self) -> list[Document]:
-        documents: list[Document] = []
-        if self._home.pv_kwh is not None:
-            documents.append({"name": "solar_kw", "value": self._solar_kw, "unit": "kW"})
-        for hardware in self.hardware:
-            hardware.advance(self._street.now_s)
-            for name, value in hardware.readings().items():
-                unit = "°C" if name.endswith("_c") else "kWh"
-                documents.append({"device": hardware.name, "name": name, "value": value, "unit": unit})
-        return documents
+    def _slow_readings(self) -> list[AnyReading]:
+        found: list[AnyReading] = (
+            [] if self._home.pv_kwh is None else [HomeReading("solar_kw", self._solar_kw)]
+        )
+        for each in self.hardware:
+            each.advance(self._street.now_s)
+            found += [DeviceReading(each.name, name, float(value)) for name, value in each.readings().items()]
+        return found
 
-    def _report(self, document: Document) -> None:
-        self._give(HomeCore.report, document)
-
-    def _give(self, event: Callable[[HomeCore, object, Moment], list[Command]], document: Document) -> None:
-        self.agent.handle(lambda core, moment: event(core, document, moment))
+    def _report(self, reading: AnyReading) -> None:
+        self.agent.handle(lambda core, moment: core.report(reading, moment))

@@ -14,13 +14,13 @@ import numpy as np
 
 from peakshift.allocation.meter import POWER_READING
 from peakshift.clock.local import local_date, midnight_s
+from peakshift.home.core.prices import FetchedQuotes
 from peakshift.negotiation.machine import COORDINATOR
-from peakshift.site.market import Market
 from peakshift.site.prices.book import CELL_S, UNITS, Quotes
 from peakshift.site.terms import Mode
 from peakshift.vectors import Vector
 from peakshift_tools.replaying import members
-from peakshift_tools.replaying.house import SENSOR_DELAY_S, Document, LateSensor, ReplayedHouse
+from peakshift_tools.replaying.house import SENSOR_DELAY_S, LateSensor, ReplayedHouse
 from peakshift_tools.replaying.recording import Recording
 from peakshift_tools.simulation.virtual_street import VirtualStreet
 
@@ -54,7 +54,7 @@ class LivingStreet:
         calendar = members.community_calendar(recording, mode)
         peers = members.neighbours_of(recording, mode, seed)
         self._meter = LateSensor(street, self._measure_street, self._report_street)
-        self._last_reading: Document | None = None
+        self._last_kw: float | None = None
         self._down: Counter[object] = Counter()
         """How many outages at present hold down each member, each link and the meter."""
         if mode == "coordinator":
@@ -100,19 +100,17 @@ class LivingStreet:
             self.houses[name].start()
         self._fetch_prices([name])
 
-    def _measure_street(self) -> list[Document]:
-        draw_kw = sum(house.draw_kw for house in self.houses.values())
-        return [{"name": POWER_READING, "value": draw_kw, "unit": "kW"}]
+    def _measure_street(self) -> list[float]:
+        return [float(sum(house.draw_kw for house in self.houses.values()))]
 
-    def _report_street(self, document: Document) -> None:
-        self._last_reading = document
+    def _report_street(self, draw_kw: float) -> None:
+        self._last_kw = draw_kw
         if not self._down["meter"]:
-            reader = self.houses[self._recording.contract.meter_reader or ""].agent
-            reader.read_street(POWER_READING, float(str(document["value"])))
+            self.houses[self._recording.contract.meter_reader or ""].agent.read_street(POWER_READING, draw_kw)
 
     def _repeat_reading(self) -> None:
-        if self._last_reading and not self._meter.under_way:
-            self._report_street(self._last_reading)
+        if self._last_kw is not None and not self._meter.under_way:
+            self._report_street(self._last_kw)
         self.street.at(self.street.now_s + SENSOR_DELAY_S, self._repeat_reading)
 
     def _schedule_prices(self) -> None:
@@ -128,14 +126,9 @@ class LivingStreet:
         now = datetime.fromtimestamp(self.street.now_s, recording.zone)
         known_s = midnight_s(now.date() + timedelta(days=1 + (now.time() >= _PUBLISHED_AT)), recording.zone)
         series = {"prices": recording.tariff.c, "export_prices": recording.supply.export_price}
-        quotes = {name: self._quotes(prices, known_s) for name, prices in series.items()}
-
-        def enter(market: Market) -> None:
-            for side in market.sides:
-                side.quote(quotes[side.name])
-
+        news = FetchedQuotes({name: self._quotes(prices, known_s) for name, prices in series.items()})
         for name in names:
-            self.street.members[name].fetch_prices(enter)
+            self.street.members[name].fetch_prices(news)
 
     def _quotes(self, prices: Vector, until_s: float) -> Quotes:
         grid = self._recording.grid

@@ -1,14 +1,14 @@
 """A coordinator in virtual time: the real core and hub, on a virtual network."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from random import Random
 
 from peakshift.allocation.watch import StreetWatch
 from peakshift.home.core.host_core import Host, HostCore
+from peakshift.home.core.prices import FetchedQuotes
 from peakshift.negotiation.coordinator.hub import Hub
 from peakshift.negotiation.machine import COORDINATOR, Machine, Timing
 from peakshift.site.calendar import Calendar
-from peakshift.site.market import Market
 from peakshift_tools.simulation.network import VirtualNetwork
 from peakshift_tools.simulation.virtual_member import VirtualMember
 
@@ -58,7 +58,7 @@ class VirtualCoordinator(VirtualMember):
                 now = self._network.now
                 self._attach(Hub(command.terms, now, members=self._homes, timing=self._timing, rng=rng))
             else:
-                self._announce(command.tells)
+                self._announce(command.outgoing)
         self._arm(self.core.deadline)
 
     def notice(self, machine: Machine) -> None:
@@ -67,8 +67,7 @@ class VirtualCoordinator(VirtualMember):
             if agreement and self.core and self.core.watch and self.core.hosted:
                 self.core.watch.agreed(self.core.hosted, agreement, self.moment)
 
-    def fetch_prices(self, enter: Callable[[Market], None]) -> None:
+    def fetch_prices(self, news: FetchedQuotes) -> None:
         if self.core is not None:
-            enter(self.core.market)
-            self.core.prices_changed(self.moment)
+            self.core.take_prices(news, self.moment)
             self.step()

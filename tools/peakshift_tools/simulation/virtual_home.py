@@ -19,10 +19,10 @@ from peakshift.home.core.commands import (
     Urgency,
 )
 from peakshift.home.core.home_core import HomeCore, HomeSettings
+from peakshift.home.core.prices import FetchedQuotes, SharePrices
 from peakshift.home.state import decode_state
 from peakshift.home.views.history import DayRecord
 from peakshift.negotiation.machine import COORDINATOR, Agreement, Machine, State
-from peakshift.site.market import Market
 from peakshift_agent import state as memory_file
 from peakshift_tools.simulation.network import VirtualNetwork
 from peakshift_tools.simulation.virtual_member import VirtualMember
@@ -93,10 +93,8 @@ class VirtualHome(VirtualMember):
             self.on_change(core)
         self._arm(core.deadline)
 
-    def fetch_prices(self, enter: Callable[[Market], None]) -> None:
-        if self.core is not None:
-            enter(self.core.market)
-            self.handle(HomeCore.prices_changed)
+    def fetch_prices(self, news: FetchedQuotes) -> None:
+        self.handle(lambda core, moment: core.take_prices(news, moment))
 
     def notice(self, machine: Machine) -> None:
         seen = machine.state, machine.agreement
@@ -113,10 +111,12 @@ class VirtualHome(VirtualMember):
                     self.tally.offers += 1
                     self._attach(command.negotiator)
                 case Announce():
-                    self._announce(command.tells)
+                    self._announce(command.outgoing)
                 case Transmit():
                     self.tally.offers += 1
                     self._network.act(self.id, command.actions)
+                case SharePrices():
+                    pass  # every virtual member fetches for itself
                 case SaveMemory():
                     if self.may_restart:
                         self.disk["state"] = memory_file.encode_state(self.id, command.memory)

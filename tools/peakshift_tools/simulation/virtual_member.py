@@ -8,8 +8,8 @@ from functools import partial
 from peakshift.allocation.signal import Outgoing
 from peakshift.allocation.watch import StreetWatch
 from peakshift.clock.trust import Moment
+from peakshift.home.core.prices import FetchedQuotes
 from peakshift.negotiation.machine import Machine
-from peakshift.site.market import Market
 from peakshift_tools.simulation.network import VirtualNetwork
 
 
@@ -77,8 +77,8 @@ class VirtualMember(ABC):
         """The network has made a call into this member's machine."""
 
     @abstractmethod
-    def fetch_prices(self, enter: Callable[[Market], None]) -> None:
-        """Let `enter` put prices in its market, as its own feed would. A member that is down gets none."""
+    def fetch_prices(self, news: FetchedQuotes) -> None:
+        """As its own feed would. A member that is down gets none."""
 
     def watch_event(self, event: Callable[[StreetWatch, Moment], list[Outgoing]]) -> None:
         """Most of these change nothing for the member's core, which is then spared a step."""
@@ -98,9 +98,9 @@ class VirtualMember(ABC):
             lambda watch, moment: watch.tick(moment) if watch.deadline <= moment.steady_s else []
         )
 
-    def _announce(self, tells: list[Outgoing]) -> None:
-        if tells and self.on_announce is not None:
-            self.on_announce(self.id, tells)
+    def _announce(self, outgoing: list[Outgoing]) -> None:
+        if outgoing and self.on_announce is not None:
+            self.on_announce(self.id, outgoing)
 
     def _arm(self, deadline_s: float) -> None:
         self._alarm.set(deadline_s)

@@ -85,12 +85,12 @@ class VirtualStreet:
         for name, peer in ((one, other), (other, one)):
             self.members[name].watch_event(partial(_connected, peer))
 
-    def _announce(self, sender: str, tells: list[Outgoing]) -> None:
-        self.network.at(self.network.now + _BULLETIN_DELAY_S, partial(self._flood, sender, tells))
+    def _announce(self, sender: str, outgoing: list[Outgoing]) -> None:
+        self.network.at(self.network.now + _BULLETIN_DELAY_S, partial(self._flood, sender, outgoing))
 
-    def _flood(self, first_sender: str, tells: list[Outgoing]) -> None:
+    def _flood(self, first_sender: str, outgoing: list[Outgoing]) -> None:
         """Carry bulletins from link to link. A copy that a member has already heard is not delivered."""
-        waiting = deque((first_sender, tell) for tell in tells)
+        waiting = deque((first_sender, tell) for tell in outgoing)
         heard: dict[int, set[str]] = {}
         carried = []  # keeps each body alive, so that no other takes its id
         silent = self.network.silent

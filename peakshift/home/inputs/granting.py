@@ -1,0 +1,196 @@
+"""What a wish changes in the ledger. A wish that is refused changes nothing."""
+
+from datetime import datetime, time
+from itertools import pairwise
+from typing import Any, assert_never
+
+from peakshift.clock.local import next_s
+from peakshift.clock.wall import DAY_S, HOUR_S
+from peakshift.errors import InputError, shown
+from peakshift.home.config import HomeConfig
+from peakshift.home.devices import job_devices
+from peakshift.home.devices.job import JobDevice, Startable, default_deadline_s
+from peakshift.home.inputs.wishes import (
+    Away,
+    Boost,
+    Charge,
+    Comfort,
+    OptIn,
+    OptOut,
+    Reserve,
+    Reset,
+    Run,
+    Skip,
+    Start,
+    When,
+    Wish,
+    devices_taking,
+)
+from peakshift.home.ledger import Ledger
+from peakshift.home.records.entries import NOTABLE_KWH, Adjustment, Job
+from peakshift.home.records.words import day_and_time
+from peakshift.model.devices import Thermal
+
+_MOST_AHEAD_DAYS = 7
+_MOST_AWAY_DAYS = 60
+"""Also for a car's stay, since a car may be left at its charger for a holiday."""
+_BOOST_S = 2 * HOUR_S
+
+
+def grant(wish: Wish, ledger: Ledger, home_config: HomeConfig) -> None:
+    """The wish must name a device that takes it. Raises `InputError` if it does not fit the present."""
+
+    def until_s(when: When | None) -> float | None:
+        return None if when is None else _instant_s(when, "until", ledger, home_config, _MOST_AWAY_DAYS)
+
+    match wish:
+        case Charge() | Run() | Start() | Skip():
+            _change_job(wish, ledger, home_config)
+        case OptOut():
+            ledger.opted_out_until_s = _instant_s(wish.until, "until", ledger, home_config, _MOST_AHEAD_DAYS)
+        case OptIn():
+            ledger.opted_out_until_s = None
+        case Reserve():
+            ledger.adjust(Adjustment(wish.device, "reserve", until_s(wish.until), wish.percent))
+        case Comfort():
+            ledger.adjust(
+                Adjustment(wish.device, "comfort", until_s(wish.until), *_band_c(wish, ledger, home_config))
+            )
+        case Boost():
+            ledger.adjust(Adjustment(wish.device, "boost", until_s(wish.until) or ledger.at_s + _BOOST_S))
+        case Away():
+            for device in devices_taking("away", home_config):
+                if wish.device in (None, device.name):
+                    ledger.adjust(Adjustment(device.name, "away", until_s(wish.until)))
+        case Reset():
+            ledger.adjustments = [
+                each
+                for each in ledger.adjustments
+                if not (wish.device in (None, each.device) and wish.what in (None, each.aspect))
+            ]
+        case _:
+            assert_never(wish)
+
+
+def _instant_s(
+    when: When,
+    key: str,
+    ledger: Ledger,
+    home_config: HomeConfig,
+    most_days: int,
+    after_s: float | None = None,
+) -> float:
+    zone = home_config.calendar.zone
+    if isinstance(when, time):
+        return next_s(when, ledger.at_s if after_s is None else after_s, zone)
+    if not ledger.at_s < when.timestamp() <= ledger.at_s + most_days * DAY_S:
+        given, now = (
+            each.isoformat(timespec="minutes") for each in (when, datetime.fromtimestamp(ledger.at_s, zone))
+        )
+        raise InputError(f"wish: {key}", f"is {given}", f"give a time within {most_days} days after {now}")
+    return when.timestamp()
+
+
+def _band_c(wish: Comfort, ledger: Ledger, home_config: HomeConfig) -> tuple[float, float]:
+    device = next(each for each in home_config.pattern.devices if each.name == wish.device)
+    assert isinstance(device, Thermal)
+    wished = ledger.adjustment(device.name, "comfort")
+    low_c, high_c = (
+        (wished.low, wished.high) if wished else (float(device.min_c.max()), float(device.max_c.max()))
+    )
+    low_c = low_c if wish.min_c is None else wish.min_c
+    high_c = high_c if wish.max_c is None else wish.max_c
+    if low_c > high_c:
+        raise InputError("wish: min_c", f"is {low_c:g}, above max_c of {high_c:g}", "lower it or raise max_c")
+    return low_c, high_c
+
+
+def _change_job(wish: Charge | Run | Start | Skip, ledger: Ledger, home_config: HomeConfig) -> None:
+    (device,) = job_devices(each for each in home_config.pattern.devices if each.name == wish.device)
+    pending = next(ledger.pending(device.name), None)
+    match wish:
+        case Charge():
+            if wish.energy_kwh is None and not (device.usual_kwh or pending):
+                raise InputError("wish: energy_kwh", "is missing", "add it as a number")
+            job = _job_for(device, wish.ready_by, ledger, home_config, wish.energy_kwh)
+            if wish.energy_kwh is not None:
+                job.set_need(wish.energy_kwh)
+                job.wished_energy = True
+                job.estimator.idle_s = 0.0
+        case Run():  # it is loaded, so it may start
+            _job_for(device, wish.ready_by, ledger, home_config).open_by(ledger.at_s)
+        case Start():
+            assert isinstance(device, Startable)
+            device.start_now(ledger, home_config.calendar)
+        case Skip():
+            if pending is None:
+                raise InputError(
+                    "wish: device", f"{shown(device.name)} has nothing planned", "there is no need to skip it"
+                )
+            pending.dropped = True
+
+
+def _job_for(
+    device: JobDevice[Any],
+    ready_by: When | None,
+    ledger: Ledger,
+    home_config: HomeConfig,
+    energy_kwh: float | None = None,
+) -> Job:
+    """The job that a wish is about, with its deadline. It is a new one wherever another would be lost."""
+    jobs = list(ledger.pending(device.name))
+    if ready_by is None:
+        job = jobs[0] if jobs else None
+        job = job or ledger.add_job(
+            device.name, default_deadline_s(ledger, home_config.calendar), device.usual_kwh
+        )
+        job.conceded_kwh = 0.0
+        return job
+    # A fixed horizon has only the one job, so there a time of day is meant for it.
+    after_s = max(jobs[0].opens_s, ledger.at_s) if jobs and home_config.calendar.fixed else None
+    # A car that has no recurring stay is parked for as long as its driver says.
+    most_days = _MOST_AHEAD_DAYS if device.usual_kwh else _MOST_AWAY_DAYS
+    closes_s = _instant_s(ready_by, "ready_by", ledger, home_config, most_days, after_s)
+    job = _meant(jobs, closes_s)
+    if job and home_config.calendar.rolling and _is_extra(job, closes_s, energy_kwh):
+        # A loaded appliance is run once: its usual job goes back to waiting for the usual time.
+        if job.opens_s < closes_s:
+            job.own_times = "charge" in device.wishes
+        job = None
+    if job is None or closes_s <= job.opens_s:
+        job = ledger.add_job(device.name, closes_s, device.usual_kwh)
+    elif (
+        energy_kwh is not None
+        and energy_kwh < job.left_kwh - NOTABLE_KWH
+        and closes_s < job.closes_s - HOUR_S
+    ):
+        usual = day_and_time(job.closes_s, home_config.calendar.zone)
+        ledger.notify(
+            f"your wish for {shown(device.name)} replaces the larger charge that was due at {usual}"
+        )
+    job.closes_s = closes_s
+    job.due_s = None
+    job.own_times = True
+    job.conceded_kwh = 0.0
+    return job
+
+
+def _meant(jobs: list[Job], closes_s: float) -> Job | None:
+    """The first job, unless that is a one-off or late, and the deadline is nearer to a later one's."""
+    for job, later in pairwise(jobs):
+        is_aside = job.day is None or job.due_s is not None
+        opens_s = later.usual_s[0] if later.usual_s else later.opens_s
+        is_nearer = abs(closes_s - later.closes_s) < abs(closes_s - job.closes_s)
+        if not (is_aside and closes_s > opens_s and is_nearer):
+            return job
+    return jobs[-1] if jobs else None
+
+
+def _is_extra(job: Job, closes_s: float, energy_kwh: float | None) -> bool:
+    """Whether a wish comes on top of a regular job: it is due before that, or early in it and for less."""
+    if job.usual_s is None or job.due_s is not None or job.closes_s <= closes_s:
+        return False
+    opens_s, usual_close_s = job.usual_s
+    is_smaller = energy_kwh is not None and 0 < energy_kwh < job.left_kwh
+    is_early = closes_s < (opens_s + usual_close_s) / 2 <= job.closes_s
+    return closes_s <= opens_s or (is_smaller and is_early)
