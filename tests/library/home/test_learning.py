@@ -9,7 +9,7 @@ from peakshift.clock.trust import Moment
 from peakshift.errors import InputError
 from peakshift.forecast import LoadHistory
 from peakshift.home.household import Household
-from peakshift.home.inputs.sensing import SensorReport
+from peakshift.home.inputs.readings import HomeReading
 from peakshift.home.views.history import export
 from tests.helpers.virtual_days import CAR, Days, home_config_of, oslo
 
@@ -67,8 +67,8 @@ def test_the_latest_readings_hold_for_this_slot_and_fade():
     load, solar = (LoadHistory(week, 60, np.array(day * 7, float)) for day in ([0.5] * 24, SUN_KW))
     household = Household(home_config_of({}, slot_minutes=60).with_history(load, solar))
     household.pass_time(Moment(oslo("2026-01-12T10:00:10"), 0))
-    household.sense(SensorReport(None, "solar_kw", 1.0))
-    household.sense(SensorReport(None, "meter_kw", 1.5))
+    household.sense(HomeReading("solar_kw", 1.0))
+    household.sense(HomeReading("meter_kw", 1.5))
     home = household.make_offer(60).home
     assert (home.fixed_kwh[10], home.pv_kwh[10]) == pytest.approx((2.5, 1))
     assert 2.5 > home.fixed_kwh[11] > home.fixed_kwh[12] > 0.5
