@@ -52,7 +52,7 @@ class Agent(HomeNode):
         return parse_agent_config(settings, self.config.overrides, self.config.edits)
 
     def _roster(self) -> Roster:
-        return Roster(self.config.addresses, self.config.community.rules, self.config.network.timing.dead_s)
+        return Roster(self.config.addresses, self.config.network.timing.dead_s)
 
     def _make_extensions(self) -> list[Extension]:
         self.home = HomeDriver(self, self._rng, self._on_step)

@@ -26,7 +26,7 @@ class Coordinator(HubNode):
     def _roster(self) -> Roster:
         members = self.config.members
         rules = self.config.community.rules
-        return Roster(members or {}, rules, self.config.network.timing.dead_s, any_home=members is None)
+        return Roster(members or {}, self.config.network.timing.dead_s, rules.size if members is None else 0)
 
     def _make_extensions(self) -> list[Extension]:
         """Each is imported only by a coordinator that uses it."""

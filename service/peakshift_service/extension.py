@@ -8,6 +8,9 @@ from aiohttp import web
 class Extension:
     """Every hook is optional, and runs on the service's event loop."""
 
+    hears_refused_peers = False
+    """Whether it also deals with peers whose community settings differ from this member's."""
+
     def routes(self) -> Iterable[web.AbstractRouteDef]:
         """For the owner's API. Each needs the token, unless its handler is marked `api.public`."""
         return ()
@@ -22,7 +25,7 @@ class Extension:
         """The service's `config` has been replaced."""
 
     def connected(self, peer: str) -> None:
-        """A socket to the peer has opened."""
+        """A socket to the peer has opened, or the two ends' settings have come to agree."""
 
     def bulletin(self, peer: str, body: dict[str, object]) -> None:
         """A peer has sent news. Raise `PeerError` to close its link."""

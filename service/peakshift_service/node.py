@@ -11,8 +11,16 @@ from typing import Generic, Self, TypeVar
 from aiohttp import web
 
 from peakshift.allocation.view import LimitView
-from peakshift.negotiation.machine import Machine
-from peakshift.negotiation.wire.greeting import MAP_MARKS, Bulletin, read_bulletin
+from peakshift.negotiation.machine import LinkStatus, Machine
+from peakshift.negotiation.wire.greeting import (
+    MAP_MARKS,
+    MAX_BULLETIN_BYTES,
+    Bulletin,
+    read_bulletin,
+    read_changed_settings,
+)
+from peakshift.negotiation.wire.messages import BYE_PREFIX
+from peakshift.negotiation.wire.settings import settings_of
 from peakshift.site.terms import Terms
 from peakshift_service.configuration.includes import Settings
 from peakshift_service.configuration.tables import Config
@@ -22,7 +30,7 @@ from peakshift_service.links.driver import Driver
 from peakshift_service.links.listener import bind
 from peakshift_service.links.monitor import LinkMonitor
 from peakshift_service.links.pool import Links, Roster
-from peakshift_service.links.tls import Credentials
+from peakshift_service.links.tls import Credentials, member_label
 from peakshift_service.logs import MemberLog
 from peakshift_service.notices import NoticeBoard
 from peakshift_service.settings_follower import SettingsFollower
@@ -154,11 +162,16 @@ class Node(ABC, Generic[Config, OwnMachine]):
 
     def _start_links(self, sock: socket.socket | None) -> None:
         self._exits.push_async_callback(self.links.close)
-        self.links.follow(replace(self._roster(), protocol=self.config.community.protocol))
+        self._follow_roster()
         if sock is not None:
             self.links.listen(sock)
             security = " with TLS" if self.credentials else ""
             self.log.info("listening for peers on %s%s", self.link_address, security)
+
+    def _follow_roster(self) -> None:
+        calendar = self.config.community.calendar
+        frame_bytes = MAX_BULLETIN_BYTES
+        self.links.follow(replace(self._roster(), settings=settings_of(calendar), frame_bytes=frame_bytes))
 
     async def stop(self) -> None:
         """Take leave of the peers, save, and close everything."""
@@ -250,8 +263,9 @@ class Node(ABC, Generic[Config, OwnMachine]):
 
     def link_opened(self, peer: str) -> None:
         try:
-            self._driver.connected(peer)
-            for extension in self.extensions:
+            if not self.links.difference(peer):
+                self._driver.connected(peer)
+            for extension in self._extensions_for(peer):
                 extension.connected(peer)
         except Exception as error:  # aiohttp would take it for a bad request and carry on
             self.fail(error)
@@ -263,10 +277,18 @@ class Node(ABC, Generic[Config, OwnMachine]):
     def deliver(self, peer: str, data: bytes, now: float) -> None:
         if data and data[0] in MAP_MARKS:
             body = read_bulletin(data).body
-            for extension in self.extensions:
+            if "settings" in body:
+                self.links.hear_settings(peer, read_changed_settings(body))
+            for extension in self._extensions_for(peer):
                 extension.bulletin(peer, body)
-        else:
+        # A peer that has switched to other settings may still take its leave, or we would wait for it.
+        elif not self.links.difference(peer) or data.startswith(BYE_PREFIX):
             self._driver.receive(peer, data, now)
+
+    def _extensions_for(self, peer: str) -> list[Extension]:
+        if self.links.difference(peer):
+            return [each for each in self.extensions if each.hears_refused_peers]
+        return self.extensions
 
     def fail(self, error: BaseException) -> None:
         """State that broke its own rules must not go on to call a plan agreed. A restart is safe."""
@@ -292,7 +314,8 @@ class Node(ABC, Generic[Config, OwnMachine]):
     def _all_warnings(self) -> list[str]:
         agreement = self.machine.agreement if self.machine else None
         overloads = planned_overloads(self.terms, agreement, rolling=self.config.community.calendar.rolling)
-        return [*self.config.warnings, *self._notices.warnings.values(), *overloads]
+        refused = [f"{member_label(peer)} is refused: {why}" for peer, why in self.links.refused.items()]
+        return [*refused, *self.config.warnings, *self._notices.warnings.values(), *overloads]
 
     def _bind(
         self, sock: socket.socket | None, address: Address | None, table: str
@@ -317,7 +340,8 @@ class Node(ABC, Generic[Config, OwnMachine]):
             async with self._settings.lock:
                 await self._check_config()
             link_states = self.machine.status().links if self.machine else {}
-            if self._monitor.check_states(link_states):
+            refused = {peer: LinkStatus("refused", why) for peer, why in self.links.refused.items()}
+            if self._monitor.check_states(link_states | refused):
                 self.changed()
             await asyncio.sleep(HOUSEKEEPING_S)
 
@@ -351,7 +375,7 @@ class Node(ABC, Generic[Config, OwnMachine]):
         network = replace(new.network, listen=before.network.listen)
         self.config = replace(new, state_dir=before.state_dir, api=before.api, network=network)
         self.log.info("took up the changed settings, at revision %d", new.community.rules.revision)
-        self.links.follow(replace(self._roster(), protocol=self.config.community.protocol))
+        self._follow_roster()
         self._follow_config(before)
         for extension in self.extensions:
             extension.reconfigure()

@@ -37,7 +37,7 @@ class AgreementDocument(Struct):
     homes: int
     mode: Mode
     rounds: float
-    gap: float
+    gap: float | None
     choice_gap: float | None
     load_kwh: list[float] | None
 
@@ -143,9 +143,10 @@ def as_dict(document: Struct) -> dict[str, object]:
 
 def _describe_links(status: Status, links: Links, roster: Roster) -> dict[str, Link]:
     connected = set(links.connected)
+    states = status.links | {peer: LinkStatus("refused", why) for peer, why in links.refused.items()}
     described = {}
-    for peer in dict.fromkeys([*roster.peers, *status.links, *links.connected]):
-        link = status.links.get(peer, LinkStatus("down"))
+    for peer in dict.fromkeys([*roster.peers, *states, *links.connected]):
+        link = states.get(peer, LinkStatus("down"))
         problem = link.problem or links.problem(peer)
         described[peer] = Link(state=link.state, connected=peer in connected, problem=problem)
     return described

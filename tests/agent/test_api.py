@@ -77,6 +77,8 @@ async def test_the_token_lasts_and_an_owner_may_choose_it(make_street):
 
 
 class Recorder(Extension):
+    hears_refused_peers = True
+
     def __init__(self, agent):
         self.agent, self.events = agent, []
 

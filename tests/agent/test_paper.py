@@ -110,11 +110,12 @@ async def test_what_leaves_a_home_in_gossip(make_street, method, rounds, end):
     sent = [data for sender, data in recording if sender == home["id"]]
 
     greetings = [msgpack.unpackb(data) for data in sent if data[0] in MAP_MARKS]
-    assert {frozenset(each) for each in greetings} == {frozenset({"newest", "oldest", "id", "to", "session"})}
+    public = {"newest", "oldest", "id", "to", "session", "settings", "probe", "time"}
+    assert {frozenset(each) for each in greetings} == {frozenset(public)}
     values = [leaf for data in sent for leaf in leaves(msgpack.unpackb(data))]
     private = [bill, home["energy_kwh"], *home["min_kwh"], *home["max_kwh"]]
     assert not {value for value in values if isinstance(value, float)} & set(private)
-    assert all(len(data) <= 8 * slots + 100 for data in sent if len(data) > 8 * slots)
+    assert all(len(data) <= 8 * slots + 100 for data in sent if data[0] not in MAP_MARKS)
 
     frames = [decode(data) for data in sent if data[0] not in MAP_MARKS]
     messages = [frame.message for frame in frames if isinstance(frame, Data)]

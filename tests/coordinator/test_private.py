@@ -9,15 +9,14 @@ from peakshift.negotiation.coordinator.hub import Hub
 from peakshift.negotiation.machine import COORDINATOR
 from peakshift.negotiation.masking import masks
 from peakshift.negotiation.masking.keys import Keyring
-from peakshift.negotiation.wire.greeting import Greeting
 from peakshift.negotiation.wire.messages import Data, MaskedReport, Partners, decode
 from peakshift_coordinator.coordinator import Coordinator
-from peakshift_service.links import key_signatures
+from peakshift_service.links import signatures
 from peakshift_service.links.notary import keyring_for
 from peakshift_service.links.tls import Credentials
 from peakshift_tools.membership.authority import Authority
 from tests.helpers.certificates import revoking
-from tests.helpers.street_harness import farewell, until
+from tests.helpers.street_harness import until
 
 
 @pytest.fixture
@@ -89,15 +88,6 @@ async def test_a_swapped_key_is_refused(make_street, received, monkeypatch):
     assert not any(isinstance(frame, Data) and isinstance(frame.message, MaskedReport) for frame in frames)
 
 
-async def test_a_greeting_in_protocol_1_is_refused(make_street):
-    street = make_street(3, "coordinator", private=True)
-    agent = await street.start(street.ids[0])
-    async with street.socket_to(agent.id) as ws:
-        await ws.send_bytes(Greeting(COORDINATOR, agent.id, b"test", newest=1).encode())
-        code, reason = await farewell(ws)
-    assert code == 1008 and "need protocol 2" in reason
-
-
 @pytest.mark.parametrize("in_child", [False, True])
 def test_a_key_counts_only_under_its_homes_own_valid_certificate(tmp_path, monkeypatch, in_child):
     authority = Authority.create()
@@ -108,10 +98,8 @@ def test_a_key_counts_only_under_its_homes_own_valid_certificate(tmp_path, monke
     credentials = Credentials(files["a"])
     keyring = keyring_for("a", credentials)
     if in_child:
-        monkeypatch.setattr(
-            key_signatures, "sys", type("Fresh", (), vars(key_signatures.sys) | {"modules": {}})
-        )
-        monkeypatch.setattr(key_signatures, "_LABEL", b"only the child can get it right")
+        monkeypatch.setattr(signatures, "sys", type("Fresh", (), vars(signatures.sys) | {"modules": {}}))
+        monkeypatch.setattr(signatures, "_LABEL", b"only the child can get it right")
     own_card = keyring.new_card()
     assert len(keyring.secrets([cards["b"], own_card])) == 2
     forged = [

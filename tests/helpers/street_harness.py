@@ -11,10 +11,12 @@ import aiohttp
 import numpy as np
 import pytest
 import tomli_w
+from aiohttp import web
 
 from peakshift.model import game
 from peakshift.negotiation.machine import COORDINATOR
 from peakshift.negotiation.wire.greeting import Greeting, read_greeting
+from peakshift.negotiation.wire.settings import settings_of
 from peakshift.study.scenario import parse_scenario
 from peakshift_agent.agent import Agent
 from peakshift_agent.config import read_agent_config
@@ -181,7 +183,8 @@ class Street:
     async def posing_as(self, own, name, context=None, **options):
         """A greeted socket to a running member."""
         async with self.socket_to(name, context, **options) as ws:
-            await ws.send_bytes(Greeting(own, name, b"test").encode())
+            settings = settings_of(self.nodes[name].config.community.calendar) if name in self.nodes else {}
+            await ws.send_bytes(Greeting(own, name, b"test", settings).encode())
             assert read_greeting(await ws.receive_bytes()).id == name
             yield ws
 
@@ -191,6 +194,17 @@ class Street:
         finally:
             for holder in self._holders:
                 holder.close()
+
+
+@asynccontextmanager
+async def serving(port, handler):
+    runner = web.ServerRunner(web.Server(handler), shutdown_timeout=0.01)
+    await runner.setup()
+    await web.TCPSite(runner, "127.0.0.1", port).start()
+    try:
+        yield
+    finally:
+        await runner.cleanup()
 
 
 async def farewell(ws):

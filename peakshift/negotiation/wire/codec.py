@@ -6,7 +6,7 @@ import numpy as np
 from peakshift.errors import PeerError
 from peakshift.vectors import Vector
 
-PROTOCOL = 2
+PROTOCOL = 3
 
 MAX_MESSAGE_BYTES = 1 << 16
 

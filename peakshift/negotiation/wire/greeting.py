@@ -1,28 +1,30 @@
 """The messages that belong to a socket. They are msgpack maps, and a negotiation's are arrays."""
 
 import math
-from dataclasses import dataclass, field
+from typing import Annotated, Any, TypeVar
 
-import msgpack
+import msgspec
+from msgspec import Meta, Struct, field
 
 from peakshift.errors import PeerError, shown
 from peakshift.fields import is_name
 from peakshift.negotiation.wire.codec import PROTOCOL, pack
+from peakshift.negotiation.wire.settings import WireSettings
 
 COORDINATOR = ""
 """The coordinator's name as a peer. No home can have an empty id."""
 
-OLDEST_PROTOCOL = 1
-MAX_GREETING_BYTES = 2048
+MAX_GREETING_BYTES = 1 << 13
 MAX_BULLETIN_BYTES = 1 << 16
 MAX_DEPTH = 8
 
 MAP_MARKS = frozenset([*range(0x80, 0x90), 0xDE, 0xDF])
 """The first bytes that a msgpack map can have."""
 
+_Map = TypeVar("_Map")
 
-@dataclass(frozen=True)
-class Greeting:
+
+class Greeting(Struct, frozen=True):
     """The first message in each direction. The dialler speaks first, so a stranger is told nothing."""
 
     id: str
@@ -30,53 +32,28 @@ class Greeting:
     """Whom the sender means to reach. A wrong address must not displace another member's socket."""
     session: bytes = b""
     """New for each run of a service, which tells a restart from two ends dialling at once."""
+    settings: WireSettings = {}
     probe: bool = False
     """The sender only checks that it would be let in."""
-    time_s: float | None = None
-    rules: dict[str, object] = field(default_factory=dict)
-    """The answer to a probe carries the Unix time and the community's rules."""
-    newest: int = PROTOCOL
-    oldest: int = OLDEST_PROTOCOL
+    time_s: Annotated[float, Meta(ge=0, le=2**40)] | None = field(default=None, name="time")
+    """The answer to a probe carries the Unix time."""
+    protocol: Annotated[int, Meta(ge=1, le=2**16)] = field(default=PROTOCOL, name="newest")
+    oldest: int = 1
+    """Any earlier release is to answer, since its status shows a refusal only once it has greeted."""
+
+    def __post_init__(self) -> None:
+        for name in (self.id, self.to):
+            if not (name == COORDINATOR or is_name(name)):
+                raise ValueError(f"{shown(name)} is no id")
 
     def encode(self) -> bytes:
-        document = {"newest": self.newest, "oldest": self.oldest, "id": self.id, "to": self.to}
-        optional = {"session": self.session, "probe": self.probe, "time": self.time_s, "rules": self.rules}
-        return pack(document | {key: value for key, value in optional.items() if value})
+        return msgspec.msgpack.encode(self)
 
 
-def read_greeting(data: bytes) -> Greeting:
-    """Raises `PeerError`. Unknown keys are skipped, which leaves later versions room to add some."""
-    document = _unpack_map(data, MAX_GREETING_BYTES, "greeting")
-    newest = document.get("newest")
-    oldest = document.get("oldest")
-    if type(newest) is not int or type(oldest) is not int or not 1 <= oldest <= newest:
-        raise PeerError("the greeting has no protocol versions")
-    if oldest > PROTOCOL or newest < OLDEST_PROTOCOL:
-        raise PeerError(
-            f"one end speaks protocol {oldest} to {newest} and the other {OLDEST_PROTOCOL} to {PROTOCOL}; "
-            "upgrade the older one"
-        )
-    session = document.get("session", b"")
-    probe = document.get("probe", False)
-    time_s = document.get("time")
-    rules = document.get("rules", {})
-    if not (
-        isinstance(session, bytes)
-        and isinstance(probe, bool)
-        and isinstance(time_s, int | float | None)
-        and isinstance(rules, dict)
-    ):
-        raise PeerError("the greeting has a field of the wrong type")
-    sender = _member(document.get("id"))
-    receiver = _member(document.get("to"))
-    return Greeting(sender, receiver, session, probe, time_s, rules, newest, oldest)
+class Bulletin(Struct, frozen=True):
+    """News that members pass on outside any negotiation, such as published prices."""
 
-
-@dataclass(frozen=True)
-class Bulletin:
-    """News that members pass on whatever their terms, such as published prices."""
-
-    body: dict[str, object]
+    body: dict[str, Any] = field(name="bulletin")
 
     def encode(self) -> bytes:
         data = pack({"bulletin": self.body})
@@ -85,32 +62,36 @@ class Bulletin:
         return data
 
 
+def read_greeting(data: bytes) -> Greeting:
+    """Raises `PeerError`. Unknown keys are skipped, so a member of any protocol can be told which is due."""
+    return _read(data, Greeting, MAX_GREETING_BYTES)
+
+
 def read_bulletin(data: bytes) -> Bulletin:
     """Raises `PeerError`. The body is bounded and finite; its meaning is for the receiver to check."""
-    body = _unpack_map(data, MAX_BULLETIN_BYTES, "bulletin").get("bulletin")
-    if not isinstance(body, dict):
-        raise PeerError("it sent a map that is no bulletin")
-    return Bulletin(body)
+    bulletin = _read(data, Bulletin, MAX_BULLETIN_BYTES)
+    if not _is_plain(bulletin.body, MAX_DEPTH - 1):
+        raise PeerError("the bulletin is nested too deeply or holds an absurd value")
+    return bulletin
 
 
-def _member(name: object) -> str:
-    if not isinstance(name, str) or not (name == COORDINATOR or is_name(name)):
-        raise PeerError(f"the greeting names {shown(name)}, which is no id")
-    return name
+def read_changed_settings(body: dict[str, Any]) -> WireSettings:
+    """From the bulletin with which a peer replaces the settings of its greeting. Raises `PeerError`."""
+    try:
+        settings: WireSettings = msgspec.convert(body["settings"], WireSettings)
+    except msgspec.ValidationError:
+        raise PeerError("sent settings that have the wrong shape") from None
+    return settings
 
 
-def _unpack_map(data: bytes, limit_bytes: int, what: str) -> dict[str, object]:
+def _read(data: bytes, kind: type[_Map], limit_bytes: int) -> _Map:
+    what = kind.__name__.lower()
     if len(data) > limit_bytes:
         raise PeerError(f"the {what} is larger than {limit_bytes} bytes")
     try:
-        document = msgpack.unpackb(data, max_ext_len=0)
-    except (ValueError, TypeError, OverflowError, msgpack.UnpackException):
-        raise PeerError(f"the {what} is not msgpack") from None
-    if not isinstance(document, dict):
-        raise PeerError(f"the {what} is not a map")
-    if not _is_plain(document, MAX_DEPTH):
-        raise PeerError(f"the {what} is nested too deeply or holds an absurd value")
-    return document
+        return msgspec.msgpack.decode(data, type=kind)
+    except (msgspec.MsgspecError, ValueError, TypeError, OverflowError, RecursionError) as error:
+        raise PeerError(f"the {what} is malformed: {shown(str(error), 120)}") from None
 
 
 def _is_plain(value: object, depth: int) -> bool:

@@ -9,6 +9,7 @@ from msgspec import Meta
 from peakshift.errors import PeerError, shown
 from peakshift.fields import MAX_NAME_CHARS
 from peakshift.negotiation.wire.codec import MAX_MESSAGE_BYTES
+from peakshift.negotiation.wire.settings import WireSettings
 from peakshift.vectors import MAX_HOMES, MAX_KWH
 
 MAX_COUNT = 2**53
@@ -19,7 +20,6 @@ MAX_PRICE = 1e30
 SEED_BYTES = 16
 KEY_BYTES = 32
 MAX_CERTIFICATE_BYTES = 1600
-MAX_SETTINGS = 128
 
 Count = Annotated[int, Meta(ge=0, le=MAX_COUNT)]
 Homes = Annotated[int, Meta(ge=1, le=MAX_HOMES)]
@@ -27,7 +27,6 @@ Share = Annotated[float, Meta(ge=0, le=MAX_GAP)]
 Coupling = Annotated[float, Meta(ge=1e-9, le=1e9)]
 """ADMM's ρ, or Algorithm 2's weight."""
 Seed = Annotated[bytes, Meta(min_length=SEED_BYTES, max_length=SEED_BYTES)]
-Setting = Annotated[str, Meta(max_length=32)] | int | float | None
 
 
 class Record(msgspec.Struct, array_like=True, frozen=True, forbid_unknown_fields=True, gc=False):
@@ -310,7 +309,7 @@ class Hello(Record, frozen=True, tag=0):
     nonce: Annotated[int, Meta(ge=1, le=MAX_COUNT)]
     echo: Count
     """The receiver's nonce, or 0 to open."""
-    settings: Annotated[tuple[Setting, ...], Meta(max_length=MAX_SETTINGS)]
+    settings: WireSettings
 
 
 class Data(Record, frozen=True, tag=1):
@@ -335,6 +334,7 @@ Frame = Hello | Data | Ack | Bye
 # The schema bounds nesting, and checking it while decoding is five times quicker than afterwards.
 _ENCODER = msgspec.msgpack.Encoder()
 _DECODER: msgspec.msgpack.Decoder[Frame] = msgspec.msgpack.Decoder(Frame)
+BYE_PREFIX = _ENCODER.encode(Bye(0))[:-1]
 
 
 def encode(frame: Frame) -> bytes:

@@ -1,144 +1,154 @@
-"""The community's settings in the compact form that both ends of a link compare.
+"""The community's settings by name, as both ends of a link compare them.
 
-Protocol 1 has a fixed row of values. Protocol 2 follows that row with pairs of a name and a value, for each
-later setting that a street uses. So a new setting needs no new protocol: it adds a pair in `named_settings`,
-and a member that does not know the name is refused, and told which setting it lacks.
+A greeting carries a member's `Calendar`, which is what its file says. A `Hello` carries the `Terms` of one
+negotiation, which add the day, its market prices and the month's peak. Both are read off the dataclasses, so
+a new field is compared unless `NOT_COMPARED` lists it.
 """
 
 import hashlib
-from datetime import UTC, datetime
+from collections.abc import Iterator, Mapping
+from dataclasses import fields, is_dataclass, replace
+from datetime import UTC, date, datetime, time, tzinfo
 from itertools import chain
+from typing import Annotated, Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from msgspec import Meta
 
 from peakshift.errors import shown
 from peakshift.negotiation.wire.codec import pack
-from peakshift.negotiation.wire.messages import Setting
+from peakshift.site.calendar import Calendar
+from peakshift.site.contract import Contract
+from peakshift.site.prices.sources import PriceSource
+from peakshift.site.rates import Rates
+from peakshift.site.supply import Supply
 from peakshift.site.terms import Terms
-from peakshift.vectors import Vector
 
-WireSettings = tuple[Setting, ...]
+_MAX_TEXT_CHARS = 64
 
-NAMES = (
+# msgspec 0.23 crashes on a union of a fixed tuple and a bounded text, so only the message bounds these.
+Setting = str | bool | int | float | tuple[int, ...] | None
+"""A tuple holds the digest of a series or a list. None heads a table, whose name starts its fields' names."""
+WireSettings = Annotated[dict[str, Setting], Meta(max_length=128)]
+
+NOT_COMPARED: dict[type, set[str]] = {
+    # Members may reach the same market prices in different ways, and settle on one set by bulletin.
+    PriceSource: {
+        "location", "provider", "token", "refresh_minutes", "exchange_rate",
+        "scale", "column", "where", "timezone", "date_order", "decimal",
+    },
+    # These follow from fields that are compared.
+    Rates: {"by_day"},
+    Contract: {"by_day"},
+    Supply: {"slot_hours"},
+}  # fmt: skip
+
+_NAME_IN_FILE = {
+    "rules": "", "grid": "", "fixed": "", "base": "", "subscription": "",
+    "zone": "timezone", "rates": "tariff", "contract": "supply", "export_prices": "supply export_prices",
+}  # fmt: skip
+
+_DIGEST_ROW = (
     "revision", "size", "mode", "method", "gap", "max_rounds", "rho", "weight",
     "start", "slot_minutes", "slots", "tariff a", "tariff b", "tariff c", "tariff knee_kwh",
+    "coordinator_rho", "step_exponent", "theta",
 )  # fmt: skip
-OPTIONAL_NAMES = ("coordinator_rho", "step_exponent", "theta")
-"""These follow only if one is set. So a street that sets none is understood by every release."""
+_NOT_IN_DIGEST = ("tariff", "supply", "supply phases", "supply volts", "supply meter_reader")
 
-_SUPPLY_MARK = "supply meter"
-_DIGESTED = (
-    "tariff a", "tariff b", "tariff c", "supply limit_kw", "supply export_limit_kw", "supply export_price",
-    "supply fallback_kw", "supply reserve_kw",
-)  # fmt: skip
+_known: WeakKeyDictionary[Calendar | Terms, WireSettings] = WeakKeyDictionary()
 
 
-_known: WeakKeyDictionary[Terms, WireSettings] = WeakKeyDictionary()
-
-
-def settings_of(terms: Terms) -> WireSettings:
-    """Terms never change, so their series are hashed only once."""
-    if terms not in _known:
-        _known[terms] = _settings_of(terms)
-    return _known[terms]
-
-
-def _settings_of(terms: Terms) -> WireSettings:
-    rules, grid, tariff = terms.rules, terms.grid, terms.tariff
-    always = (
-        rules.revision, rules.size, rules.mode, rules.method, rules.gap, rules.max_rounds, rules.rho,
-        rules.weight, round(grid.start.timestamp()), float(grid.slot_minutes), grid.slots,
-        _digest(tariff.a), _digest(tariff.b), _digest(tariff.c), float(tariff.knee_kwh),
-    )  # fmt: skip
-    optional = (rules.coordinator_rho, rules.step_exponent, rules.theta)
-    if named := named_settings(terms):
-        return always + optional + tuple(chain.from_iterable(sorted(named.items())))
-    return always if all(value is None for value in optional) else always + optional
-
-
-def named_settings(terms: Terms) -> dict[str, Setting]:
-    """The settings that need protocol 2. Leave out one that is at its default, or old members are refused."""
-    private: dict[str, Setting] = {"private": 1} if terms.rules.private else {}
-    return private | _supply_settings(terms)
-
-
-def _supply_settings(terms: Terms) -> dict[str, Setting]:
-    supply = terms.supply
-    if supply is None:
-        return {}
-    series = {
-        "limit_kw": supply.limit_kw,
-        "export_limit_kw": supply.export_limit_kw,
-        "export_price": supply.export_price,
-        "fallback_kw": supply.fallback_kw,
-        "reserve_kw": np.zeros(terms.grid.slots) + supply.reserve_kw,
-    }
-    values: dict[str, Setting] = {
-        "meter": supply.meter,
-        "peak_price": float(supply.peak_price),
-        "peak_paid_kw": float(np.float32(supply.peak_paid_kw)),
-        **{name: _digest(values) for name, values in series.items()},
-    }
-    return {f"supply {name}": value for name, value in values.items()}
-
-
-def oldest_protocol(terms: Terms) -> int:
-    """A street with only release 1's settings speaks protocol 1, so its homes can upgrade one at a time."""
-    return 2 if named_settings(terms) else 1
-
-
-def terms_digest(terms: Terms) -> bytes:
-    return hashlib.sha256(pack(settings_of(terms))).digest()[:16]
+def settings_of(source: Calendar | Terms) -> WireSettings:
+    """Neither ever changes, so its series are hashed only once."""
+    if source not in _known:
+        _known[source] = dict(_flatten("", _canonical(source) if isinstance(source, Terms) else source))
+    return _known[source]
 
 
 def differences(ours: WireSettings, theirs: WireSettings) -> str | None:
     """What differs, in words for the owner."""
     if ours == theirs:
         return None
-    here, there = _by_name(ours), _by_name(theirs)
-    if here is None or there is None:
-        return "the community's settings come in a form that this release does not know; upgrade Peakshift"
+    one_sided = ours.keys() ^ theirs.keys()
     found = []
-    one_has_supply = (_SUPPLY_MARK in here) != (_SUPPLY_MARK in there)
-    if one_has_supply:
-        found.append(
-            f"supply is set only {'here' if _SUPPLY_MARK in here else 'there'}, and needs protocol 2"
-        )
-    for name in here | there:
-        if here.get(name) == there.get(name) or (one_has_supply and name.startswith("supply ")):
+    for name, value in (theirs | ours).items():
+        here, there = ours.get(name), theirs.get(name)
+        if (here == there and name not in one_sided) or any(name.startswith(f"{x} ") for x in one_sided):
             continue
-        if name == "private":
-            found.append(f"private is true only {'here' if name in here else 'there'}, and needs protocol 2")
-        elif name not in here and name not in OPTIONAL_NAMES:
-            found.append(
-                f"{shown(name)} is set there, so upgrade this member if it does not know that setting"
-            )
-        elif name in _DIGESTED:
-            found.append(f"{name} has other values there")
+        label = name if name.replace(" ", "_").isidentifier() else shown(name)
+        if name in one_sided and isinstance(value, bool | tuple | None):
+            side = "here" if name in ours else "there"
+            found.append(f"{label} is {'true' if value is True else 'set'} only {side}")
+        elif isinstance(here, tuple) or isinstance(there, tuple):
+            found.append(f"{label} has other values there")
         else:
-            ours_said, theirs_said = _in_words(name, here.get(name)), _in_words(name, there.get(name))
-            found.append(f"{name} is {ours_said} here and {theirs_said} there")
-    if not found:
-        return None
+            found.append(f"{label} is {_in_words(name, here)} here and {_in_words(name, there)} there")
     return "the community's settings differ: " + "; ".join(found) + ". Fix: use the same [community]"
 
 
-def _by_name(settings: WireSettings) -> dict[str, Setting] | None:
-    """None for a form that no protocol has."""
-    fixed = NAMES + OPTIONAL_NAMES
-    pairs = settings[len(fixed) :]
-    if (len(settings) != len(NAMES) and len(settings) < len(fixed)) or len(pairs) % 2:
-        return None
-    names = [name for name in pairs[::2] if isinstance(name, str) and name not in fixed]
-    if 2 * len(names) != len(pairs):
-        return None
-    return dict(zip(fixed, settings, strict=False)) | dict(zip(names, pairs[1::2], strict=True))
+def terms_digest(terms: Terms) -> bytes:
+    """Names the terms in masks, and beside a stored agreement, which a change to this layout would void."""
+    named = {
+        name: value[0] if isinstance(value, tuple) else 1 if value is True else value
+        for name, value in settings_of(terms).items()
+        if name not in _NOT_IN_DIGEST
+    }
+    row = [named.pop(name, None) for name in _DIGEST_ROW]
+    if not named and row[-3:] == [None] * 3:
+        del row[-3:]
+    return hashlib.sha256(pack([*row, *chain.from_iterable(sorted(named.items()))])).digest()[:16]
 
 
-def _digest(values: Vector) -> int:
-    # Single precision, so that two processors that round a derived price differently still agree.
-    return int.from_bytes(hashlib.sha256((values.astype("<f4") + 0).tobytes()).digest()[:6], "big")
+def _canonical(terms: Terms) -> Terms:
+    """Equal terms can be held in several ways, and what a street has learnt can be rounded in several."""
+    grid, tariff, supply = terms.grid, terms.tariff, terms.supply
+    if supply is not None:
+        supply = replace(
+            supply,
+            peak_price=float(supply.peak_price),
+            peak_paid_kw=float(np.float32(supply.peak_paid_kw)),
+            reserve_kw=np.zeros(grid.slots) + supply.reserve_kw,
+        )
+    grid = replace(grid, slot_minutes=float(grid.slot_minutes))
+    return replace(terms, grid=grid, tariff=replace(tariff, knee_kwh=float(tariff.knee_kwh)), supply=supply)
+
+
+def _flatten(name: str, value: Any) -> Iterator[tuple[str, Setting]]:
+    """What is unset, false or empty is left out."""
+    if is_dataclass(value):
+        skipped = NOT_COMPARED.get(type(value), ())
+        value = {each.name: getattr(value, each.name) for each in fields(value) if each.name not in skipped}
+    if isinstance(value, Mapping):
+        if name:
+            yield name, None
+        for key, item in value.items():
+            yield from _flatten(f"{name} {_NAME_IN_FILE.get(key, key)}".strip(), item)
+    elif isinstance(value, np.ndarray):
+        # Single precision, so that two processors that round a derived price differently still agree.
+        yield name, _digest((value.astype("<f4") + 0).tobytes())
+    elif isinstance(value, tuple | list | frozenset):
+        items = sorted(value) if isinstance(value, frozenset) else value
+        if items:
+            yield name, _digest(pack([sorted(dict(_flatten("", item)).items()) for item in items]))
+    elif value is not None and value is not False and value != "":
+        yield name, _scalar(value)
+
+
+def _scalar(value: object) -> Setting:
+    if isinstance(value, datetime):
+        return round(value.timestamp())
+    if isinstance(value, str | tzinfo | date | time):
+        return text if len(text := str(value)) <= _MAX_TEXT_CHARS else _digest(text.encode())
+    if isinstance(value, float):
+        return float(value) if np.isfinite(value) else str(value)
+    if isinstance(value, int):
+        return value
+    raise TypeError(f"members cannot compare a {type(value).__name__}")
+
+
+def _digest(data: bytes) -> tuple[int]:
+    return (int.from_bytes(hashlib.sha256(data).digest()[:6]),)
 
 
 def _in_words(name: str, value: Setting) -> str:

@@ -7,11 +7,9 @@ from datetime import datetime
 from pathlib import Path
 from typing import TypeVar
 
-from peakshift.clock.trust import EARLIEST_S
 from peakshift.errors import shown
 from peakshift.fields import Fields
 from peakshift.negotiation.machine import Timing
-from peakshift.negotiation.wire.settings import oldest_protocol
 from peakshift.site.calendar import CALENDAR_FIELDS, Calendar, read_calendar
 from peakshift.site.terms import RULE_FIELDS, Rules, Terms
 from peakshift_service.links.addresses import LOOPBACK, Address, read_address
@@ -36,11 +34,6 @@ class Community:
     @property
     def rules(self) -> Rules:
         return self.calendar.rules
-
-    @property
-    def protocol(self) -> int:
-        """The oldest that a member may speak."""
-        return oldest_protocol(self.terms or self.calendar.terms_at(EARLIEST_S))
 
     def is_due(self, now_s: float) -> bool:
         return self.effective is None or self.effective.timestamp() <= now_s

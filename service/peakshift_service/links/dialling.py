@@ -7,17 +7,11 @@ from collections.abc import Iterator
 import aiohttp
 
 from peakshift.errors import PeerError
-from peakshift.negotiation.wire.greeting import Greeting
+from peakshift.negotiation.wire.codec import PROTOCOL
+from peakshift.negotiation.wire.greeting import MAX_GREETING_BYTES, Greeting
 from peakshift_service.links import listener
 from peakshift_service.links.addresses import Address
-from peakshift_service.links.peer_socket import (
-    MAX_FRAME_BYTES,
-    PATH,
-    CloseCode,
-    PeerSocket,
-    hang_up,
-    receive_greeting,
-)
+from peakshift_service.links.peer_socket import PATH, CloseCode, PeerSocket, hang_up, receive_greeting
 from peakshift_service.links.tls import Credentials, Identity, member_label
 
 FIRST_DELAY_S = 0.1
@@ -26,6 +20,20 @@ LONGEST_DELAY_S = 10.0
 
 class Unreachable(PeerError):
     """Nobody answered, which is nobody's fault: services start in any order."""
+
+
+class OtherProtocol(PeerError):
+    """The peer runs a release that this one cannot link with."""
+
+
+def check_protocol(theirs: Greeting) -> None:
+    """Both ends show these words. The id comes last, since a close frame cuts a long reason short."""
+    if theirs.protocol != PROTOCOL:
+        old, new = sorted([theirs.protocol, PROTOCOL])
+        outdated = member_label(theirs.id if theirs.protocol == old else theirs.to)
+        raise OtherProtocol(
+            f"protocol {old} cannot link with protocol {new}; upgrade Peakshift for {outdated}"
+        )
 
 
 def redial_delays(longest_s: float = LONGEST_DELAY_S) -> Iterator[float]:
@@ -51,22 +59,32 @@ def new_session() -> aiohttp.ClientSession:
 
 
 async def dial(
-    session: aiohttp.ClientSession, own: Greeting, address: Address, credentials: Credentials | None
+    session: aiohttp.ClientSession,
+    own: Greeting,
+    address: Address,
+    credentials: Credentials | None,
+    frame_bytes: int,
 ) -> PeerSocket:
     """A socket to `own.to`. Raises `PeerError`."""
-    return PeerSocket(*await _greet(session, own, address, credentials), dialled=True)
+    ws, answer, identity = await _greet(session, own, address, credentials, frame_bytes)
+    return PeerSocket(ws, answer, identity, own, frame_bytes, dialled=True)
 
 
 async def probe(own_id: str, peer: str, address: Address, credentials: Credentials | None) -> Greeting:
     """Check that a peer would let this member in, leaving any live link alone. Raises `PeerError`."""
     async with new_session() as session:
-        ws, answer, _ = await _greet(session, Greeting(own_id, peer, probe=True), address, credentials)
+        own = Greeting(own_id, peer, probe=True)
+        ws, answer, _ = await _greet(session, own, address, credentials, MAX_GREETING_BYTES)
         await hang_up(ws, CloseCode.LEAVING)
     return answer
 
 
 async def _greet(
-    session: aiohttp.ClientSession, own: Greeting, address: Address, credentials: Credentials | None
+    session: aiohttp.ClientSession,
+    own: Greeting,
+    address: Address,
+    credentials: Credentials | None,
+    frame_bytes: int,
 ) -> tuple[aiohttp.ClientWebSocketResponse, Greeting, Identity | None]:
     ws = None
     try:
@@ -76,7 +94,7 @@ async def _greet(
                 ssl=credentials.client_context if credentials else True,
                 autoping=False,
                 compress=0,
-                max_msg_size=MAX_FRAME_BYTES + 1,
+                max_msg_size=frame_bytes + 1,
             )
             identity = credentials.identify(ws.get_extra_info("peercert")) if credentials else None
             if identity is not None and identity.id != own.to:
@@ -85,10 +103,13 @@ async def _greet(
             answer = await receive_greeting(ws)
             if (answer.id, answer.to) != (own.to, own.id):
                 raise PeerError(f"{member_label(answer.id)} answers there")
+            check_protocol(answer)
             return ws, answer, identity
     except (PeerError, OSError, aiohttp.ClientError) as error:
         problem = explain(error, tls=credentials is not None)
-    if ws is not None:
+    if ws is not None and isinstance(problem, OtherProtocol):
+        await hang_up(ws, CloseCode.REFUSED, str(problem))
+    elif ws is not None:
         await hang_up(ws, CloseCode.LEAVING)
     raise problem
 

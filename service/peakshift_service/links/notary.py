@@ -8,7 +8,7 @@ from peakshift.negotiation.machine import COORDINATOR
 from peakshift.negotiation.masking.keys import MAX_KNOWN_KEYS, Keyring
 from peakshift.negotiation.wire.codec import pack
 from peakshift.negotiation.wire.messages import Card
-from peakshift_service.links.key_signatures import in_child, sign, signers
+from peakshift_service.links.signatures import in_child, sign, signers
 from peakshift_service.links.tls import Credentials, Identity, member_label, member_uri
 
 
@@ -31,8 +31,7 @@ class CertificateNotary:
     def vouch(self, key: bytes) -> tuple[bytes, bytes]:
         pems = self._credentials.pems
         if (pems.certificate, key) not in self._vouched:
-            certificate, signature = in_child(sign, pems.certificate.hex(), pems.key.hex(), key.hex())
-            self._vouched = {(pems.certificate, key): (bytes.fromhex(certificate), bytes.fromhex(signature))}
+            self._vouched = {(pems.certificate, key): in_child(sign, pems.certificate, pems.key, key)}
         return self._vouched[pems.certificate, key]
 
     def check(self, cards: Sequence[Card]) -> None:
@@ -45,8 +44,8 @@ class CertificateNotary:
                 raise PeerError(f"sent a key for {member_label(card.home)}, although {problem}")
 
     def _verify(self, cards: list[Card]) -> None:
-        authority = self._credentials.pems.authority.hex()
-        claims = [[card.certificate.hex(), card.key.hex(), card.signature.hex()] for card in cards]
+        authority = self._credentials.pems.authority
+        claims = [(card.certificate, card.key, card.signature) for card in cards]
         # The coordinator checks every home's card as it comes, and has no small machine's memory to spare.
         is_coordinator = self._credentials.identity.id == COORDINATOR
         found = signers(authority, claims) if is_coordinator else in_child(signers, authority, claims)

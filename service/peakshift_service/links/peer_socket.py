@@ -10,22 +10,22 @@ from typing import TypeAlias
 from aiohttp import ClientError, ClientWebSocketResponse, WSCloseCode, WSMessage, WSMsgType, web
 
 from peakshift.errors import PeerError
-from peakshift.negotiation.wire.codec import MAX_MESSAGE_BYTES
-from peakshift.negotiation.wire.greeting import MAX_BULLETIN_BYTES, Greeting, read_greeting
+from peakshift.negotiation.wire.greeting import Bulletin, Greeting, read_greeting
+from peakshift.negotiation.wire.settings import WireSettings
 from peakshift_service.links.tls import Identity
 from peakshift_service.logs import printable
 from peakshift_service.supervision import Supervisor
 
 PATH = "/link"
 
-MAX_FRAME_BYTES = max(MAX_MESSAGE_BYTES, MAX_BULLETIN_BYTES)
 MAX_QUEUED_MESSAGES = 256
-MAX_QUEUED_BYTES = 4 * MAX_FRAME_BYTES
+MAX_QUEUED_FRAMES = 4
+"""The queue holds as many bytes as this many of the largest messages."""
 MESSAGES_PER_S = 2000
 BURST_MESSAGES = 10_000
 """A faster peer is read more slowly, and TCP holds it back. An honest one can be this fast on loopback."""
-BYTES_PER_MESSAGE = 4096
-"""A larger message counts as several."""
+LARGEST_FRAME_COST = 16
+"""The largest message counts as this many more, and others in proportion."""
 CLOSING_S = 1.0
 
 _PING_COST = 100
@@ -69,9 +69,7 @@ def _frame_fault(message: WSMessage) -> PeerError | None:
         return Refused(f"it refuses this end: {printable(message.extra or '')}")
     if message.type is WSMsgType.ERROR and (code := getattr(message.data, "code", None)):
         too_big = code == WSCloseCode.MESSAGE_TOO_BIG
-        return PeerError(
-            f"it sent more than {MAX_FRAME_BYTES} bytes" if too_big else "it sent a broken frame"
-        )
+        return PeerError("it sent too large a message" if too_big else "it sent a broken frame")
     if message.type in (WSMsgType.TEXT, WSMsgType.PING, WSMsgType.PONG):
         return PeerError("it sent a frame that is not binary")
     return None
@@ -85,11 +83,24 @@ class PeerSocket:
     """
 
     def __init__(
-        self, ws: WebSocket, greeting: Greeting, identity: Identity | None, *, dialled: bool
+        self,
+        ws: WebSocket,
+        greeting: Greeting,
+        identity: Identity | None,
+        own: Greeting,
+        frame_bytes: int,
+        *,
+        dialled: bool,
     ) -> None:
+        """`frame_bytes` is the largest message that `ws` takes."""
         self.peer = greeting.id
         self.session = greeting.session
-        self.newest_protocol = greeting.newest
+        self.settings = greeting.settings
+        """The peer's, as it last gave them."""
+        self.difference: str | None = None
+        """How they differ from this member's."""
+        self.frame_bytes = frame_bytes
+        self._own_settings = own.settings
         self.identity = identity
         self.dialled = dialled
         self.fault: PeerError | None = None
@@ -112,10 +123,15 @@ class PeerSocket:
 
     def send(self, data: bytes) -> None:
         """Never waits. A full queue drops the message, which the negotiation sends again."""
-        if len(self._queue) < MAX_QUEUED_MESSAGES and self._queued_bytes + len(data) <= MAX_QUEUED_BYTES:
-            self._queue.append(data)
-            self._queued_bytes += len(data)
-            self._wake_writer()
+        room_bytes = MAX_QUEUED_FRAMES * self.frame_bytes - self._queued_bytes
+        if len(self._queue) < MAX_QUEUED_MESSAGES and len(data) <= room_bytes:
+            self._enqueue(data)
+
+    def announce(self, settings: WireSettings) -> None:
+        """Tell the peer if our settings have changed. Nobody repeats this, so it is never dropped."""
+        if settings != self._own_settings:
+            self._own_settings = settings
+            self._enqueue(Bulletin({"settings": settings}).encode())
 
     def close(self, code: CloseCode, reason: str = "") -> None:
         """Deliver nothing more, send what is queued, and end `run`."""
@@ -148,6 +164,11 @@ class PeerSocket:
             await asyncio.wait([reader])
         code, reason = self._close_frame or (CloseCode.LEAVING, "")
         await hang_up(self._ws, code, reason)
+
+    def _enqueue(self, data: bytes) -> None:
+        self._queue.append(data)
+        self._queued_bytes += len(data)
+        self._wake_writer()
 
     def _wake_writer(self) -> None:
         wakeup = self._writer_wakeup
@@ -191,7 +212,7 @@ class PeerSocket:
                 allowance = min(allowance + (now - self._heard_at) * MESSAGES_PER_S, BURST_MESSAGES)
                 self._heard_at = now
                 if message.type is _BINARY:
-                    allowance -= 1 + len(message.data) // BYTES_PER_MESSAGE
+                    allowance -= 1 + LARGEST_FRAME_COST * len(message.data) // self.frame_bytes
                     deliver(self.peer, message.data, now)
                 elif message.type in (WSMsgType.PING, WSMsgType.PONG):
                     allowance -= _PING_COST

@@ -7,22 +7,31 @@ import socket
 import time
 from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Protocol
 
 import aiohttp
 from aiohttp import web
+from msgspec.structs import replace
 
 from peakshift.errors import PeerError
 from peakshift.negotiation.machine import COORDINATOR
-from peakshift.negotiation.wire.greeting import OLDEST_PROTOCOL, Greeting
-from peakshift.site.terms import Rules
+from peakshift.negotiation.wire.greeting import MAX_BULLETIN_BYTES, Greeting
+from peakshift.negotiation.wire.settings import WireSettings, differences
 from peakshift_service.links.addresses import Address
-from peakshift_service.links.dialling import LONGEST_DELAY_S, Unreachable, dial, new_session, redial_delays
+from peakshift_service.links.dialling import (
+    LONGEST_DELAY_S,
+    OtherProtocol,
+    Unreachable,
+    check_protocol,
+    dial,
+    new_session,
+    redial_delays,
+)
 from peakshift_service.links.listener import MAX_STRANGERS, AcceptedConnection, Listener, connection_of
 from peakshift_service.links.peer_socket import (
     CLOSING_S,
-    MAX_FRAME_BYTES,
     PATH,
     CloseCode,
     PeerSocket,
@@ -36,6 +45,9 @@ from peakshift_service.supervision import Supervisor
 
 VISIT_PATH = "/update"
 _LONGEST_VISIT_S = 120.0
+
+_OTHER_PROTOCOL_S = 6 * LONGEST_DELAY_S
+"""How long such a refusal is shown. A peer that still runs dials again well within it."""
 
 STABLE_S = 5.0
 """A socket that lasts this long and ends without a fault resets the wait between dials."""
@@ -52,25 +64,26 @@ class Roster:
     """Who may hold a link, and where to dial those that listen."""
 
     peers: Mapping[str, Address | None]
-    rules: Rules
     silence_s: float
-    any_home: bool = False
-    """For a coordinator with no member list, which takes up to N homes."""
-    protocol: int = OLDEST_PROTOCOL
-    """The oldest that can carry the community's settings."""
+    unlisted_homes: int = 0
+    """How many may link, for a coordinator with no member list."""
+    settings: WireSettings = field(default_factory=dict)
+    frame_bytes: int = MAX_BULLETIN_BYTES
+    """The largest message that a peer may send."""
 
     def lists(self, peer: str) -> bool:
-        return peer in self.peers or (self.any_home and peer != COORDINATOR)
+        return peer in self.peers or (self.unlisted_homes > 0 and peer != COORDINATOR)
 
     @property
     def most_links(self) -> int:
-        return self.rules.size if self.any_home else len(self.peers)
+        return self.unlisted_homes or len(self.peers)
 
 
 class LinkEvents(Protocol):
     """What `Links` tells its node."""
 
-    def link_opened(self, peer: str) -> None: ...
+    def link_opened(self, peer: str) -> None:
+        """Also called when an open socket's ends come to agree on the settings."""
 
     def link_closed(self, peer: str) -> None: ...
 
@@ -85,6 +98,9 @@ class Links:
 
     Only peers on the `Roster` get a link. A peer's fault closes that link alone, and is kept for
     `problem`. Any other error goes to `LinkEvents.fail`. Messages may be dropped, and are never waited for.
+
+    A peer of another protocol gets no socket. One whose settings differ keeps it, so that an update can
+    pass, and its node must heed `difference`.
     """
 
     def __init__(
@@ -96,9 +112,11 @@ class Links:
         self._log = log
         self._supervisor = Supervisor(events.fail)
         self._session = os.urandom(8)
-        self._roster = Roster({}, Rules(1), 1.0)
+        self._roster = Roster({}, 1.0)
         self._sockets: dict[str, PeerSocket] = {}
         self._problems: dict[str, str] = {}
+        self._other_protocol: dict[str, tuple[str, float]] = {}
+        """By peer, the refusal and when it is no longer shown."""
         self._logged_as_lost: set[str] = set()
         self._diallers: dict[str, tuple[Address, asyncio.Task[None]]] = {}
         self._socket_closed: dict[str, asyncio.Event] = {}
@@ -115,12 +133,28 @@ class Links:
 
     @property
     def refusing(self) -> dict[str, Address]:
-        """The peers that answered their last dial by turning this member away."""
+        """The peers that answered their last dial, and gave no socket."""
         return {
             peer: address
             for peer, (address, _) in self._diallers.items()
             if peer in self._refused_by and peer not in self._sockets
         }
+
+    @property
+    def refused(self) -> dict[str, str]:
+        """The peers whose protocol or settings differ, and how."""
+        now = time.monotonic()
+        found = {peer: text for peer, (text, until) in self._other_protocol.items() if now < until}
+        return found | {peer: link.difference for peer, link in self._sockets.items() if link.difference}
+
+    def difference(self, peer: str) -> str | None:
+        """How a connected peer's settings differ from this member's."""
+        return link.difference if (link := self._sockets.get(peer)) else None
+
+    def hear_settings(self, peer: str, settings: WireSettings) -> None:
+        link = self._sockets[peer]
+        link.settings = settings
+        self._compare(link)
 
     def problem(self, peer: str) -> str | None:
         """Why there is no socket to a peer, if that is known."""
@@ -156,10 +190,10 @@ class Links:
                 del self._diallers[peer]
                 del self._socket_closed[peer]
         for peer, link in self._sockets.items():
-            if not roster.lists(peer):
+            if roster.lists(peer):
+                self._compare(link)
+            else:
                 link.close(CloseCode.LEAVING)
-            elif link.newest_protocol < roster.protocol:
-                link.refuse(self._too_old(peer))
         self._problems = {peer: text for peer, text in self._problems.items() if peer in roster.peers}
         for peer, place in roster.peers.items():
             if place is not None and peer not in self._diallers:
@@ -179,7 +213,7 @@ class Links:
         self._closing = True
         if self._listener is not None:
             self._listener.stop_accepting()
-        self.follow(Roster({}, self._roster.rules, self._roster.silence_s))
+        self.follow(Roster({}, self._roster.silence_s))
         if self._supervisor.tasks:
             await asyncio.wait(self._supervisor.tasks, timeout=3 * CLOSING_S)
         if self._listener is not None:
@@ -195,12 +229,13 @@ class Links:
         self._client = self._client or new_session()
         while True:
             if peer not in self._sockets:
-                own = self._greeting_to(peer)
+                own, frame_bytes = self._greeting_to(peer), self._roster.frame_bytes
                 try:
-                    self._add_socket(await dial(self._client, own, address, self._credentials))
+                    self._add_socket(await dial(self._client, own, address, self._credentials, frame_bytes))
                     self._refused_by.discard(peer)
                 except PeerError as error:
-                    if isinstance(error, Refused):
+                    self._note_protocol(peer, error)
+                    if isinstance(error, Refused | OtherProtocol):
                         self._refused_by.add(peer)
                     else:
                         self._refused_by.discard(peer)
@@ -213,7 +248,8 @@ class Links:
             await asyncio.sleep(next(delays))
 
     async def _answer(self, request: web.BaseRequest) -> web.StreamResponse:
-        ws = web.WebSocketResponse(autoping=False, compress=False, max_msg_size=MAX_FRAME_BYTES + 1)
+        frame_bytes = self._roster.frame_bytes
+        ws = web.WebSocketResponse(autoping=False, compress=False, max_msg_size=frame_bytes + 1)
         connection = connection_of(request)
         if connection and self.answer_visit and (request.method, request.path) == ("POST", VISIT_PATH):
             return await self._serve_visitor(self.answer_visit(request), connection)
@@ -231,7 +267,7 @@ class Links:
         try:
             with suppress(OSError):
                 await ws.prepare(request)
-                await self._serve_caller(ws, connection, request.remote)
+                await self._serve_caller(ws, connection, request.remote, frame_bytes)
         finally:
             self._supervisor.call_soon(connection.drop)
         return ws if ws.prepared else web.Response(status=400)
@@ -250,7 +286,7 @@ class Links:
         return response
 
     async def _serve_caller(
-        self, ws: web.WebSocketResponse, connection: AcceptedConnection, host: str | None
+        self, ws: web.WebSocketResponse, connection: AcceptedConnection, host: str | None, frame_bytes: int
     ) -> None:
         """Exchange greetings, and return when the socket has closed."""
         greeting = None
@@ -263,16 +299,18 @@ class Links:
                 await hang_up(ws, CloseCode.LEAVING)
                 return
             self._check_greeting(greeting, identity)
+            own = self._greeting_to(greeting.id)
             if greeting.probe:
-                rules = asdict(self._roster.rules)
-                await ws.send_bytes(Greeting(self._id, greeting.id, time_s=time.time(), rules=rules).encode())
+                await ws.send_bytes(replace(own, time_s=time.time()).encode())
                 await hang_up(ws, CloseCode.LEAVING)
                 return
             connection.admit()
-            link = PeerSocket(ws, greeting, identity, dialled=False)
-            link.send(self._greeting_to(greeting.id).encode())
+            link = PeerSocket(ws, greeting, identity, own, frame_bytes, dialled=False)
+            link.send(own.encode())
             await asyncio.wait([self._add_socket(link)])
         except PeerError as error:
+            if greeting is not None and not greeting.probe:
+                self._note_protocol(greeting.id, error)
             # The key leaves out whatever the stranger chose, or each new id would earn a new line.
             self._log.once((host, greeting is None), f"refused a connection from {host}: {error}")
             await hang_up(ws, CloseCode.REFUSED, str(error))
@@ -282,14 +320,26 @@ class Links:
             self._events.fail(error)
 
     def _greeting_to(self, peer: str) -> Greeting:
-        return Greeting(self._id, peer, self._session, oldest=self._roster.protocol)
+        return Greeting(self._id, peer, self._session, self._roster.settings)
 
-    def _too_old(self, peer: str) -> PeerError:
-        # The fix comes first, since a close frame cuts a long reason short.
-        return PeerError(
-            f"this street's settings need protocol {self._roster.protocol}; "
-            f"upgrade Peakshift for {member_label(peer)}"
-        )
+    def _note_protocol(self, peer: str, error: PeerError) -> None:
+        if isinstance(error, OtherProtocol):
+            known = self._other_protocol
+            known.pop(peer, None)
+            known[peer] = str(error), time.monotonic() + _OTHER_PROTOCOL_S
+            if len(known) > self._roster.most_links:  # a coordinator with no list may be told any id
+                del known[next(iter(known))]
+
+    def _compare(self, link: PeerSocket) -> None:
+        """After either end's settings may have changed."""
+        link.announce(self._roster.settings)
+        if link.frame_bytes < self._roster.frame_bytes:  # a socket's bound is fixed when it opens
+            link.close(CloseCode.LEAVING)
+        before = link.difference
+        link.difference = differences(self._roster.settings, link.settings)
+        if before and not link.difference:
+            # Not at once: the node's other parts have yet to take up the new settings.
+            self._supervisor.call_soon(partial(self._events.link_opened, link.peer))
 
     def _check_greeting(self, greeting: Greeting, identity: Identity | None) -> None:
         if identity is not None and identity.id != greeting.id:
@@ -298,8 +348,7 @@ class Links:
             raise PeerError(f"that address does not lead to {member_label(greeting.to)}")
         if not self._roster.lists(greeting.id):
             raise PeerError(f"{member_label(greeting.id)} is not listed in the listener's file")
-        if greeting.newest < self._roster.protocol:
-            raise self._too_old(greeting.id)
+        check_protocol(greeting)
         if greeting.id not in self._sockets and len(self._sockets) >= self._roster.most_links:
             raise PeerError(f"all {self._roster.most_links} homes of the community's size are connected")
 
@@ -313,6 +362,8 @@ class Links:
         if existing is not None:
             existing.close(CloseCode.DUPLICATE)
         self._sockets[peer] = link
+        self._other_protocol.pop(peer, None)
+        self._compare(link)
         if peer in self._logged_as_lost:  # or the log's last word on it would be wrong
             self._logged_as_lost.remove(peer)
             self._log.info("linked to %s again", member_label(peer))

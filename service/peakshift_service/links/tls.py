@@ -1,6 +1,6 @@
 """Mutual TLS 1.3 under the community's own authority. A peer is who its certificate says, wherever it is.
 
-Only the standard library is used, so links never pay for importing `cryptography`.
+Handshakes use the standard library alone, so links never pay for importing `cryptography`.
 """
 
 import hashlib
@@ -9,6 +9,7 @@ import time
 from contextlib import suppress
 from dataclasses import astuple, dataclass, replace
 from datetime import UTC, datetime
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote, unquote
@@ -17,7 +18,7 @@ from peakshift.errors import InputError, PeerError, shown
 from peakshift.fields import Fields, is_name
 from peakshift.files import change_stamp, read_bytes
 from peakshift.negotiation.machine import COORDINATOR
-from peakshift_service.links.revocations import read_revoked_serials
+from peakshift_service.links.signatures import in_child, revoked_serials
 
 FILE_NAMES = {
     "authority": "authority.pem",
@@ -27,6 +28,7 @@ FILE_NAMES = {
 }
 RENEW_WITHIN_S = 30 * 24 * 3600
 MAX_PEM_BYTES = 1 << 20
+MAX_LIST_BYTES = 1 << 24
 
 _COORDINATOR_URI = "peakshift:coordinator"
 _HOME_URI = "peakshift:home:"
@@ -101,6 +103,22 @@ def read_identity(certificate: dict[str, Any] | None) -> Identity:
         ssl.cert_time_to_seconds(certificate["notBefore"]),
         ssl.cert_time_to_seconds(certificate["notAfter"]),
     )
+
+
+def read_revoked_serials(path: Path) -> frozenset[int]:
+    """OpenSSL applies the list to handshakes, but cannot say what is on it, which open links need too."""
+    data = read_bytes(path, MAX_LIST_BYTES)
+    # OpenSSL would trust a certificate found in this file as one more authority.
+    if data.count(b"-----BEGIN") != 1 or (serials := _serials_on(data)) is None:
+        raise InputError(
+            str(path), "is not one whole PEM revocation list", "copy the organiser's revoked.pem again"
+        )
+    return serials
+
+
+@lru_cache(maxsize=4)
+def _serials_on(list_pem: bytes) -> frozenset[int] | None:
+    return in_child(revoked_serials, list_pem)
 
 
 @dataclass(frozen=True, repr=False)

@@ -11,7 +11,7 @@ from typing import Annotated, Any
 import msgspec
 
 from peakshift.errors import InputError
-from peakshift_service.updates.signature import is_genuine
+from peakshift_service.links.signatures import in_child, is_genuine
 
 FORMAT = 1
 UPDATE_FILE = "update.signed"
@@ -73,12 +73,10 @@ def seal(update: Update, sign: Callable[[bytes], bytes]) -> bytes:
     return msgspec.msgpack.encode(_Envelope(FORMAT, body, sign(_PURPOSE + body)))
 
 
-def read_verified(
-    data: bytes, authority_pem: bytes, where: str, check: Callable[[bytes, bytes, bytes], bool] = is_genuine
-) -> Update:
+def read_verified(data: bytes, authority_pem: bytes, where: str) -> Update:
     """Raises `InputError`. Nothing is unpacked before the signature has passed."""
     envelope = _read_envelope(data, where)
-    if not check(authority_pem, _PURPOSE + envelope.body, envelope.signature):
+    if not in_child(is_genuine, authority_pem, _PURPOSE + envelope.body, envelope.signature):
         raise InputError(
             where, "has been altered, or is not signed by this community's authority", _ASK_AGAIN
         )

@@ -23,7 +23,6 @@ from peakshift_service.links.tls import MAX_PEM_BYTES, Credentials, member_label
 from peakshift_service.logs import MemberLog
 from peakshift_service.updates.installing import UpdateInstaller
 from peakshift_service.updates.relay import Relay
-from peakshift_service.updates.signature import is_genuine_in_child
 from peakshift_service.updates.signed import (
     MAX_UPDATE_BYTES,
     UPDATE_FILE,
@@ -66,6 +65,8 @@ class Updater(Extension):
     Whichever way, it counts only if the authority signed it and it is newer than the one held. It is then
     passed on even if it does not fit this home. The node takes the installed files up like any others.
     """
+
+    hears_refused_peers = True  # an update is what brings their settings back into line
 
     def __init__(
         self, node: UpdateHost, credentials: Credentials, parse: Callable[[Settings], object]
@@ -154,7 +155,7 @@ class Updater(Extension):
         async with self._installing:
             assert self._folder is not None
             authority = read_bytes(self._credentials.files.authority, MAX_PEM_BYTES)
-            update = await asyncio.to_thread(read_verified, data, authority, where, is_genuine_in_child)
+            update = await asyncio.to_thread(read_verified, data, authority, where)
             # The record of the last arrival still bars older ones if the update itself has been damaged.
             latest = max(self._relay.serial, UpdateArrival.read(self._folder).serial)
             if update.serial < latest:

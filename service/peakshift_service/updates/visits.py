@@ -68,10 +68,8 @@ async def _post(address: Address, context: ssl.SSLContext, own: Visit) -> Visit:
             new_session() as session,
             session.post(url, data=body, ssl=context, timeout=timeout) as response,
         ):
-            if response.status == 404:
-                raise PeerError("it takes no updates; it may run release 1")
             if response.status != 200:
-                raise PeerError(f"it answered {response.status}")
+                raise PeerError(f"it answered {response.status}; it may need an upgrade of Peakshift")
             return await read_visit(response.content)
     except (OSError, aiohttp.ClientError) as error:
         raise explain(error, tls=True) from None

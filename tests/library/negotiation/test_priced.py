@@ -8,9 +8,7 @@ import numpy as np
 import pytest
 from msgspec.structs import replace as replace_field
 
-from peakshift import parse_scenario
 from peakshift.negotiation.wire.messages import Data, Deal, End, Quote, decode, encode
-from peakshift.negotiation.wire.settings import differences, oldest_protocol, settings_of
 from peakshift_tools import simulate
 from tests.helpers.chaos import MODES, audit_supply, cars, plans_of, settle, street_of, with_limit, with_links
 from tests.helpers.shared import shared, supply_referee
@@ -239,14 +237,3 @@ def test_the_audit_of_a_limit_can_fail():
         audit_supply(document | {"supply": {"limit_kw": 1}}, plans, agreement.price, 1e-3)
     with pytest.raises(AssertionError, match="room to spare"):
         audit_supply(document, plans, agreement.price + 0.1, 1e-3)
-
-
-def test_later_settings_travel_by_name_and_an_unknown_one_says_to_upgrade():
-    plain = street_of(cars(3)).setup.terms
-    supplied = replace(plain, supply=parse_scenario(cars(3) | {"supply": {"limit_kw": 9}}).supply)
-    assert (oldest_protocol(plain), oldest_protocol(supplied)) == (1, 2)
-    ours = settings_of(supplied)
-    assert "supply is set only there" in differences(settings_of(plain), ours)
-    assert "'colour' is set there, so upgrade" in differences(ours, (*ours, "colour", "red"))
-    higher = replace(supplied, supply=replace(supplied.supply, limit_kw=supplied.supply.limit_kw + 1))
-    assert "supply limit_kw has other values there" in differences(ours, settings_of(higher))

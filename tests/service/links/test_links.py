@@ -4,7 +4,7 @@ import itertools
 import logging
 import select
 import sys
-from contextlib import asynccontextmanager, suppress
+from contextlib import suppress
 from random import Random
 from socket import SHUT_RDWR, SHUT_WR
 
@@ -15,30 +15,19 @@ import pytest
 from aiohttp import web
 
 from peakshift.errors import PeerError
-from peakshift.negotiation.wire.greeting import Bulletin, Greeting, read_greeting
+from peakshift.negotiation.wire.greeting import MAX_BULLETIN_BYTES, Bulletin, Greeting, read_greeting
 from peakshift.negotiation.wire.messages import Call, Data, decode, encode
 from peakshift_service.links import listener, peer_socket
 from peakshift_service.links.addresses import Address
 from peakshift_service.links.dialling import LONGEST_DELAY_S, probe, redial_delays
 from peakshift_service.links.listener import bind
-from peakshift_service.links.peer_socket import MAX_FRAME_BYTES, CloseCode, PeerSocket
+from peakshift_service.links.peer_socket import CloseCode, PeerSocket
 from peakshift_tools.membership.authority import Authority
-from tests.helpers.street_harness import farewell, get, until
+from tests.helpers.street_harness import farewell, get, serving, until
 
 
 def channels_open():
     return sum(isinstance(each, PeerSocket) and not each.closing for each in gc.get_objects())
-
-
-@asynccontextmanager
-async def serving(port, handler):
-    runner = web.ServerRunner(web.Server(handler), shutdown_timeout=0.01)
-    await runner.setup()
-    await web.TCPSite(runner, "127.0.0.1", port).start()
-    try:
-        yield
-    finally:
-        await runner.cleanup()
 
 
 async def test_ends_that_dial_at_once_keep_one_socket(make_street, monkeypatch):
@@ -177,8 +166,8 @@ def test_redials_back_off_with_jitter_up_to_a_bound():
         (Greeting("stranger", "home-001").encode(), "is not listed"),
         (Greeting("", "home-001").encode(), "the coordinator is not listed"),
         (Greeting("home-002", "home-009").encode(), "does not lead to home 'home-009'"),
-        (Greeting("home-002", "home-001", newest=9, oldest=8).encode(), "upgrade the older one"),
-        (b"\xc1", "not msgpack"),
+        (Greeting("home-002", "home-001", protocol=9).encode(), "upgrade Peakshift for home 'home-001'"),
+        (b"\xc1", "malformed"),
     ],
 )
 async def test_a_wrong_greeting_is_refused_with_the_reason_and_logged_once(
@@ -201,8 +190,9 @@ BAD_MESSAGES = {
     "not msgpack": b"\xc1",
     "deep": b"\x91" * 5000 + b"\x01",
     "wrong shape": msgpack.packb([1, 2]),
-    "too large": b"\x91" * (MAX_FRAME_BYTES + 1),
+    "too large": b"\x91" * (MAX_BULLETIN_BYTES + 1),
     "second greeting": Greeting("home-002", "home-001").encode(),
+    "settings of the wrong shape": Bulletin({"settings": {"size": {}}}).encode(),
     "bulletin with NaN": Bulletin({"price": float("nan")}).encode(),
 }
 
@@ -250,7 +240,7 @@ async def test_a_flood_is_read_no_faster_than_the_limit(make_street, monkeypatch
 async def test_what_a_slow_peer_has_not_read_is_bounded_and_its_link_recovers(make_street):
     street = make_street(2)
     own, other = street.ids
-    agent, data, count = await street.start(own), b"x" * MAX_FRAME_BYTES, 0
+    agent, data, count = await street.start(own), b"x" * MAX_BULLETIN_BYTES, 0
     async with street.posing_as(other, own) as ws:
         for _ in range(2000):
             agent.links.send(other, data)
@@ -266,7 +256,7 @@ async def test_a_peer_that_never_reads_cannot_hold_up_a_stop(make_street):
     agent = await street.start(own)
     async with street.posing_as(other, own):
         for _ in range(400):
-            agent.links.send(other, b"x" * MAX_FRAME_BYTES)
+            agent.links.send(other, b"x" * MAX_BULLETIN_BYTES)
             await asyncio.sleep(0)
         await street.stop(own)
     assert not channels_open()
@@ -356,7 +346,7 @@ async def test_strangers_wait_their_turn_and_leave_open_links_alone(make_street,
     assert not waiting.done()
     for _, writer in idle:
         writer.close()
-    assert (await waiting).rules["size"] == 2
+    assert (await waiting).settings["size"] == 2
     assert (await street.agreed()).id == agreement.id
 
 
@@ -393,8 +383,9 @@ async def test_memory_is_flat_over_1000_reconnects(make_street, monkeypatch, dia
         await turns.acquire()
         ws = web.WebSocketResponse()
         await ws.prepare(request)
-        assert read_greeting(await ws.receive_bytes()).id == own
-        await ws.send_bytes(Greeting(other, own).encode())
+        greeting = read_greeting(await ws.receive_bytes())
+        assert greeting.id == own
+        await ws.send_bytes(Greeting(other, own, settings=greeting.settings).encode())
         await ws.receive_bytes()
         await ws.close()
         done.release()

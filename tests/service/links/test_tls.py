@@ -13,8 +13,7 @@ from hypothesis import strategies as st
 from peakshift.errors import InputError, PeerError
 from peakshift.fields import Fields
 from peakshift.negotiation.machine import COORDINATOR
-from peakshift_service.links.revocations import read_revoked_serials
-from peakshift_service.links.tls import Credentials, TlsFiles, read_identity, read_tls
+from peakshift_service.links.tls import Credentials, TlsFiles, read_identity, read_revoked_serials, read_tls
 from peakshift_tools.membership.authority import PEM, Authority
 from tests.helpers.certificates import revoking
 

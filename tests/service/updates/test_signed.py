@@ -1,12 +1,14 @@
+import operator
 import os
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
 
 from peakshift.errors import InputError
 from peakshift_service.configuration.received import UpdateArrival
-from peakshift_service.updates.signature import is_genuine_in_child
+from peakshift_service.links import signatures
 from peakshift_service.updates.signed import read_verified
 from tests.helpers.shared import ROOT
 
@@ -22,7 +24,8 @@ def test_the_first_format_still_opens():
     assert UpdateArrival.read(SAMPLE).serial == update.serial
 
 
-def test_no_changed_or_missing_byte_goes_unnoticed():
+def test_no_changed_or_missing_byte_goes_unnoticed(monkeypatch):
+    monkeypatch.setattr("peakshift_service.updates.signed.in_child", operator.call)  # cheaper
     for place in range(len(DATA)):
         for damaged in (DATA[:place], DATA[:place] + bytes([DATA[place] ^ 4]) + DATA[place + 1 :]):
             with pytest.raises(InputError):
@@ -31,16 +34,17 @@ def test_no_changed_or_missing_byte_goes_unnoticed():
 
 def test_a_service_checks_a_signature_without_loading_the_library():
     code = (
-        "import pathlib, sys; from peakshift_service.updates import signature, signed, updater;"
+        "import pathlib, sys; from peakshift_service.updates import signed, updater;"
+        "from peakshift_service.links.signatures import in_child, is_genuine;"
         "data, pem = (pathlib.Path(sys.argv[1], name).read_bytes() for name in sys.argv[2:]);"
-        "assert signed.read_verified(data, pem, '', signature.is_genuine_in_child).serial;"
-        "assert not signature.is_genuine_in_child(pem, data, b'');"
+        "assert signed.read_verified(data, pem, '').serial;"
+        "assert not in_child(is_genuine, pem, data, b'');"
         "assert 'cryptography' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", code, SAMPLE, "update.signed", "authority.pem"], check=True)
 
 
 def test_it_checks_by_itself_if_no_process_can_start(monkeypatch):
-    monkeypatch.setattr(sys, "executable", os.devnull)
-    assert read_verified(DATA, AUTHORITY, "sample", is_genuine_in_child).serial
-    assert not is_genuine_in_child(AUTHORITY, DATA, b"")
+    monkeypatch.setattr(signatures, "sys", SimpleNamespace(executable=os.devnull, modules={}))
+    assert read_verified(DATA, AUTHORITY, "sample").serial
+    assert not signatures.in_child(signatures.is_genuine, AUTHORITY, DATA, b"")

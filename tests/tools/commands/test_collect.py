@@ -39,10 +39,11 @@ AGREEMENT = {
     "rounds": 9,
     "gap": 0,
     "choice_gap": None,
+    "load_kwh": [3, 9],
 }
 PLAN = {"state": "converged", "agreement": AGREEMENT, "mode": "gossip", "method": "admm", "size": 3}
 PLAN |= {"revision": 1, "messages": 5, "start": "2026-01-12T08:00:00Z", "slot_minutes": 60}
-PLAN |= {"plan_kwh": [1, 3], "devices": [], "bill": 2}
+PLAN |= {"plan_kwh": [1, 3], "devices": [], "bill": 2, "money": "agreed price", "converged": True, "slots": 2}
 
 
 @pytest.mark.parametrize("coordinator", [False, True])

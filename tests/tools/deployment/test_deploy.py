@@ -199,7 +199,6 @@ def test_only_a_new_street_of_three_or_more_is_made_private(deploy, street, caps
     assert deploy(rows) == 0 and is_private()
     assert deploy(rows, "--settings", "settings.toml") == 0 and is_private()
     assert deploy(rows, "--no-private") == 0 and not is_private()
-    assert not any("private" in path.read_text() for path in street.rglob("community.toml"))
 
 
 def test_members_enrolled_beforehand_keep_their_keys(deploy, street):

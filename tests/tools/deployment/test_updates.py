@@ -16,7 +16,6 @@ from peakshift_coordinator.config import read_coordinator_config
 from peakshift_coordinator.coordinator import Coordinator
 from peakshift_service.links.tls import Credentials
 from peakshift_service.updates.relay import News
-from peakshift_service.updates.signature import is_genuine
 from peakshift_service.updates.signed import UPDATE_FILE, seal
 from peakshift_service.updates.visits import visit
 from peakshift_tools.deployment.record import read_deployment
@@ -115,7 +114,6 @@ async def hosts(tmp_path, monkeypatch):
     monkeypatch.setattr("peakshift_service.updates.updater.REVISIT_S", 0.3)
     monkeypatch.setattr("peakshift_service.updates.relay.PART_BYTES", 256)
     monkeypatch.setattr("peakshift_tools.deployment.sending._POLL_S", 0.1)
-    monkeypatch.setattr("peakshift_service.updates.updater.is_genuine_in_child", is_genuine)  # cheaper
     made = Hosts(tmp_path)
     yield made
     await made.stop(*made.nodes)

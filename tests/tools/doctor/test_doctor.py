@@ -154,7 +154,7 @@ async def test_a_neighbour_that_is_down(street, doctor):
 
 
 PEER_FAULTS = {
-    "size is 3 there and 2 here": lambda _, home: edit(home / "community.toml", "size = 2", "size = 3"),
+    "size is 2 here and 3 there": lambda _, home: edit(home / "community.toml", "size = 2", "size = 3"),
     "is not listed": lambda _, home: edit(home / "community.toml", 'id = "a"', 'id = "z"'),
     "certificate has expired": lambda street, _: read_register(street).renew(["b"], -5),
     "certificate revoked": lambda street, _: read_register(street).revoke(["b"]),

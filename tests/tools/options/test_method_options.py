@@ -52,7 +52,6 @@ def test_rho_is_what_the_homes_are_told_in_every_mode(mode):
 def test_homes_whose_parameters_differ_refuse_each_other():
     usual = street_of(STREET, method="paper").setup.terms
     tuned = replace(usual, rules=replace(usual.rules, theta=0.0))
-    assert len(settings_of(usual)) == 15
     assert "theta is 0.0 here and not set there" in differences(settings_of(tuned), settings_of(usual))
     assert "theta is not set here and 0.0 there" in differences(settings_of(usual), settings_of(tuned))
 

@@ -9,44 +9,13 @@ import numpy as np
 
 from peakshift.errors import InputError, PeerError, shown
 from peakshift.model import game
-from peakshift.site.billing import MoneyKind
-from peakshift.site.terms import Method, Mode
 from peakshift.study import result
+from peakshift_agent.documents import PlanDocument
 from peakshift_service.links.tls import member_label
 from peakshift_tools.deployment.owner_api import OwnerApi
 
 _AT_ONCE = 32
 _PAUSE_S = 1.0
-
-
-class _Agreement(msgspec.Struct, frozen=True):
-    id: str
-    converged: bool
-    homes: int
-    mode: Mode
-    rounds: float
-    gap: float | None
-    choice_gap: float | None
-
-
-class _Answer(msgspec.Struct, frozen=True):
-    """An agent's `/plan`."""
-
-    id: str
-    state: str
-    agreement: _Agreement | None
-    mode: Mode
-    method: Method
-    size: int
-    revision: int
-    messages: int
-    start: str
-    slot_minutes: float
-    plan_kwh: list[float]
-    devices: list[dict[str, object]]
-    bill: float | None
-    money: MoneyKind = "agreed price"
-    """Release 1 knows no other."""
 
 
 @dataclass(frozen=True)
@@ -57,7 +26,7 @@ class Collection:
     under the expected revision.
     """
 
-    answers: list[_Answer]
+    answers: list[PlanDocument]
     silent: dict[str, str]
     """By id, why a home gave no plan."""
     revision: int
@@ -130,10 +99,10 @@ class Collection:
     def warnings(self) -> list[str]:
         left_out = [f"{member_label(name)} is left out: {reason}" for name, reason in self.silent.items()]
         short = [
-            f"{member_label(answer.id)}: device {shown(device.get('name'))} is {missing_kwh:.3g} kWh short"
+            f"{member_label(answer.id)}: device {shown(device.name)} is {device.shortfall_kwh:.3g} kWh short"
             for answer in self.answers
             for device in answer.devices
-            if isinstance(missing_kwh := device.get("shortfall_kwh"), float) and missing_kwh > 0
+            if device.shortfall_kwh > 0
         ]
         return left_out + short
 
@@ -146,7 +115,7 @@ def collect(apis: list[OwnerApi], revision: int, wait_s: float) -> Collection:
         while True:
             found = dict(zip((api.id for api in apis), pool.map(_ask, apis), strict=True))
             collection = Collection(
-                [answer for answer in found.values() if isinstance(answer, _Answer)],
+                [answer for answer in found.values() if isinstance(answer, PlanDocument)],
                 {name: reason for name, reason in found.items() if isinstance(reason, str)},
                 revision,
             )
@@ -158,11 +127,11 @@ def collect(apis: list[OwnerApi], revision: int, wait_s: float) -> Collection:
             time.sleep(_PAUSE_S)
 
 
-def _ask(api: OwnerApi) -> _Answer | str:
+def _ask(api: OwnerApi) -> PlanDocument | str:
     try:
         fields = api.get("/plan")
         fields.number("slot_minutes", above=0)
-        return msgspec.convert(fields.raw, _Answer)
+        return msgspec.convert(fields.raw, PlanDocument)
     except PeerError as error:
         return str(error)
     except (InputError, msgspec.ValidationError) as error:

@@ -104,11 +104,8 @@ def _settings(request: Request, earlier: Deployment | None) -> tuple[Document, D
             )
     community |= {"mode": "coordinator"} if request.coordinator else {}
     community = {"mode": "gossip"} | community | request.rules
-    # A street that exists may have members of release 1, which cannot mask.
     if earlier is None and not why_not_private(len(request.ids)):
         community.setdefault("private", True)
-    if community.get("private") is False:  # release 1 refuses a file that so much as names the field
-        del community["private"]
     fields = Fields(community | {"size": len(request.ids)}, f"{where}: community")
     read = read_community(fields, Path(), commonest_length(fields.table("tariff"), []))
     if (contract := read.calendar.contract) and contract.meter_reader:

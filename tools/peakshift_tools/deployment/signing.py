@@ -8,8 +8,7 @@ import tomli_w
 
 from peakshift.errors import InputError
 from peakshift.files import read_bytes
-from peakshift_service.links.revocations import MAX_LIST_BYTES
-from peakshift_service.links.tls import FILE_NAMES
+from peakshift_service.links.tls import FILE_NAMES, MAX_LIST_BYTES
 from peakshift_service.updates.signed import (
     MAX_UPDATE_BYTES,
     UPDATE_FILE,

@@ -4,17 +4,17 @@ import asyncio
 import statistics
 import time
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict
 
-from peakshift.errors import InputError, PeerError, shown
+from peakshift.errors import InputError, PeerError
 from peakshift.fields import Fields
+from peakshift.negotiation.wire.settings import differences, settings_of
 from peakshift_agent.config import AgentConfig
 from peakshift_agent.mqtt.connection import check_broker
 from peakshift_agent.mqtt.listing import topic_list
 from peakshift_agent.mqtt.settings import read_mqtt
 from peakshift_service.configuration.tables import ServiceConfig
 from peakshift_service.links.addresses import Address
-from peakshift_service.links.dialling import Unreachable, probe
+from peakshift_service.links.dialling import OtherProtocol, Unreachable, probe
 from peakshift_service.links.listener import bind
 from peakshift_service.links.tls import Credentials, member_label
 from peakshift_tools.deployment.owner_api import OwnerApi
@@ -24,6 +24,7 @@ MOST_SKEW_S = 30.0
 
 _AT_ONCE = 16
 _SAME_SETTINGS = "get the organiser's latest settings to both ends"
+_SAME_RELEASE = "upgrade every member of the street, as CHANGELOG.md describes"
 _NOT_YET = "check again once the new settings have taken effect"
 
 
@@ -100,6 +101,8 @@ async def check_peers(
             async with dialling_slots:
                 answer = await probe(config.id, peer, address, credentials)
         except PeerError as error:
+            if isinstance(error, OtherProtocol):
+                return _refused(subject, str(error))
             if link and link.flag("connected"):
                 fix = "correct its address or open its port, or else leave it to keep dialling"
                 return Diagnosis("warning", subject, f"it has dialled in, but {address}: {error}", fix)
@@ -110,15 +113,8 @@ async def check_peers(
             return Diagnosis(level, subject, f"{address}: {error}", _fix(error))
         if answer.time_s is not None:
             skews_s.append(time.time() - answer.time_s)
-        own = asdict(config.community.rules)
-        theirs = {"private": False} | answer.rules  # release 1 does not know it
-        differences = [
-            f"{key} is {shown(theirs.get(key))} there and {shown(value)} here"
-            for key, value in own.items()
-            if theirs.get(key) != value
-        ]
-        if differences and due:
-            return Diagnosis("problem", subject, ", ".join(differences), _SAME_SETTINGS)
+        if due and (difference := differences(settings_of(config.community.calendar), answer.settings)):
+            return _refused(subject, difference)
         return _refusal(subject, link) or Diagnosis("ok", subject, f"answers at {address}")
 
     findings = list(await asyncio.gather(*(check(peer, address) for peer, address in peers.items())))
@@ -138,10 +134,15 @@ def _link(status: Fields | None, peer: str) -> Fields | None:
 
 
 def _refusal(subject: str, link: Fields | None) -> Diagnosis | None:
-    """Only the running services compare their tariffs and time grids."""
+    """Only the running services compare their days and market prices."""
     if link and link.text("state") == "refused":
-        return Diagnosis("problem", subject, link.text("problem", "refused"), _SAME_SETTINGS)
+        return _refused(subject, link.text("problem", "refused"))
     return None
+
+
+def _refused(subject: str, reason: str) -> Diagnosis:
+    fix = _SAME_RELEASE if reason.startswith("protocol") else _SAME_SETTINGS
+    return Diagnosis("problem", subject, reason.partition(". Fix: ")[0], fix)
 
 
 def _inbound(subject: str, link: Fields | None, *, due: bool) -> Diagnosis:
@@ -152,8 +153,10 @@ def _inbound(subject: str, link: Fields | None, *, due: bool) -> Diagnosis:
             "it has to dial in, which cannot be tried from here",
             "start this service and check again, or run doctor there",
         )
+    if refusal := _refusal(subject, link):
+        return refusal
     if link.flag("connected"):
-        return _refusal(subject, link) or Diagnosis("ok", subject, "it has dialled in")
+        return Diagnosis("ok", subject, "it has dialled in")
     if link.raw.get("problem"):  # it got through before, so the port is not at fault
         problem = link.text("problem")
         return Diagnosis("problem", subject, problem, _admission_fix(problem) or "run doctor there")

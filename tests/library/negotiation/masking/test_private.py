@@ -234,7 +234,7 @@ def test_the_coordinator_cannot_pick_partners_or_skip_the_masks(change, reason):
     assert_refused(street, overhear(street), reason)
 
 
-def test_a_coordinator_that_offers_protocol_1_is_refused_and_gets_no_plan():
+def test_a_coordinator_without_masks_is_refused_and_gets_no_plan():
     street = street_of(cars(4), private=True)
     terms = street.setup.terms
     street.network.add(COORDINATOR, Hub(replace(terms, rules=replace(terms.rules, private=False)), 0))

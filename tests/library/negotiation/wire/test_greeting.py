@@ -18,42 +18,44 @@ from peakshift.negotiation.wire.greeting import (
 PLAIN = {"newest": 1, "oldest": 1, "id": "ash", "to": ""}
 
 
-def test_the_first_protocols_greeting_is_these_bytes():
-    assert (
-        Greeting("ash", "", newest=1).encode() == b"\x84\xa6newest\x01\xa6oldest\x01\xa2id\xa3ash\xa2to\xa0"
-    )
-
-
 def test_messages_come_back_whole_and_start_like_maps():
-    greeting = Greeting("家" * 64, "a/b+#", b"12345678", True, 1.5e9, {"size": 3, "rho": None})
+    greeting = Greeting(
+        "家" * 64, "a/b+#", b"12345678", {"size": 3, "tariff": None, "tariff c": (7,)}, True, 1.5e9
+    )
     bulletin = Bulletin({"prices": [[1, 0.25], b"raw"]})
     assert read_greeting(greeting.encode()) == greeting
     assert read_bulletin(bulletin.encode()) == bulletin
     assert {greeting.encode()[0], bulletin.encode()[0]} <= MAP_MARKS
 
 
-def test_a_later_release_that_still_speaks_ours_is_welcome():
-    assert read_greeting(msgpack.packb(PLAIN | {"newest": 7, "colour": "red"})).id == "ash"
+def test_the_greeting_of_any_protocol_is_read():
+    assert read_greeting(msgpack.packb(PLAIN | {"newest": 7, "colour": "red"})).protocol == 7
 
 
 @pytest.mark.parametrize(
     "change",
     [
-        {"oldest": 3, "newest": 3},
+        {"newest": 0},
         {"newest": True},
         {"id": "a\nb"},
         {"id": "x" * 65},
         {"to": None},
         {"session": "text"},
         {"time": float("inf")},
-        {"extra": [[[[[[[[]]]]]]]]},
-        {"extra": msgpack.ExtType(1, b"")},
-        {"extra": b"x" * 2048},
+        {"settings": {"size": [[[]]]}},
+        {"settings": {"size": msgpack.ExtType(1, b"")}},
+        {"extra": b"x" * 8192},
     ],
 )
 def test_a_bad_greeting_is_the_peers_fault(change):
     with pytest.raises(PeerError):
         read_greeting(msgpack.packb(PLAIN | change))
+
+
+@pytest.mark.parametrize("value", [[[[[[[[]]]]]]], msgpack.ExtType(1, b""), {1: 2}, float("inf")])
+def test_a_bad_bulletin_is_the_peers_fault(value):
+    with pytest.raises(PeerError):
+        read_bulletin(msgpack.packb({"bulletin": {"news": value}}))
 
 
 def test_an_oversized_bulletin_is_our_fault():

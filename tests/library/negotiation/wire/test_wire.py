@@ -1,5 +1,4 @@
 import hashlib
-import json
 import math
 import struct
 from random import Random
@@ -16,9 +15,7 @@ from peakshift.negotiation.masking import masks
 from peakshift.negotiation.wire import messages
 from peakshift.negotiation.wire.codec import MAX_MESSAGE_BYTES, pack, pack_vector
 from peakshift.negotiation.wire.messages import Call, Data, End, Estimate, Report, Sum, decode, encode
-from peakshift.negotiation.wire.settings import settings_of
 from tests.helpers.chaos import MODES, cars, plans_of, settle, street_of, true_gap, with_links
-from tests.helpers.shared import ROOT
 
 ODD = [
     None,
@@ -209,21 +206,7 @@ def test_no_mangled_message_raises_or_spoils_a_plan(seed):
         assert np.isfinite(agent.draft_kwh).all()
 
 
-def test_every_message_of_protocol_1_still_reads_and_writes_the_same():
-    samples = json.loads((ROOT / "tests/fixtures/protocol-1.json").read_bytes())
-    assert len(samples) == 16
-    for name, sample in samples.items():
-        frame = decode(bytes.fromhex(sample))
-        assert type(getattr(frame, "message", frame)).__name__ == name
-        assert encode(frame).hex() == sample
-
-
-def test_settings_and_masks_are_as_the_manual_says():
-    terms = street_of(cars(3, 4), mode="gossip").setup.terms
-    c_digest = int.from_bytes(hashlib.sha256(struct.pack("<4f", *[0.1] * 4)).digest()[:6], "big")
-    settings = settings_of(terms)
-    assert settings[:11] == (0, 3, "gossip", "admm", 1e-4, 5000, None, None, 1768201200, 360.0, 4)
-    assert settings[13:] == (c_digest, 0.0)
+def test_masks_are_as_the_manual_says():
     stream = hashlib.shake_128(b"s" * 16 + struct.pack("<Q", 5)).digest(16)
     assert masks.mask(b"s" * 16, 5, 2).tolist() == list(struct.unpack("<2Q", stream))
     assert masks.to_words(np.array([1.0, -1.0]), 3).tolist() == [2**38, 2**64 - 2**38]
