@@ -6,7 +6,6 @@ from random import Random
 
 from aiohttp import web
 
-from peakshift.files import write_atomically
 from peakshift.negotiation.negotiator import Negotiator
 from peakshift.site.terms import Terms
 from peakshift.vectors import Vector
@@ -15,7 +14,7 @@ from peakshift_agent.daily import HomeDriver
 from peakshift_agent.documents import Horizon, describe_bill, describe_plan
 from peakshift_agent.extensions import extensions_for
 from peakshift_agent.node import HomeNode
-from peakshift_agent.storage import claim
+from peakshift_agent.state import EDITS, METER
 from peakshift_service.configuration.includes import Settings
 from peakshift_service.extension import Extension
 from peakshift_service.links.pool import Roster
@@ -41,12 +40,11 @@ class Agent(HomeNode):
         super().__init__(config, link_socket=link_socket, api_socket=api_socket)
         self._rng = rng
         self._on_step = on_step
+        self._meter_copy = self.storage.saver(METER)
+        self.storage.saver(EDITS)
 
     def routes(self) -> Iterable[web.AbstractRouteDef]:
         return [*super().routes(), web.get("/plan", self._get_plan), web.get("/bill", self._get_bill)]
-
-    async def _open_state(self) -> None:
-        self._files.enter_context(claim(self.config.state_dir))
 
     def _parse(self, settings: Settings) -> AgentConfig:
         return parse_agent_config(settings, self.config.overrides, self.config.edits)
@@ -61,12 +59,7 @@ class Agent(HomeNode):
     def _follow_config(self, before: AgentConfig | None) -> None:
         """The core starts every negotiation, which leaves only the meter file's copy to keep."""
         if copy := self.config.home_config.meter_copy:
-            from peakshift.home.forecasting.meter_history import COPY_NAME
-
-            try:
-                write_atomically(self.config.state_dir / COPY_NAME, copy, 0o600)
-            except OSError as error:
-                self.log.info("the meter file will be read again at the next start (%s)", error.strerror)
+            self._meter_copy.save(lambda: copy)
 
     def _needing_restart(self, new: AgentConfig) -> dict[str, bool]:
         # The running extensions follow any other change to their tables.

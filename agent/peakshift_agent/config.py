@@ -12,8 +12,8 @@ from peakshift.negotiation.machine import COORDINATOR, MAX_NEIGHBOURS, Peers
 from peakshift.site.calendar import Calendar
 from peakshift.study.scenario import commonest_length
 from peakshift_agent.edits.merging import Edit, edited_home
-from peakshift_agent.edits.stored import load_edits
 from peakshift_agent.outlets import Outlet, read_outlets
+from peakshift_agent.state import EDITS, METER
 from peakshift_service.configuration.includes import Settings, read_settings
 from peakshift_service.configuration.tables import (
     FORMAT,
@@ -28,6 +28,7 @@ from peakshift_service.configuration.tables import (
 )
 from peakshift_service.links.addresses import Address
 from peakshift_service.links.tls import read_tls
+from peakshift_service.store.records import RecordStore
 
 _TABLES = ("community", "home", "network", "neighbours", "tls", "api", "mqtt", "ocpp")
 
@@ -97,9 +98,8 @@ def parse_agent_config(
     )
     fields.allow("format", "state_dir", "trust_clock", *_TABLES)
     home = fields.table("home")
-    damage = None
     if edits is None:
-        edits, damage = load_edits(read_state_dir(fields, settings.paths[0], overrides), home.name("id"))
+        edits = RecordStore(read_state_dir(fields, settings.paths[0], overrides)).read(EDITS) or []
     config, refused = _with_edits(lambda kept: _parse(settings, overrides, edited_home(home, kept)), edits)
     warnings = [
         f"what the page set for {shown(name) if name else 'the home'} is not in force. {error}"
@@ -109,7 +109,7 @@ def parse_agent_config(
         config,
         edits=tuple(edits),
         refused_edits=refused,
-        warnings=(*config.warnings, *filter(None, [damage]), *warnings),
+        warnings=(*config.warnings, *warnings),
     )
 
 
@@ -143,9 +143,9 @@ def _parse(settings: Settings, overrides: Overrides, home_table: Fields) -> Agen
     own_id = home_table.name("id")
     slots = commonest_length(community_table.table("tariff"), [home_table])
     community = read_community(community_table, folder, slots)
-    home_config = read_home_config(
-        home_table, community.calendar, folder, read_state_dir(fields, path, overrides)
-    )
+    state_dir = read_state_dir(fields, path, overrides)
+    meter_copy = RecordStore(state_dir).read(METER) if "meter" in home_table else None
+    home_config = read_home_config(home_table, community.calendar, folder, meter_copy)
     rules = community.rules
     home = home_config.on(community.terms.grid) if community.terms else None
     warnings = _check_every_day(home_config, home, str(path))
@@ -179,7 +179,6 @@ def _parse(settings: Settings, overrides: Overrides, home_table: Fields) -> Agen
             f"{shown(outlets[0].device)} has a charge_point, but there is no [ocpp] for it to connect to; "
             "add that table with `listen`, and restart"
         )
-    state_dir = read_state_dir(fields, path, overrides)
     api_table = fields.table("api", optional=True)
     return AgentConfig(
         path=path,

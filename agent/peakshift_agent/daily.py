@@ -7,6 +7,7 @@ from itertools import chain
 from random import Random
 from typing import assert_never
 
+import msgspec
 from msgspec.structs import replace
 
 from peakshift.home.config import HomeConfig
@@ -26,13 +27,11 @@ from peakshift.home.inputs.readings import AnyReading
 from peakshift.home.inputs.wishes import Wish
 from peakshift.home.records.setpoint import Setpoint
 from peakshift.home.records.view import OwnerView
-from peakshift.home.state import decode_state
-from peakshift.home.views.history import DayRecord, export
+from peakshift.home.views.history import export
 from peakshift.vectors import Vector
-from peakshift_agent import state as memory_file
 from peakshift_agent.config import AgentConfig
-from peakshift_agent.daily_history import HistoryFolder, file_name
 from peakshift_agent.node import HomeNode
+from peakshift_agent.state import HISTORY, HOUSEHOLD, PLAN, day_key, encode_memory
 from peakshift_service import wall_clock
 from peakshift_service.extension import Extension
 from peakshift_service.links.notary import keyring_for
@@ -42,7 +41,6 @@ from peakshift_service.street_relay import announce
 
 CLOCK_WATCH_S = 5.0
 """Nothing announces a jump of the clock, so it is looked at this often."""
-_MOST_UNSAVED_DAYS = 31
 _SAVE_WAIT_S = 2.0
 """An answer waits this long for a save under way, so that what the owner has seen survives a power cut."""
 
@@ -54,11 +52,10 @@ class HomeDriver(Extension):
         self, node: HomeNode, rng: Random | None = None, on_step: Callable[[Vector], None] | None = None
     ) -> None:
         self._node = node
-        self._memory_file = node.twin_file("state", partial(memory_file.decode_state, node.id))
-        self._household_file = node.twin_file("daily", decode_state)
-        self.history = HistoryFolder(node.config.state_dir / "history")
-        memory = self._memory_file.load()
-        stored = self._household_file.load()
+        self._memory_file = node.storage.saver(PLAN)
+        self._household_file = node.storage.saver(HOUSEHOLD)
+        self._history = node.storage.saver(HISTORY)
+        memory, stored = node.storage.store.read(PLAN), node.storage.store.read(HOUSEHOLD)
         keyring = keyring_for(node.id, node.credentials)
         settings = _home_settings(node.config)
         self.core = HomeCore(settings, stored, memory, rng=rng, on_step=on_step, keyring=keyring)
@@ -69,7 +66,6 @@ class HomeDriver(Extension):
         self._issued: dict[str, Setpoint] = {}
         self._woken = asyncio.Event()
         self._urgent_save: SaveHousehold | None = None
-        self._unarchived: list[DayRecord] = []
         self._published: object = None
         self._warned: list[str] = []
         self._limit_log = LimitLog(node.log.info)
@@ -91,8 +87,10 @@ class HomeDriver(Extension):
 
     def history_csv(self, kind: str) -> Iterator[bytes]:
         """The "plans" or the "bills", in pieces: the days that have ended, then the current horizon."""
-        recent = {file_name(day): day for day in (*self._unarchived, *self.core.open_days())}
-        stored = (day for day in self.history.days() if file_name(day) not in recent)
+        store = self._node.storage.store
+        recent = {key: HISTORY.decode(encode()) for key, encode in self._history.waiting.items()}
+        recent |= {day_key(day): day for day in self.core.open_days()}
+        stored = filter(None, (store.read(HISTORY, key) for key in store.keys(HISTORY) if key not in recent))
         return export(kind, chain(stored, recent.values()))
 
     def wish(self, wish: Wish) -> None:
@@ -135,7 +133,6 @@ class HomeDriver(Extension):
 
     async def stop(self) -> None:
         self._carry_out(self.core.stop(wall_clock.look()))
-        await self._archive()
 
     def reconfigure(self) -> None:
         before = self._config
@@ -175,14 +172,13 @@ class HomeDriver(Extension):
                 case SharePrices():
                     self._feed.share(command)
                 case SaveMemory():
-                    encode = partial(memory_file.encode_state, self._node.id, command.memory)
-                    self._memory_file.save(encode, soon=True)
+                    self._memory_file.save(partial(encode_memory, command.memory))
                 case SaveHousehold():
                     self._household_file.save(self.core.encode, soon=command.urgency >= Urgency.SOON)
                     if command.urgency is Urgency.AT_ONCE:
                         self._urgent_save = command
                 case Archive():
-                    self._unarchived.append(command.day)
+                    self._history.save(partial(msgspec.json.encode, command.day), day_key(command.day))
                 case _:
                     assert_never(command)
 
@@ -192,7 +188,6 @@ class HomeDriver(Extension):
             self._woken.clear()
             self._carry_out(self.core.step(wall_clock.look()))
             await self.finish_urgent_save()
-            await self._archive()
             self._publish()
             due_s = min(self.core.deadline, loop.time() + CLOCK_WATCH_S)
             watch = self.core.watch
@@ -201,17 +196,6 @@ class HomeDriver(Extension):
                 await self._woken.wait()
             finally:
                 timer.cancel()
-
-    async def _archive(self) -> None:
-        days = self._unarchived
-        del days[:-_MOST_UNSAVED_DAYS]
-        try:
-            while days:
-                await asyncio.to_thread(self.history.add, days[0])
-                del days[0]
-            self._node.warn("history", None)
-        except OSError as error:
-            self._node.warn("history", f"{self.history.folder} cannot be written ({error.strerror})")
 
     def _publish(self) -> None:
         warnings = self.core.warnings

@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Iterable
 
+import msgspec
 import tomli_w
 from aiohttp import web
 
@@ -13,9 +14,10 @@ from peakshift_agent.config import AgentConfig, parse_agent_config
 from peakshift_agent.edits.changes import with_change, without_secrets
 from peakshift_agent.edits.documents import HomeDocument, HomePart, HomeTopic
 from peakshift_agent.edits.merging import Edit, file_parts, merge
-from peakshift_agent.edits.stored import NAME, save_edits
 from peakshift_agent.node import HomeNode
+from peakshift_agent.state import EDITS
 from peakshift_service.extension import Extension
+from peakshift_service.store.records import RecordStore
 from peakshift_service.web.api import json_response
 
 _MOST_DEPTH = 8
@@ -41,7 +43,9 @@ class EditRoutes(Extension):
         _refuse_deep(document, _MOST_DEPTH)
         change = Fields(document, "change")
         # Shielded, or a browser that leaves could stop this between the saving and the taking up.
-        await asyncio.shield(self._node.amend(lambda config: _check_and_save(change, config)))
+        await asyncio.shield(
+            self._node.amend(lambda config: _check_and_save(self._node.storage.store, change, config))
+        )
         return json_response(describe_home(self._node.config))
 
 
@@ -53,7 +57,7 @@ def _refuse_deep(value: object, depth: int) -> None:
             _refuse_deep(item, depth - 1)
 
 
-def _check_and_save(change: Fields, config: AgentConfig) -> AgentConfig:
+def _check_and_save(store: RecordStore, change: Fields, config: AgentConfig) -> AgentConfig:
     """The settings with this change, once it is on disk. Runs in a thread."""
     settings = config.settings
     edits, device = with_change(change, settings.fields.table("home"), config.edits)
@@ -62,10 +66,10 @@ def _check_and_save(change: Fields, config: AgentConfig) -> AgentConfig:
         if name == device or name not in config.refused_edits:
             raise _about_the_home(error, config)
     try:
-        save_edits(config.state_dir, config.id, edits)
+        store.write(EDITS, msgspec.json.encode(edits))
     except OSError as error:
         raise web.HTTPInsufficientStorage(
-            text=f"Nothing has changed, because {config.state_dir / NAME} cannot be saved ({error.strerror})."
+            text=f"Nothing has changed, because it cannot be saved in {store.folder} ({error.strerror})."
         ) from None
     return changed
 

@@ -1,11 +1,8 @@
 """What an agent's extensions may ask of it."""
 
-from collections.abc import Callable
-
 from peakshift.negotiation.machine import Action
 from peakshift.negotiation.negotiator import Negotiator
 from peakshift_agent.config import AgentConfig
-from peakshift_agent.storage import Content, TwinFile
 from peakshift_service.node import Node
 
 
@@ -21,9 +18,3 @@ class HomeNode(Node[AgentConfig, Negotiator]):
         if self.machine is not None and not self._stopping:
             self._driver.perform(self.machine, actions)
             self.changed()
-
-    def twin_file(self, name: str, decode: Callable[[bytes], Content]) -> TwinFile[Content]:
-        """`NAME.json` in the state folder. What waits to be saved is written when the agent stops."""
-        file = TwinFile(self.config.state_dir / f"{name}.json", decode, self.warn, self.fail)
-        self._files.push_async_callback(file.close)
-        return file

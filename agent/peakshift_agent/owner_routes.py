@@ -53,8 +53,6 @@ class OwnerRoutes(Extension):
         await response.prepare(request)
         while request.method != "HEAD" and (piece := await asyncio.to_thread(next, pieces, None)):
             await response.write(piece)
-        left_out = ", ".join(self._home.history.unreadable[:5])
-        warning = f"the export leaves out damaged files: {left_out}" if left_out else None
-        self._node.warn("history files", warning)
+        self._node.storage.report_damage()
         await response.write_eof()
         return response

@@ -1,6 +1,6 @@
 """What all members keep and pass on for the live loop: the street's statistics, and the fallback roster."""
 
-from msgspec import Struct, field
+from msgspec import Struct
 from msgspec.structs import astuple
 
 from peakshift.allocation.experience import StreetStatistics
@@ -16,8 +16,8 @@ class StreetBook(Struct):
 
     revision: int = 0
     """Of the settings. The roster starts afresh under each, which is how a home that has left drops out."""
-    statistics: list[StreetStatistics] = field(default_factory=list, name="lessons")
-    roster: dict[int, RosterEntry] = field(default_factory=dict, name="seats")
+    statistics: list[StreetStatistics] = []
+    roster: dict[int, RosterEntry] = {}
 
     def statistics_at(self, at_s: float) -> StreetStatistics | None:
         return next((stats for stats in reversed(self.statistics) if stats.from_s <= at_s), None)

@@ -132,7 +132,7 @@ def or_zeros(values: Vector | None, grid: TimeGrid) -> Vector:
 
 
 def read_home_config(
-    fields: Fields, calendar: Calendar, folder: Path, state_dir: Path | None = None
+    fields: Fields, calendar: Calendar, folder: Path, meter_copy: bytes | None = None
 ) -> HomeConfig:
     """Read `[home]`. A rolling home is checked as one day of a scenario's home. It writes nothing."""
     day = calendar.grid_at(EARLIEST_S)
@@ -164,7 +164,7 @@ def read_home_config(
         read_meter_history,  # only a home with a file pays for it
     )
 
-    past = read_meter_history(fields.table("meter"), calendar.zone, folder, state_dir)
+    past = read_meter_history(fields.table("meter"), calendar.zone, folder, meter_copy)
     return replace(
         home_config.with_history(past.imported, past.exported), notes=past.notes, meter_copy=past.new_copy
     )

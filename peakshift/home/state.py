@@ -1,13 +1,11 @@
 """What a household keeps across a restart."""
 
-from typing import TypeVar
-
 import msgspec
 from msgspec import Struct
 
 from peakshift.allocation.book import StreetBook
 from peakshift.clock.trust import EARLIEST_S
-from peakshift.errors import InputError, PeerError
+from peakshift.errors import PeerError
 from peakshift.home.config import HomeConfig
 from peakshift.home.ledger import Ledger
 from peakshift.home.planning.outlook import Outlook
@@ -16,17 +14,8 @@ from peakshift.home.records.usage import Usage
 from peakshift.site.market import StoredPrices
 from peakshift.site.prices.book import read_book
 
-FORMAT = 1
-
-Stored = TypeVar("Stored")
-
-
-class _Versioned(Struct):
-    format: int
-
 
 class HouseholdState(Struct, kw_only=True):
-    format: int = FORMAT
     home: str
     fixed_start_s: Instant | None
     """Which fixed horizon this is about. None for a rolling one."""
@@ -55,23 +44,11 @@ def encode(state: Struct) -> bytes:
     return msgspec.json.encode(state)
 
 
-def decode(data: bytes, kind: type[Stored]) -> Stored:
-    """Raises `ValueError` for damage, and `InputError` for a sound file from a later release."""
-    try:
-        found = msgspec.json.decode(data, type=_Versioned).format
-        if found > FORMAT:
-            raise InputError(
-                "format", f"is {found}, and this release reads up to {FORMAT}", "upgrade Peakshift"
-            )
-        return msgspec.json.decode(data, type=kind)
-    except (msgspec.MsgspecError, RecursionError) as error:
-        raise ValueError(str(error)) from None
-
-
 def decode_state(data: bytes) -> HouseholdState:
-    state = decode(data, HouseholdState)
+    """Raises `ValueError`."""
     try:
+        state = msgspec.json.decode(data, type=HouseholdState)
         read_book(state.prices.rows), read_book(state.prices.fetched)
-    except PeerError as error:
+    except (msgspec.MsgspecError, PeerError) as error:
         raise ValueError(str(error)) from None
     return state

@@ -4,8 +4,9 @@ import asyncio
 import socket
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Coroutine, Iterable
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, aclosing
 from dataclasses import replace
+from functools import partial
 from typing import Generic, Self, TypeVar
 
 from aiohttp import web
@@ -23,6 +24,7 @@ from peakshift.negotiation.wire.messages import BYE_PREFIX
 from peakshift.negotiation.wire.settings import settings_of
 from peakshift.site.terms import Terms
 from peakshift_service.configuration.includes import Settings
+from peakshift_service.configuration.reloading import IN_FORCE, encode_in_force
 from peakshift_service.configuration.tables import Config
 from peakshift_service.extension import Extension
 from peakshift_service.links.addresses import Address
@@ -42,6 +44,7 @@ from peakshift_service.status import (
     node_status,
     planned_overloads,
 )
+from peakshift_service.store.saving import Storage
 from peakshift_service.supervision import Supervisor
 from peakshift_service.web import api
 from peakshift_service.web.owner_token import OwnerToken
@@ -95,8 +98,8 @@ class Node(ABC, Generic[Config, OwnMachine]):
         self._monitor = LinkMonitor(self.links, self.log, self.warn)
         self._owner_token: OwnerToken | None = None
         self._exits = AsyncExitStack()
-        self._files = AsyncExitStack()
-        """Closed last, since an extension may save as it stops."""
+        self.storage = Storage(config.state_dir, self.warn, self.fail)
+        self._in_force = self.storage.saver(IN_FORCE)
         self._outcome: str | None = None
         self._stopping = False
 
@@ -112,9 +115,6 @@ class Node(ABC, Generic[Config, OwnMachine]):
     def _follow_config(self, before: Config | None) -> None:
         """Negotiate as `config` says, at the start and after each change."""
 
-    async def _open_state(self) -> None:
-        """Take up what is kept on disk, and leave its closing to `_files`."""
-
     def routes(self) -> Iterable[web.AbstractRouteDef]:
         return [web.get("/health", self._get_health), web.get("/status", self._get_status)]
 
@@ -129,7 +129,7 @@ class Node(ABC, Generic[Config, OwnMachine]):
     async def _start(self) -> None:
         for given in filter(None, (self._link_socket, self._api_socket)):
             self._exits.enter_context(given)
-        await self._open_state()
+        self.storage.open(self.id)
         self.config = self._settings.at_start(self.config)
         link_socket, self.link_address = self._bind(self._link_socket, self.config.network.listen, "network")
         api_socket, self.api_address = self._bind(self._api_socket, self.config.api.listen, "api")
@@ -150,6 +150,8 @@ class Node(ABC, Generic[Config, OwnMachine]):
         self._start_links(link_socket)
         for warning in self.config.warnings:
             self.log.warning("%s", warning)
+        self._in_force.save(partial(encode_in_force, self.config))
+        self.spawn(self.storage.maintain(self.id))
         self.spawn(self._check_periodically())
 
     async def _start_api(self, sock: socket.socket) -> None:
@@ -179,7 +181,7 @@ class Node(ABC, Generic[Config, OwnMachine]):
         try:
             self._driver.run(None)
         finally:
-            async with self._files:
+            async with aclosing(self.storage):  # last, since an extension may save as it stops
                 await self._exits.aclose()
                 await self._supervisor.cancel_tasks()
 
@@ -333,7 +335,6 @@ class Node(ABC, Generic[Config, OwnMachine]):
 
     async def _check_periodically(self) -> None:
         while True:
-            await self._settings.record(self.config)
             self.check_certificates()
             if self._owner_token is not None:
                 self._owner_token.retry_saving()
@@ -374,6 +375,7 @@ class Node(ABC, Generic[Config, OwnMachine]):
             return
         network = replace(new.network, listen=before.network.listen)
         self.config = replace(new, state_dir=before.state_dir, api=before.api, network=network)
+        self._in_force.save(partial(encode_in_force, self.config))
         self.log.info("took up the changed settings, at revision %d", new.community.rules.revision)
         self._follow_roster()
         self._follow_config(before)

@@ -9,7 +9,7 @@ from typing import Generic
 from peakshift.errors import InputError
 from peakshift.fields import Fields
 from peakshift_service.configuration.includes import Settings
-from peakshift_service.configuration.reloading import Reloader, record_in_force
+from peakshift_service.configuration.reloading import Reloader
 from peakshift_service.configuration.tables import Config
 from peakshift_service.notices import NoticeBoard
 
@@ -26,7 +26,6 @@ class SettingsFollower(Generic[Config]):
         self._notices = notices
         self._reloader = Reloader(config, parse)
         self._reload_asked = False
-        self._recorded: Config | None = None
         self.lock = asyncio.Lock()
 
     @property
@@ -39,12 +38,6 @@ class SettingsFollower(Generic[Config]):
 
     def reload_soon(self) -> None:
         self._reload_asked = True
-
-    async def record(self, running: Config) -> None:
-        """Copy the settings in force to the state folder, if they have changed or the last try failed."""
-        if self._recorded is not running or "record" in self._notices.warnings:
-            self._recorded = running
-            self._notices.warn("record", await asyncio.to_thread(record_in_force, running))
 
     async def read_changes(self, running: Config) -> None:
         if not (self._reloader.file_changed() or self._reload_asked):

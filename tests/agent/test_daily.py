@@ -10,10 +10,8 @@ import numpy as np
 import pytest
 from aiohttp import web
 
-from peakshift.home.views.history import DayRecord
 from peakshift_agent.config import read_agent_config
 from peakshift_agent.daily import HomeDriver
-from peakshift_agent.daily_history import HistoryFolder
 from tests.helpers.rolling_harness import call, settled
 from tests.helpers.street_harness import fetch, get, process, until
 from tests.helpers.virtual_days import BATTERY, CAR, OSLO, WASH
@@ -53,7 +51,7 @@ async def test_the_street_rolls_over_midnight_and_exports_the_day(rolling, set_c
     set_clock("2026-03-29T00:00:01")
     view = await settled(street, lambda view: view.slot_starts[0].day == 29)
     assert len(view.slot_starts) == 46 + 48
-    await until((agent.config.state_dir / "history" / "2026-03-28.json").exists)
+    await until((agent.config.state_dir / "store/history" / "2026-03-28.json").exists)
     bills = list(csv.DictReader(io.StringIO((await call(agent, "/api/history/bills.csv"))[1])))
     assert [(row["date"][5:], row["final"]) for row in bills] == [
         ("03-28", "true"),
@@ -61,7 +59,7 @@ async def test_the_street_rolls_over_midnight_and_exports_the_day(rolling, set_c
         ("03-30", "false"),
     ]
     assert float(bills[1]["bill"]) + float(bills[2]["bill"]) == pytest.approx(view.bill, abs=1e-3)
-    (agent.config.state_dir / "history" / "2026-03-27.json").write_text('{"format": 1')
+    (agent.config.state_dir / "store/history" / "2026-03-27.json").write_text('{"format": 1')
     plans = list(csv.DictReader(io.StringIO((await call(agent, "/api/history/plans.csv"))[1])))
     assert {row["device"] for row in plans} == {"", "'=1+1"}
     assert len(plans) == 2 * (1 + 46 + 48)  # nothing from before the home joined
@@ -78,16 +76,16 @@ async def test_wishes_readings_and_a_started_run_survive_a_restart(rolling):
     )
     status, answer = await call(agent, "/api/wishes", {"wish": "start"})
     assert (status, answer["devices"][1]["power_kw"]) == (200, 2)
-    assert '"started":true' in (agent.config.state_dir / "daily.json").read_text()
+    assert '"started":true' in (agent.config.state_dir / "store/household/current.json").read_text()
     await street.stop(agent.id)
-    (agent.config.state_dir / "daily.json").write_text("")
+    (agent.config.state_dir / "store/household/current.json").write_text("")
     await street.start(agent.id)
     view = await settled(street)
     assert view.devices[0].energy_kwh == pytest.approx(12, abs=0.1)
     assert view.runs[0].start.isoformat() == answer["runs"][0]["start"]
     assert view.devices[2].level[38] == pytest.approx(9, abs=1.1)  # 5 in the file, and 20 minutes at 3 kW
     assert view.readings[0].value == 9
-    assert any("last good copy" in warning for warning in view.warnings)
+    assert any("its copy is in use" in warning for warning in view.warnings)
 
 
 async def test_mistakes_are_named_and_the_token_is_needed(rolling):
@@ -211,13 +209,3 @@ async def _reach(node, wish):
         return await call(node, "/api/wishes" if wish else "/api/view", wish)
     except aiohttp.ClientConnectionError:
         return None
-
-
-def test_history_keeps_the_newest_days(tmp_path, monkeypatch):
-    monkeypatch.setattr("peakshift_agent.daily_history.KEEP_DAYS", 3)
-    history = HistoryFolder(tmp_path / "history")
-    empty = {"starts": [], "net_kwh": [], "price": [], "estimated": [], "devices": {}}
-    for day in range(1, 6):
-        date = datetime(2026, 1, day, tzinfo=OSLO).date()
-        history.add(DayRecord(home="h", date=date, final=True, currency="", basis="agreed", homes=1, **empty))
-    assert [day.date.day for day in history.days()] == [3, 4, 5]

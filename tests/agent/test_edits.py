@@ -1,6 +1,5 @@
 """Changing the home through the API: what is kept, and what wins when the file changes too."""
 
-import json
 import shutil
 import tomllib
 from datetime import time
@@ -11,6 +10,8 @@ import pytest
 from peakshift.errors import InputError
 from peakshift_agent.config import read_agent_config
 from peakshift_agent.edits.merging import Edit, merge
+from peakshift_agent.state import EDITS
+from peakshift_service.store.records import RecordStore
 from tests.helpers.rolling_harness import call, settled
 from tests.helpers.street_harness import until
 from tests.helpers.virtual_days import BATTERY, CAR, ROOM, WASH
@@ -100,7 +101,7 @@ async def test_a_bad_change_is_named_and_changes_nothing(rolling, body, words):
     status, answer = await call(agent, "/api/home/changes", body)
     assert (status, words in answer["error"], "service.toml" in answer["error"]) == (400, True, False), answer
     assert in_force(agent) == {"car": CAR}
-    assert not (agent.config.state_dir / "home.json").exists()
+    assert not (agent.config.state_dir / "store/edits").exists()
 
 
 async def test_a_weather_services_key_stays_in_the_file_and_with_its_service(rolling):
@@ -118,7 +119,8 @@ async def test_a_weather_services_key_stays_in_the_file_and_with_its_service(rol
 
 async def test_a_change_that_cannot_be_saved_is_not_made(rolling):
     (agent,) = await rolling(homes=1, devices=[CAR]).start_all()
-    (agent.config.state_dir / "home.fallback.json").mkdir()
+    (agent.config.state_dir / "store").mkdir(exist_ok=True)
+    (agent.config.state_dir / "store/edits").touch()
     status, answer = await change(agent, "remove", "car")
     assert (status, in_force(agent)) == (507, {"car": CAR})
     assert "Nothing has changed" in answer["error"]
@@ -160,16 +162,18 @@ def test_the_stored_format_opens_and_damage_is_survived(rolling):
     stored.parent.mkdir()
 
     def names():
-        config = read_agent_config(path)
-        return [device.name for device in config.home_config.pattern.devices], " ".join(config.warnings)
+        store = RecordStore(stored.parent)
+        store.read(EDITS)
+        devices = read_agent_config(path).home_config.pattern.devices
+        return [device.name for device in devices], " ".join(store.damage.values())
 
     shutil.copy(FIXTURE, stored)
     assert names() == (["car", "battery"], "")
+    with pytest.raises(InputError, match="own state_dir"):
+        RecordStore(stored.parent).check_member("number 9")
     stored.write_bytes(b"\xff{")
-    assert names()[0] == ["car", "wash"] and "enter them again" in names()[1]
+    assert names()[0] == ["car", "wash"] and "made on the page could not be recovered" in names()[1]
     shutil.copy(FIXTURE, stored.with_name("home.fallback.json"))
     assert names()[0] == ["car", "battery"] and "its copy is in use" in names()[1]
-    for other, words in (({"format": 2}, "upgrade Peakshift"), ({"home": "number 9"}, "own state_dir")):
-        stored.write_text(json.dumps(json.loads(FIXTURE.read_text()) | other))
-        with pytest.raises(InputError, match=words):
-            names()
+    stored.unlink()  # as release 2's manual said, to drop the page's changes
+    assert names() == (["car", "wash"], "")

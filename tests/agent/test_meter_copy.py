@@ -28,8 +28,8 @@ async def test_a_second_start_does_not_read_the_file_again(rolling, monkeypatch,
     assert second.imported.start == first.config.home_config.imported.start
     assert second.imported.energy_kwh.tolist() == first.config.home_config.imported.energy_kwh.tolist()
 
-    copy = first.config.state_dir / "meter.copy"
-    copy.write_bytes(copy.read_bytes()[:-40] + bytes(40))
+    for copy in first.config.state_dir.glob("store/meter/*"):
+        copy.write_bytes(copy.read_bytes()[:-40] + bytes(40))
     await restart()
     assert reads
 

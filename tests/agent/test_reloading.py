@@ -6,7 +6,7 @@ import pytest
 
 from peakshift.negotiation.machine import COORDINATOR
 from peakshift_agent.config import parse_agent_config, read_agent_config
-from peakshift_service.configuration.reloading import PATIENCE_S, RECORD_NAME, Reloader
+from peakshift_service.configuration.reloading import PATIENCE_S, Reloader
 from tests.helpers.shared import ROOT
 from tests.helpers.street_harness import until
 
@@ -68,7 +68,7 @@ async def test_a_removed_neighbour_loses_its_link(make_street):
 async def test_a_restart_before_the_time_keeps_the_earlier_settings(make_street):
     street = make_street(2)
     agent, _ = await street.start_all()
-    await until((agent.config.state_dir / RECORD_NAME).exists)
+    await until((agent.config.state_dir / "store/in-force/current.json").exists)
     await street.stop(agent.id)
     street.files[agent.id]["community"] |= {"size": 9, "revision": 1, "effective": TOMORROW}
     status = (await street.start(agent.id)).status()
@@ -81,7 +81,7 @@ async def test_the_first_format_of_the_settings_in_force_opens_whole(make_street
     street.files[street.ids[0]]["home"]["id"] = "ash"
     folder = street.write(street.ids[0]).parent / "service-state"
     folder.mkdir()
-    shutil.copy(ROOT / "tests/fixtures/in-force-1.toml", folder / RECORD_NAME)
+    shutil.copy(ROOT / "tests/fixtures/in-force-1.toml", folder / "in-force.toml")
     latest = read_agent_config(street.path(street.ids[0]))
     config = reloader_for(latest).at_start(latest, time.time())
     assert (config.community.rules.revision, config.community.terms.grid.slots) == (4, 3)

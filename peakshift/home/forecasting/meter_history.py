@@ -1,6 +1,5 @@
 """A meter file's history, and the copy that spares an agent from reading the file at every start."""
 
-import zlib
 from dataclasses import dataclass
 from datetime import UTC, datetime, tzinfo
 from pathlib import Path
@@ -8,15 +7,9 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
-from peakshift.errors import InputError
 from peakshift.fields import Fields
-from peakshift.files import change_stamp, read_bytes
+from peakshift.files import change_stamp
 from peakshift.forecast import LoadHistory
-
-COPY_NAME = "meter.copy"
-FORMAT = 1
-
-_MAX_COPY_BYTES = 1 << 23
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,18 +30,17 @@ class _Series(msgspec.Struct):
 
 
 class _Copy(msgspec.Struct):
-    format: int
     origin: str
     imported: _Series | None
     exported: _Series | None
     notes: tuple[str, ...]
 
 
-def read_meter_history(fields: Fields, zone: tzinfo, folder: Path, state_dir: Path | None) -> MeterHistory:
-    """Read `[home.meter]`. The copy in `state_dir` counts only while its origin is the same."""
+def read_meter_history(fields: Fields, zone: tzinfo, folder: Path, copy: bytes | None) -> MeterHistory:
+    """Read `[home.meter]`. The stored `copy` counts only while its origin is the same."""
     path = folder / fields.text("file")
     origin = _origin(path, fields, zone)
-    stored = _load(state_dir / COPY_NAME, origin) if state_dir else None
+    stored = _load(copy, origin) if copy else None
     if stored:
         return stored
     # Imported here, so that an agent that has its copy does not pay for the readers.
@@ -61,20 +53,14 @@ def read_meter_history(fields: Fields, zone: tzinfo, folder: Path, state_dir: Pa
         None if history is None or history.is_empty else history.recent()
         for history in (data.imported, data.exported)
     )
-    body = msgspec.msgpack.encode(
-        _Copy(FORMAT, origin, _series(imported), _series(exported), data.assumptions)
-    )
-    return MeterHistory(imported, exported, data.assumptions, body + _checksum(body))
+    new_copy = msgspec.json.encode(_Copy(origin, _series(imported), _series(exported), data.assumptions))
+    return MeterHistory(imported, exported, data.assumptions, new_copy)
 
 
 def _origin(path: Path, fields: Fields, zone: tzinfo) -> str:
     """The file, the answers about it, and the installed program, since an upgrade may read it better."""
     installed_ns = Path(__file__).stat().st_mtime_ns
     return repr((change_stamp(path), sorted(fields.raw.items()), str(zone), installed_ns))
-
-
-def _checksum(body: bytes) -> bytes:
-    return zlib.crc32(body).to_bytes(4)
 
 
 def _series(history: LoadHistory | None) -> _Series | None:
@@ -92,13 +78,9 @@ def _history(series: _Series | None) -> LoadHistory | None:
     return LoadHistory(datetime.fromtimestamp(series.start_s, UTC), series.interval_minutes, energy_kwh)
 
 
-def _load(path: Path, origin: str) -> MeterHistory | None:
-    """None for a copy that is missing, damaged or outdated. The file is then read again."""
-    try:
-        data = read_bytes(path, _MAX_COPY_BYTES)
-        copy = msgspec.msgpack.decode(data[:-4], type=_Copy) if data[-4:] == _checksum(data[:-4]) else None
-    except (InputError, msgspec.MsgspecError):
+def _load(data: bytes, origin: str) -> MeterHistory | None:
+    """None for a copy that is outdated. The file is then read again."""
+    if msgspec.json.decode(data)["origin"] != origin:
         return None
-    if copy is None or (copy.format, copy.origin) != (FORMAT, origin):
-        return None
+    copy = msgspec.json.decode(data, type=_Copy)
     return MeterHistory(_history(copy.imported), _history(copy.exported), copy.notes)

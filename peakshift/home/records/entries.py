@@ -99,7 +99,7 @@ class Job(Struct, omit_defaults=True):
     """The deadline that it missed, while it carries on."""
     at_once_kwh: Amount = 0.0
     """Until this much is done, it does not wait for a better price."""
-    estimator: ChargeEstimator = field(default_factory=ChargeEstimator, name="gauge")
+    estimator: ChargeEstimator = field(default_factory=ChargeEstimator)
 
     @property
     def deadline_s(self) -> float:
@@ -132,7 +132,7 @@ class Records(Struct):
     at_s: Instant
     """Everything before this instant is past, and fixed."""
     jobs: list[Job] = []
-    schedules: dict[str, PowerSchedule] = field(default_factory=dict, name="tracks")
+    schedules: dict[str, PowerSchedule] = {}
     """Before `at_s`, what each device drew. From then on its plan, which live control never changes."""
     deviations: dict[str, Span] = {}
     """Each setpoint in force that differs from the plan. It is stored, so that a restart books it too."""
@@ -144,7 +144,7 @@ class Records(Struct):
     opted_out_until_s: Instant | None = None
     adjustments: list[Adjustment] = []
     notices: list[Notice] = []
-    deadline_margin: tuple[Instant, Amount] | None = field(default=None, name="setback")
+    deadline_margin: tuple[Instant, Amount] | None = None
     """When the home last lost more time to trimming or an outage than it then allowed for, and how much."""
     last_hot_s: dict[str, Instant] = {}
     """For each tank, when it was last hot enough to kill legionella."""

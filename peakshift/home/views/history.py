@@ -11,11 +11,8 @@ from msgspec import Struct
 
 from peakshift.home.records.schedule import Amount
 from peakshift.home.records.view import Basis, OwnerView
-from peakshift.home.state import FORMAT
 from peakshift.site.billing import MoneyKind
 from peakshift.study.plans_csv import text_cell
-
-KEEP_DAYS = 400
 
 PLAN_COLUMNS = (
     "home", "device", "start", "energy_kwh", "price", "price_estimated", "final",
@@ -28,7 +25,6 @@ BILL_COLUMNS = (
 
 
 class DayRecord(Struct, frozen=True, kw_only=True):
-    format: int = FORMAT
     home: str
     date: date
     final: bool

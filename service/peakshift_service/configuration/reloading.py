@@ -1,21 +1,27 @@
 """Noticing a changed configuration file, and deciding when it takes effect."""
 
+import tomllib
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Generic
 
+import msgspec
 import tomli_w
 
 from peakshift.errors import InputError
 from peakshift.fields import Fields
-from peakshift.files import change_stamp, read_toml, write_atomically
+from peakshift.files import change_stamp
 from peakshift_service.configuration.includes import Settings, read_settings
 from peakshift_service.configuration.tables import FORMAT, Config, ServiceConfig
+from peakshift_service.store.records import Kind, RecordStore
 
 PATIENCE_S = 30.0
 """How long new settings wait for a running negotiation, which may be stuck on peers that have moved on."""
 
-RECORD_NAME = "in-force.toml"
+IN_FORCE = Kind(
+    "in-force", "the settings in force", lambda body: tomllib.loads(msgspec.json.decode(body, type=str))
+)
+"""For a restart before `effective`. It holds TOML, whose dates and times JSON would turn into text."""
 
 _COMMUNITY_TABLES = ("community", "neighbours", "members")
 """With the coordinator's address, what a whole community changes at one moment."""
@@ -43,7 +49,7 @@ class Reloader(Generic[Config]):
         """The settings to start on. Before `effective`, those that this service last ran."""
         if not latest.community.is_due(wall_s):
             with suppress(InputError):
-                record = Fields(read_toml(latest.state_dir / RECORD_NAME), RECORD_NAME)
+                record = Fields(RecordStore(latest.state_dir).read(IN_FORCE), IN_FORCE.holds)
                 record.version(FORMAT)
                 earlier = self._until_effective(latest, record.raw)
                 if earlier and earlier.community.rules.revision < latest.community.rules.revision:
@@ -116,18 +122,9 @@ class Reloader(Generic[Config]):
         return [change_stamp(path) for path in self._paths]
 
 
-def record_in_force(config: ServiceConfig) -> str | None:
-    """Keep the running settings for a restart before `effective`. Gives a warning or None."""
-    path = config.state_dir / RECORD_NAME
+def encode_in_force(config: ServiceConfig) -> bytes:
     home = {"home": config.document["home"]} if "home" in config.document else {}
-    data = tomli_w.dumps({"format": FORMAT} | _community_part(config.document) | home).encode()
-    try:
-        if not path.exists() or path.read_bytes() != data:
-            path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-            write_atomically(path, data, 0o600)
-    except OSError as error:
-        return f"the settings in force cannot be copied to {path} ({error.strerror})"
-    return None
+    return msgspec.json.encode(tomli_w.dumps({"format": FORMAT} | _community_part(config.document) | home))
 
 
 def _community_part(document: dict[str, object]) -> dict[str, object]:
@@ -136,4 +133,4 @@ def _community_part(document: dict[str, object]) -> dict[str, object]:
 
 
 def _network(document: dict[str, object]) -> dict[str, object]:
-    return Fields(document, RECORD_NAME).table("network", optional=True).raw
+    return Fields(document, IN_FORCE.holds).table("network", optional=True).raw

@@ -4,17 +4,18 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import date, tzinfo
+from typing import Annotated
 
 import numpy as np
-from msgspec import Struct
+from msgspec import Meta, Struct, json
 
 from peakshift.clock.local import edges_s, local_date
 from peakshift.negotiation.machine import Agreement
 from peakshift.site.terms import Terms
 from peakshift.vectors import Vector
+from peakshift_service.store.records import Kind, RecordStore
 from peakshift_service.web.community_view import DayTotal
 
-FORMAT = 1
 SHOWN_DAYS = 62
 """Enough for this month and the whole of the last."""
 
@@ -36,9 +37,8 @@ class StreetSlot(Struct, frozen=True, array_like=True):
 class StreetDay(Struct, kw_only=True):
     """The stored form of one local day. Slots about which nothing is known are left out."""
 
-    format: int = FORMAT
     date: date
-    slots: list[StreetSlot]
+    slots: Annotated[list[StreetSlot], Meta(min_length=1)]
 
     def total(self) -> DayTotal:
         slots = self.slots
@@ -53,6 +53,13 @@ class StreetDay(Struct, kw_only=True):
             minutes_over=sum(slot.minutes for slot in over),
             cost=sum(slot.cost for slot in slots),
         )
+
+
+STREET = Kind("street", "one of the street's past days", json.Decoder(StreetDay).decode, keep=400)
+
+
+def stored_diary(store: RecordStore) -> "StreetDiary":
+    return StreetDiary(filter(None, (store.read(STREET, key) for key in store.keys(STREET)[-SHOWN_DAYS:])))
 
 
 def energy_cost(terms: Terms, load_kwh: Vector, agreement: Agreement | None) -> Vector:

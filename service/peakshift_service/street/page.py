@@ -2,9 +2,10 @@
 
 import asyncio
 from collections.abc import Callable, Iterable
-from datetime import date
+from functools import partial
 from typing import Any
 
+import msgspec
 from aiohttp import web
 
 from peakshift.grid import TimeGrid
@@ -14,9 +15,8 @@ from peakshift.study.result import Checkpoint
 from peakshift_service import wall_clock
 from peakshift_service.extension import Extension
 from peakshift_service.node import Node
-from peakshift_service.street.diary import StreetDay, StreetDiary
+from peakshift_service.street.diary import STREET, StreetDiary, stored_diary
 from peakshift_service.street.figures import describe_street
-from peakshift_service.street.folder import StreetFolder
 from peakshift_service.web import community_view as views
 
 SAMPLE_S = 5.0
@@ -35,9 +35,8 @@ class StreetRoutes(Extension):
         """`peers` are the homes that the node's file lists."""
         self._node = node
         self._peers = peers
-        self._folder = StreetFolder(node.config.state_dir / "street")
+        self._saver = node.storage.saver(STREET)
         self._diary = StreetDiary()
-        self._unsaved: dict[date, StreetDay] = {}
         self._agreed: tuple[TimeGrid, Agreement] | None = None
 
     def routes(self) -> Iterable[web.AbstractRouteDef]:
@@ -46,7 +45,7 @@ class StreetRoutes(Extension):
     async def start(self) -> None:
         self._node.subscribe(self._note_agreement)
         if self._node.config.community.calendar.rolling:
-            self._diary = await asyncio.to_thread(StreetDiary, self._folder.recent())
+            self._diary = await asyncio.to_thread(stored_diary, self._node.storage.store)
             self._node.spawn(self._keep_diary())
 
     def _note_agreement(self) -> None:
@@ -73,20 +72,9 @@ class StreetRoutes(Extension):
                 days = self._diary.observe(
                     wall_clock.wall_s(), street_kw, terms, self._agreement(terms), zone
                 )
-                if days:
-                    self._unsaved |= {day.date: day for day in days}
-                    await self._save()
+                for day in days:
+                    self._saver.save(partial(msgspec.json.encode, day), str(day.date))
             await asyncio.sleep(SAMPLE_S)
-
-    async def _save(self) -> None:
-        """What cannot be saved now is tried again when the next slot ends."""
-        try:
-            for day in list(self._unsaved.values()):
-                await asyncio.to_thread(self._folder.save, day)
-                del self._unsaved[day.date]
-            self._node.warn("street", None)
-        except OSError as error:
-            self._node.warn("street", f"{self._folder.folder} cannot be written ({error.strerror})")
 
     async def _get_community(self, _request: web.Request) -> web.Response:
         node = self._node
@@ -131,9 +119,8 @@ class StreetRoutes(Extension):
     def _notices(self, machine: Machine) -> list[str]:
         # A home's own warnings may name its devices, and are on its own page.
         notices = list(machine.status().warnings[:_MOST_NOTICES]) if self._node.id == COORDINATOR else []
-        if self._folder.unreadable:
-            names = ", ".join(self._folder.unreadable[:_MOST_NOTICES])
-            notices.append(f"The past days leave out files that cannot be read: {names}.")
+        if lost := self._node.storage.store.lost(STREET):
+            notices.append(f"The past days leave out what cannot be read: {', '.join(lost[:_MOST_NOTICES])}.")
         counted = [check for check in machine.checks if check.homes]
         latest = counted[-1] if counted else machine.agreement
         if latest and latest.homes == 1:

@@ -146,7 +146,7 @@ async def test_a_login_is_checked_and_the_password_never_shown(wired, broker, ca
     with pytest.raises(InputError, match="add username and password"):
         await check(street, broker=port)
     assert watcher.all(f"{street.base}/availability") == [b"online"]  # checking displaced nobody
-    stored = [path.read_text(errors="replace") for path in agent.config.state_dir.glob("*.*")]
+    stored = [path.read_text(errors="replace") for path in agent.config.state_dir.rglob("[!.]*.*")]
     everything = f"{shown} {caplog.text} {stored} {[each.payload for each in watcher.heard]}"
     assert "refuses the login" in caplog.text and "xyzzy" not in everything
 

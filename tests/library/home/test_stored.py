@@ -5,32 +5,25 @@ from contextlib import suppress
 from datetime import datetime
 from random import Random
 
+import msgspec
 import pytest
 
 from peakshift.clock.trust import Moment
 from peakshift.errors import InputError
 from peakshift.home.core.home_core import HomeCore, HomeSettings
 from peakshift.home.household import Household
-from peakshift.home.state import decode, decode_state, encode
+from peakshift.home.state import decode_state, encode
 from peakshift.home.views.history import DayRecord, export
 from peakshift.negotiation.machine import Peers
 from tests.helpers.shared import ROOT
+from tests.helpers.stored import holds, migrated
 from tests.helpers.virtual_days import BATTERY, CAR, OSLO, ROOM, WASH, Days, home_config_of, oslo
 
-STATE = (ROOT / "tests/fixtures/daily-1.json").read_bytes()
-DAY = (ROOT / "tests/fixtures/daily-history-1.json").read_bytes()
+STATE = migrated("household", "daily.json", (ROOT / "tests/fixtures/daily-1.json").read_bytes())
+DAY = migrated("history", "2026-01-12.json", (ROOT / "tests/fixtures/daily-history-1.json").read_bytes())
 HOME = {"id": "home-0", "fixed_kwh": 0.3, "devices": [CAR, WASH, BATTERY, ROOM]}
 SETTINGS = {"slot_minutes": 60, "prices": {"source": "prices.csv", "estimate": 0.1}}
 SAVED = Moment(oslo("2026-01-13T03:00"), 0)
-
-
-def holds(new, old):
-    """Whether a document has all that an older one had. It may have more fields."""
-    if isinstance(old, dict):
-        return all(key in new and holds(new[key], value) for key, value in old.items())
-    if isinstance(old, list):
-        return len(new) == len(old) and all(map(holds, new, old))
-    return new == old
 
 
 def test_the_first_releases_state_opens_whole():
@@ -44,14 +37,9 @@ def test_the_first_releases_state_opens_whole():
 
 
 def test_the_first_releases_day_opens_whole():
-    day = decode(DAY, DayRecord)
+    day = msgspec.json.decode(DAY, type=DayRecord)
     assert holds(json.loads(encode(day)), json.loads(DAY))
     assert b"".join(export("bills", [day])).splitlines()[1].startswith(b'"home-0","2026-01-12",')
-
-
-def test_a_later_format_is_kept_and_refused():
-    with pytest.raises(InputError, match="upgrade"):
-        decode_state(b'{"format": 2, "anything": []}')
 
 
 def test_another_homes_state_is_not_used():

@@ -5,15 +5,16 @@ from dataclasses import replace
 from datetime import date
 from pathlib import Path
 
+import msgspec
 import numpy as np
 import pytest
 
 from peakshift.fields import Fields
 from peakshift.negotiation.machine import Agreement
 from peakshift.site.calendar import read_calendar
-from peakshift_service.street.diary import StreetDiary
+from peakshift_service.store.records import RecordStore
+from peakshift_service.street.diary import STREET, StreetDiary, stored_diary
 from peakshift_service.street.figures import describe_street
-from peakshift_service.street.folder import StreetFolder
 from tests.helpers.virtual_days import oslo
 
 FIXTURE = Path(__file__).parents[2] / "fixtures" / "street-day-1.json"
@@ -82,21 +83,23 @@ def test_nothing_is_invented_and_the_past_never_changes():
 
 
 def test_a_restart_keeps_the_days_and_fills_todays_gap_from_the_agreement(tmp_path):
-    calendar, folder = calendar_with(), StreetFolder(tmp_path)
+    calendar, store = calendar_with(), RecordStore(tmp_path)
     for day in live(StreetDiary(), calendar, "2026-10-24T23:00", "2026-10-25T01:00"):
-        folder.save(day)
-    diary = StreetDiary(folder.recent())
+        store.write(STREET, msgspec.json.encode(day), str(day.date))
+    diary = stored_diary(store)
     live(diary, calendar, "2026-10-25T23:00", "2026-10-26T00:00", agreed_kw=2)
     assert [(day.hours, day.energy_kwh) for day in diary.totals] == [(1, 8), (25, 8 + 24 * 2)]
 
 
 def test_the_stored_format_opens_and_a_damaged_day_is_set_aside(tmp_path):
-    shutil.copy(FIXTURE, tmp_path / "2026-01-11.json")
-    (tmp_path / "2026-01-12.json").write_text("{")
-    folder = StreetFolder(tmp_path)
-    diary = StreetDiary(folder.recent())
+    (tmp_path / "street").mkdir()
+    shutil.copy(FIXTURE, tmp_path / "street/2026-01-11.json")
+    (tmp_path / "street/2026-01-12.json").write_text("{")
+    store = RecordStore(tmp_path)
+    diary = stored_diary(store)
     assert [(day.date, day.peak_kw, day.cost) for day in diary.totals] == [(date(2026, 1, 11), 24, 6.4)]
-    assert folder.unreadable == ["2026-01-12.json"]
-    folder.save(*live(diary, calendar_with(), "2026-01-12T09:00", "2026-01-12T10:00"))
-    assert (tmp_path / "2026-01-12.unread").read_text() == "{"
-    assert len(list(folder.recent())) == 2
+    assert store.lost(STREET) == ["2026-01-12"]
+    (day,) = live(diary, calendar_with(), "2026-01-12T09:00", "2026-01-12T10:00")
+    store.write(STREET, msgspec.json.encode(day), str(day.date))
+    assert (tmp_path / "damaged/street/2026-01-12.json").read_text() == "{"
+    assert len(stored_diary(store).totals) == 2

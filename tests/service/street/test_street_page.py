@@ -88,7 +88,8 @@ async def test_a_home_shows_the_street_on_a_phone_with_its_past_after_a_restart(
     await get(agent, "/community")
     set_clock("2026-01-12T19:29:59.7")
     stored = [
-        street.nodes[name].config.state_dir / "street/2026-01-12.json" for name in (agent.id, COORDINATOR)
+        street.nodes[name].config.state_dir / "store/street/2026-01-12.json"
+        for name in (agent.id, COORDINATOR)
     ]
     await until(lambda: all(path.exists() for path in stored))
     await street.stop(agent.id)

@@ -195,6 +195,8 @@ def test_ten_homes_agree_and_again_after_one_joins_and_one_leaves(opt, tmp_path,
             host.process.terminate()
         assert {host.process.wait(60) for host in hosts.values()} == {0}
         assert all(
-            (host.state / "state.json").exists() for name, host in hosts.items() if name != "coordinator"
+            (host.state / "store/plan/current.json").exists()
+            for name, host in hosts.items()
+            if name != "coordinator"
         )
         assert "Traceback" not in lan.logs()

@@ -119,7 +119,7 @@ LOCAL_FAULTS = {
     "chmod o-rw": (0, lambda _, home: (home / "key.pem").chmod(0o644)),
     "does not hold a usable token": (1, lambda _, home: put(home / "token", "short")),
     "is not a folder that this user can write to": (1, lambda _, home: put(home / "state", "")),
-    "state.json is damaged": (0, lambda _, home: put(home / "state/state.json", "{")),
+    "state.json was damaged": (0, lambda _, home: put(home / "state/state.json", "{")),
     "was set aside": (0, lambda _, home: put(home / "state/state.json.damaged", "")),
 }
 

@@ -10,13 +10,13 @@ from pathlib import Path
 
 from peakshift.clock.trust import ClockTrust
 from peakshift.errors import InputError
-from peakshift.files import read_bytes
-from peakshift_agent.config import AgentConfig
-from peakshift_agent.state import decode_state
-from peakshift_agent.storage import MAX_STATE_BYTES
+from peakshift_agent.state import EDITS, HISTORY, HOUSEHOLD, METER, PLAN
 from peakshift_service import wall_clock
+from peakshift_service.configuration.reloading import IN_FORCE
 from peakshift_service.configuration.tables import ServiceConfig
 from peakshift_service.links.tls import Credentials, member_label
+from peakshift_service.store.records import DAMAGED, RecordStore
+from peakshift_service.street.diary import STREET
 from peakshift_service.web.owner_token import read_token
 from peakshift_tools.doctor.findings import Diagnosis, Level, from_error, from_warning
 
@@ -100,18 +100,22 @@ def check_state(config: ServiceConfig) -> Iterator[Diagnosis]:
     else:
         verb = "is writable" if nearest == folder else "will be created"
         yield Diagnosis("ok", "state", f"{folder} {verb}, with {free_bytes / 2**20:,.0f} MiB free")
-    if isinstance(config, AgentConfig) and (path := folder / "state.json").exists():
-        try:
-            decode_state(config.id, read_bytes(path, MAX_STATE_BYTES))
-        except InputError as error:
-            yield Diagnosis("problem", "state", f"{path}: {error.where} {error.problem}", error.fix)
-        except ValueError:
-            fix = "start the agent, which uses its last good copy; if this recurs, replace the SD card"
-            yield Diagnosis("warning", "state", f"{path} is damaged", fix)
-    for path in sorted(folder.glob("*.damaged")):
-        yield Diagnosis(
-            "warning", "state", f"{path} was set aside as damaged", "check the disk, then delete it"
-        )
+    yield from _check_records(RecordStore(folder), config.id)
+
+
+def _check_records(store: RecordStore, member: str) -> Iterator[Diagnosis]:
+    try:
+        store.check_member(member)
+        for kind in (PLAN, HOUSEHOLD, HISTORY, EDITS, METER, IN_FORCE, STREET):
+            for key in store.keys(kind):
+                store.inspect(kind, key)
+    except InputError as error:
+        yield from_error("state", error)
+    for text in store.damage.values():
+        fix = "start the service, which mends what it can; if this recurs, replace the SD card"
+        yield Diagnosis("warning", "state", text, fix)
+    for path in sorted(store.folder.glob(f"*{DAMAGED}")):
+        yield Diagnosis("warning", "state", f"{path} was set aside", "check the disk, then delete it")
 
 
 def _check_private(subject: str, path: Path) -> Iterator[Diagnosis]:

@@ -23,7 +23,7 @@ from peakshift.home.core.prices import FetchedQuotes, SharePrices
 from peakshift.home.state import decode_state
 from peakshift.home.views.history import DayRecord
 from peakshift.negotiation.machine import COORDINATOR, Agreement, Machine, State
-from peakshift_agent import state as memory_file
+from peakshift_agent.state import decode_memory, encode_memory
 from peakshift_tools.simulation.network import VirtualNetwork
 from peakshift_tools.simulation.virtual_member import VirtualMember
 
@@ -66,7 +66,7 @@ class VirtualHome(VirtualMember):
 
     def start(self) -> None:
         stored = decode_state(self.disk["daily"]) if "daily" in self.disk else None
-        memory = memory_file.decode_state(self.id, self.disk["state"]) if "state" in self.disk else None
+        memory = decode_memory(self.disk["state"]) if "state" in self.disk else None
         self.core = HomeCore(self.settings, stored, memory, rng=Random(self._rng.random()))
         self.step()
 
@@ -119,7 +119,7 @@ class VirtualHome(VirtualMember):
                     pass  # every virtual member fetches for itself
                 case SaveMemory():
                     if self.may_restart:
-                        self.disk["state"] = memory_file.encode_state(self.id, command.memory)
+                        self.disk["state"] = encode_memory(command.memory)
                 case SaveHousehold():
                     # A save that may wait is taken never to happen, which is the worst that a crash can do.
                     if command.urgency >= Urgency.SOON:
