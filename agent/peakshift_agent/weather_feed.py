@@ -2,6 +2,7 @@
 
 import asyncio
 import random
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 from peakshift.errors import InputError
@@ -9,10 +10,10 @@ from peakshift.home.inputs.readings import read_reading
 from peakshift_agent.daily import HomeDriver
 from peakshift_agent.node import HomeNode
 from peakshift_service.extension import Extension
-from peakshift_service.fetching import Fetcher, FetchError
 
 if TYPE_CHECKING:
     from peakshift.home.forecasting.weather_sources import WeatherSource
+    from peakshift_service.fetching import Fetcher
 
 REFRESH_S = 3600.0
 RETRY_S = 900.0
@@ -27,9 +28,14 @@ class WeatherFeed(Extension):
     def __init__(self, node: HomeNode, home: HomeDriver) -> None:
         self._node = node
         self._home = home
-        self._fetcher = Fetcher("the weather", "[home.weather]")
         self._source: WeatherSource | None = None
         self._task: asyncio.Task[None] | None = None
+
+    @cached_property
+    def _fetcher(self) -> "Fetcher":
+        from peakshift_service.fetching import Fetcher  # only a home that asks for a forecast pays for it
+
+        return Fetcher("the weather", "[home.weather]")
 
     async def start(self) -> None:
         self.reconfigure()
@@ -54,6 +60,8 @@ class WeatherFeed(Extension):
 
     async def _fetch(self, source: "WeatherSource") -> str | None:
         """Returns what went wrong, if anything."""
+        from peakshift_service.fetching import FetchError
+
         try:
             urls = source.requests(self._node.config.home_config.calendar.days)
             downloads = [await self._fetcher.get(url) for url in urls]

@@ -13,7 +13,6 @@ from peakshift.home.core.prices import FetchedQuotes, HeardPrices, PriceNews, Sh
 from peakshift.site.market import Market, MarketSide
 from peakshift_service import wall_clock
 from peakshift_service.node import Node
-from peakshift_service.price_client import FetchedPrices, PriceClient
 
 RETRY_S = 60.0
 POLL_S = 2.0
@@ -31,6 +30,8 @@ class _Subscriber:
     """When one side of the market is fetched, and how that last went."""
 
     def __init__(self, side: MarketSide, market: Market) -> None:
+        from peakshift_service.price_client import FetchedPrices, PriceClient  # only a market pays for it
+
         self._zone = market.calendar.zone
         self._settings = (
             side.source,

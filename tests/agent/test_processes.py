@@ -155,3 +155,4 @@ print(*sys.modules)
     imported = set(subprocess.run(command, check=True, capture_output=True, text=True).stdout.split())
     assert "aiohttp" in imported
     assert not imported & {"cryptography", "networkx", "rich", "scipy", "matplotlib", "aiomqtt", "openpyxl"}
+    assert not imported & {"peakshift.allocation.watch", "peakshift_service.fetching"}

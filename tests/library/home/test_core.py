@@ -3,6 +3,7 @@
 from peakshift.clock.trust import Moment
 from peakshift.home.core.commands import Attach, SaveHousehold, Urgency
 from peakshift.home.core.home_core import HomeCore, HomeSettings, Stage
+from peakshift.home.core.prices import FetchedQuotes, HeardPrices, SharePrices
 from peakshift.home.inputs.wishes import Start
 from peakshift.negotiation.machine import Peers
 from tests.helpers.virtual_days import CAR, WASH, Days, home_config_of, oslo
@@ -61,3 +62,15 @@ def test_asking_for_another_days_terms_leaves_the_price_window_alone():
     before = core.market.grid, core.market.stored()
     core.market.terms_at(EVENING_S + 30 * 86400)
     assert (core.market.grid, core.market.stored()) == before
+
+
+def test_a_price_is_one_event_that_is_shared_answered_and_planned_on():
+    fetching, hearing = (core_of(CAR, prices={"source": "prices.csv", "estimate": 0.1}) for _ in range(2))
+    for core in (fetching, hearing):
+        core.step(after(0))
+    empty, news = hearing.market.bulletin(), FetchedQuotes({"prices": {int(EVENING_S // 900): 5}})
+    assert SharePrices() in fetching.take_prices(news, after(1))
+    assert fetching.take_prices(news, after(2)) == []
+    assert fetching.take_prices(HeardPrices("peer", empty), after(2)) == [SharePrices("peer")]
+    assert SharePrices() in hearing.take_prices(HeardPrices("peer", fetching.market.bulletin()), after(2))
+    assert any(isinstance(command, Attach) for command in hearing.step(after(60)))
