@@ -5,9 +5,7 @@ from datetime import tzinfo
 
 from peakshift.clock.zones import find_zone
 from peakshift.fields import Fields
-from peakshift.tables.inquiry import Inquiry, TableOptions, flag
-
-__all__ = ["CHOICES", "OPTION_FIELDS", "MeterInquiry", "MeterOptions", "find_zone", "flag", "read_options"]
+from peakshift.tables.inquiry import Inquiry, TableOptions
 
 CHOICES = {
     "unit": ("kWh", "Wh", "MWh", "kW", "W"),

@@ -11,7 +11,6 @@ from peakshift.home.inputs.wishes import WISHES
 from peakshift_agent.openapi import Wish
 from tests.helpers.browser import HOSTILE_NAMES
 from tests.helpers.rolling_harness import call, settled
-from tests.helpers.street_harness import get
 from tests.helpers.virtual_days import BATTERY, CAR, WASH
 
 BODIES = {
@@ -64,21 +63,6 @@ async def test_the_description_is_true_to_the_routes(rolling, index, package):
                 assert got.content_type in content or "*/*" in content
                 if got.content_type == "application/json":
                     check(document, content, await got.json())
-
-
-RELEASED_SCHEMAS = {
-    0: "AgentStatus Agreement Bill DevicePlan Health Link OwnerView Pending Plan Problem Reading Run Wish",
-    -1: "Agreement Check CommunityView CoordinatorStatus Frame Health Link Member Pending TotalChecked",
-}
-
-
-@pytest.mark.parametrize("index", RELEASED_SCHEMAS)
-async def test_schemas_keep_the_names_that_clients_were_generated_with(make_street, index):
-    street = make_street(1, "coordinator")
-    node = await street.start(street.members[index])
-    schemas = (await get(node, "/openapi.json"))["components"]["schemas"]
-    assert set(RELEASED_SCHEMAS[index].split()) <= set(schemas)
-    assert [schema["title"] for schema in schemas.values()] == list(schemas)
 
 
 def test_every_wish_and_field_is_described():

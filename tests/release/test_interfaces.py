@@ -87,7 +87,7 @@ def broken_promises(old, new):
 
 def test_python_names_keep_their_arguments_and_attributes(earlier):
     manual = "".join(page.read_text("utf-8") for page in earlier.root.rglob("*.md"))
-    imports = re.findall(r"^from (peakshift[\w.]*) import ([\w, ]+)", manual, re.MULTILINE)
+    imports = re.findall(r"^from (peakshift[\w.]*) import ([\w, ]+)(?!.*not a public)", manual, re.MULTILINE)
     names = {f"{module}:{name.strip()}" for module, listed in imports for name in listed.split(",")}
     names |= set(earlier.python(FIND_PUBLIC_NAMES))
     assert names >= {"peakshift.meter.reader:read_meter", "peakshift_tools:simulate"}

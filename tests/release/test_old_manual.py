@@ -1,4 +1,4 @@
-"""The examples in release 1's manual run on today's code."""
+"""The examples in each earlier release's manual run on today's code."""
 
 import os
 import re
@@ -17,8 +17,8 @@ pytestmark = pytest.mark.long
 
 RUNNERS = {"sh": ["bash", "-euo", "pipefail", "-c"], "python": [sys.executable, "-W", "error", "-c"]}
 TOPICS = (
-    "community", "deployment", "devices", "home-assistant", "household", "meter-files",
-    "paper", "prices", "protocol", "research", "swarm",
+    "chargers", "community", "contract", "deployment", "devices", "home-assistant", "household",
+    "meter-files", "paper", "prices", "replay", "research", "swarm",
 )  # fmt: skip
 PAGES = ["README.md", *(f"docs/{topic}.md" for topic in TOPICS)]
 
@@ -37,19 +37,18 @@ def first_of_free_ports(count):
     raise AssertionError("no ports are free")
 
 
-def test_every_page_with_an_example_is_listed(release_1):
-    pages = (
-        page for page in release_1.root.rglob("*.md") if any(info in RUNNERS for info, _ in blocks(page))
-    )
-    assert {page.relative_to(release_1.root).as_posix() for page in pages} == set(PAGES)
+def test_every_page_with_an_example_is_listed(earlier):
+    """But for protocol.md, whose example is of a protocol and an encoder that are not kept."""
+    pages = (page for page in earlier.root.rglob("*.md") if any(info in RUNNERS for info, _ in blocks(page)))
+    assert {page.relative_to(earlier.root).as_posix() for page in pages} - {*PAGES} == {"docs/protocol.md"}
 
 
 @pytest.mark.parametrize("page", PAGES)
-def test_the_examples_run(release_1, site, page):
+def test_the_examples_run(earlier, site, page):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     # Today's manual uses the same ports, and its test may be running.
     ports = {"127.0.0.1:7491": site.address(), "--port 7600": f"--port {first_of_free_ports(10)}"}
-    for info, text in blocks(release_1.root / page):
+    for info, text in blocks(earlier.root / page) if (earlier.root / page).exists() else ():
         for printed, free in ports.items():
             text = text.replace(printed, free)
         if title := re.search(r'title="([^"]+)"', info):
@@ -67,8 +66,8 @@ def test_the_examples_run(release_1, site, page):
             assert done.returncode == 0, f"{text}\n{done.stdout}\n{done.stderr}"
 
 
-def test_the_configuration_pages_street_agrees(release_1, site):
-    page = (release_1.root / "docs/configuration.md").read_text("utf-8")
+def test_the_configuration_pages_street_agrees(earlier, site):
+    page = (earlier.root / "docs/configuration.md").read_text("utf-8")
     free = {address: site.address() for address in set(re.findall(r"127\.0\.0\.1:74\d\d", page))}
     for name, text in re.findall(r'```toml title="(\w+)\.toml"\n(.*?)```', page, re.DOTALL):
         moved = re.sub(r"127\.0\.0\.1:74\d\d", lambda match: free[match[0]], text)

@@ -11,11 +11,14 @@ import msgspec
 import pytest
 
 from peakshift.clock.trust import Moment
+from peakshift.fields import Fields
+from peakshift.files import read_toml
 from peakshift_agent.agent import Agent
 from peakshift_agent.config import read_agent_config
 from peakshift_agent.daily import HomeDriver
 from peakshift_agent.edit_routes import describe_home
 from peakshift_agent.state import EDITS, HISTORY, HOUSEHOLD, METER, PLAN, encode_memory
+from peakshift_service.configuration.received import newer_settings, with_checksum
 from peakshift_service.configuration.reloading import IN_FORCE
 from peakshift_service.store.records import RecordStore
 from peakshift_service.street.diary import STREET, stored_diary
@@ -146,6 +149,23 @@ def test_a_bit_flipped_in_any_file_of_the_store_is_noticed_and_mended(sample):
         store = RecordStore(folder)
         mend_all(store)
         assert (len(store.damage), contents(folder / "store")) == (1, sound)
+
+
+def test_settings_that_an_update_installed_never_count_with_a_flipped_bit(sample):
+    (path,) = sample.glob("ash/state/updates/*/community.toml")
+    carried = Fields(read_toml(sample / "ash/community.toml"), "carried")
+    received, sound = read_toml(path), with_checksum(path.read_bytes())
+
+    def in_force(data):
+        path.write_bytes(data)
+        return newer_settings(carried, sample / "ash/community.toml", path.parent).raw
+
+    assert in_force(sound) == received != carried.raw
+    for at in range(len(sound)):
+        assert in_force(sound[:at] + bytes([sound[at] ^ 1 << at % 8]) + sound[at + 1 :]) in (
+            received,
+            carried.raw,
+        )
 
 
 def test_the_organisers_folder_opens_and_deploys_the_same_street(sample):

@@ -4,6 +4,8 @@ A file can thus come both ways: carried into the service's folder by hand, or re
 """
 
 import hashlib
+import re
+import zlib
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -11,7 +13,7 @@ import tomli_w
 
 from peakshift.errors import InputError
 from peakshift.fields import Fields
-from peakshift.files import read_toml
+from peakshift.files import MAX_TOML_BYTES, read_bytes, read_toml
 
 FORMAT = 1
 SETTINGS_NAME = "community.toml"
@@ -47,12 +49,20 @@ class UpdateArrival:
         return _digest(carried) not in ("", self.carried.get(carried.name))
 
 
+def with_checksum(text: bytes) -> bytes:
+    """A flipped bit in a limit or a revision would still be valid TOML."""
+    return b"# crc32 %08x\n%b" % (zlib.crc32(text), text)
+
+
 def newer_settings(carried: Fields, carried_path: Path, folder: Path) -> Fields:
     """The higher revision. Within one revision only `effective` moves, and the later to come counts."""
     path = folder / SETTINGS_NAME
     try:
         received = Fields(read_toml(path), str(path))
+        stated = re.match(rb"# crc32 \w{8}\n", data := read_bytes(path, MAX_TOML_BYTES))
     except InputError:  # there is none, or it is damaged and will be written again from the update
+        return carried
+    if stated and with_checksum(data[stated.end() :]) != data:  # release 2 wrote no checksum
         return carried
     if revision_of(received) == revision_of(carried):
         return carried if UpdateArrival.read(folder).precedes(carried_path) else received

@@ -14,7 +14,13 @@ from peakshift.errors import InputError
 from peakshift.fields import Fields
 from peakshift.files import read_bytes, read_toml, write_atomically
 from peakshift_service.configuration.includes import Settings, included_path, join_settings
-from peakshift_service.configuration.received import ARRIVAL_NAME, SETTINGS_NAME, UpdateArrival, revision_of
+from peakshift_service.configuration.received import (
+    ARRIVAL_NAME,
+    SETTINGS_NAME,
+    UpdateArrival,
+    revision_of,
+    with_checksum,
+)
 from peakshift_service.configuration.tables import ServiceConfig
 from peakshift_service.links.tls import FILE_NAMES
 from peakshift_service.updates.signed import (
@@ -76,7 +82,7 @@ class UpdateInstaller:
                 if table.get("source") == file.name:
                     table["source"] = str(copy.absolute())
         path = self.folder / SETTINGS_NAME
-        text = tomli_w.dumps(document).encode()
+        text = with_checksum(tomli_w.dumps(document).encode())
         if not _holds(path, text):
             # Settings that the service could not start on are never stored.
             self.parse(join_settings(own, Fields(document, where), (self.config.path, included)))

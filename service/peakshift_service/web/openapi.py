@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import msgspec
 from aiohttp import web
@@ -13,18 +12,6 @@ from peakshift_service.web.api import Problem
 
 _JSON = "application/json"
 _API_VERSION = "1"
-_SCHEMAS = "#/components/schemas/"
-
-_PUBLISHED_NAMES = {
-    "AgreementDocument": "Agreement",
-    "DevicePlanDocument": "DevicePlan",
-    "MemberView": "Member",
-    "NodeStatus": "AgentStatus",
-    "PlanDocument": "Plan",
-    "ReadingDocument": "Reading",
-    "StatusDocument": "Status",
-}
-"""Where a schema's name is not its class's. Generated clients use these names, so they never change."""
 
 
 @dataclass(frozen=True)
@@ -50,7 +37,7 @@ def describe(
 ) -> dict[str, object]:
     shapes = {shape for each in operations.values() for shape in (each.answer, each.body, Problem)}
     structs = [shape for shape in shapes if isinstance(shape, type)]
-    references, schemas = _schema_components(structs)
+    references, schemas = msgspec.json.schema_components(structs, ref_template="#/components/schemas/{name}")
     contents: dict[object, object] = {
         struct: {_JSON: {"schema": reference}} for struct, reference in zip(structs, references, strict=True)
     }
@@ -90,24 +77,3 @@ def describe(
             "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}},
         },
     }
-
-
-def _schema_components(structs: list[type[Struct]]) -> tuple[list[object], dict[str, object]]:
-    """A reference to each structure, and the schemas of all that they hold, under their published names."""
-    references, by_class = msgspec.json.schema_components(structs, ref_template="{name}")
-    schemas: dict[str, object] = {}
-    for class_name, schema in by_class.items():
-        name = _PUBLISHED_NAMES.get(class_name, class_name)
-        schemas[name] = _with_published_references(schema) | {"title": name}
-    return [_with_published_references(reference) for reference in references], schemas
-
-
-def _with_published_references(part: Any) -> Any:
-    if isinstance(part, list):
-        return [_with_published_references(item) for item in part]
-    if not isinstance(part, dict):
-        return part
-    copy = {key: _with_published_references(value) for key, value in part.items()}
-    if class_name := copy.get("$ref"):
-        copy["$ref"] = _SCHEMAS + _PUBLISHED_NAMES.get(class_name, class_name)
-    return copy

@@ -7,7 +7,8 @@ from dataclasses import replace
 from peakshift.clock.zones import find_zone
 from peakshift.fields import Fields
 from peakshift.meter.data import MeterData
-from peakshift.meter.options import CHOICES, OPTION_FIELDS, MeterOptions, flag, read_options
+from peakshift.meter.options import CHOICES, OPTION_FIELDS, MeterOptions, read_options
+from peakshift.tables.inquiry import flag
 
 _HELP = {
     "unit": "the unit of the readings",
