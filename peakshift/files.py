@@ -207,3 +207,13 @@ def _unwritable(path: Path, error: OSError) -> InputError:
     return InputError(
         str(path), f"cannot be written ({error.strerror})", "choose an existing folder that you may write to"
     )
+
+
+# Spreadsheets act on the full-width signs too. Where their list separator is a semicolon, they split a line
+# there and disregard quotes that do not start the piece.
+_FORMULA_START = re.compile(r"(^|;)(?=[\s\"]*[=+\-@＝＋－＠]|[\t\r\n])")
+
+
+def text_cell(text: str) -> str:
+    """A user's text as a cell that no spreadsheet takes for a formula, by an apostrophe before the sign."""
+    return _FORMULA_START.sub(r"\1'", text)

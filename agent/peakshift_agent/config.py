@@ -7,10 +7,9 @@ from pathlib import Path
 from peakshift.errors import InputError, shown
 from peakshift.fields import Fields
 from peakshift.home.config import HomeConfig, read_home_config
-from peakshift.model.home import Home, check_export, check_method, unlikely_powers
+from peakshift.model.home import Home, check_export, check_method, commonest_length, unlikely_powers
 from peakshift.negotiation.machine import COORDINATOR, MAX_NEIGHBOURS, Peers
 from peakshift.site.calendar import Calendar
-from peakshift.study.scenario import commonest_length
 from peakshift_agent.edits.merging import Edit, edited_home
 from peakshift_agent.outlets import Outlet, read_outlets
 from peakshift_agent.state import EDITS, METER

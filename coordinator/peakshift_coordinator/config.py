@@ -5,8 +5,8 @@ from pathlib import Path
 
 from peakshift.errors import shown
 from peakshift.fields import Fields
+from peakshift.model.home import commonest_length
 from peakshift.negotiation.machine import COORDINATOR
-from peakshift.study.scenario import commonest_length
 from peakshift_service.configuration.includes import Settings, read_settings
 from peakshift_service.configuration.tables import (
     FORMAT,

@@ -3,7 +3,7 @@
 from msgspec import Struct
 from msgspec.structs import astuple
 
-from peakshift.allocation.experience import StreetStatistics
+from peakshift.allocation.forecast_errors import StreetStatistics
 from peakshift.allocation.turns import RosterEntry
 
 _MOST_STATISTICS = 4

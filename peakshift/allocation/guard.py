@@ -3,7 +3,7 @@
 import math
 
 from peakshift.allocation.control import SETTLE_S, Balance, LimitController
-from peakshift.allocation.experience import GUARD_MARGIN
+from peakshift.allocation.forecast_errors import GUARD_MARGIN
 from peakshift.allocation.meter import StreetMeter
 from peakshift.allocation.signal import MOST_IMPORT_LEVEL, Steering
 from peakshift.allocation.slots import SlotBounds

@@ -7,8 +7,8 @@ import numpy as np
 from msgspec.structs import replace as with_fields
 
 from peakshift.allocation.book import StreetBook
-from peakshift.allocation.experience import (
-    Learner,
+from peakshift.allocation.forecast_errors import (
+    ErrorEstimator,
     StreetStatistics,
     initial_statistics,
     month_of,
@@ -40,7 +40,7 @@ class StreetMargins:
         self._calendar = calendar
         self._supply = supply
         self._book = book
-        self.learner = Learner()
+        self.estimator = ErrorEstimator()
 
     def statistics_at(self, at_s: float) -> StreetStatistics | None:
         """The one that the terms at that time rest on."""
@@ -74,7 +74,7 @@ class StreetMargins:
         """The average that this slot may reach: what is paid for anyway, or what the homes have agreed on."""
         if not self._supply.peak_price:
             return math.inf
-        agreed_kw = self.learner.planned_kw(now_s, now_s) or 0.0
+        agreed_kw = self.estimator.planned_kw(now_s, now_s) or 0.0
         return max(self._supply.peak_paid_kw, self.month_peak_kw(slot), agreed_kw * _ABOVE_AGREED)
 
     def learn_from(self, slot: SlotBounds, meter: StreetMeter | None, moment: Moment) -> bool:
@@ -82,7 +82,7 @@ class StreetMargins:
 
         `meter` is given on the member that reads it. In a street with none, all learn from the plans.
         """
-        calendar, book, learner = self._calendar, self._book, self.learner
+        calendar, book, estimator = self._calendar, self._book, self.estimator
         length_s = slot.last_s - slot.first_s
         if not (calendar.rolling and 0 <= moment.wall_s - slot.last_s < length_s):
             return False
@@ -93,13 +93,13 @@ class StreetMargins:
             is_whole = meter.slot_seen_s >= _SEEN_SHARE * length_s
         else:
             drawn_kw = (
-                None if self._supply.meter_reader else learner.planned_kw(slot.first_s, slot.last_s - 1)
+                None if self._supply.meter_reader else estimator.planned_kw(slot.first_s, slot.last_s - 1)
             )
             is_whole = True
         if drawn_kw is None:
             return False
         month = month_of(slot.first_s, calendar.zone)
-        learnt = learner.learn(stats, slot.first_s, slot.last_s, drawn_kw) if is_whole else stats
+        learnt = estimator.learn(stats, slot.first_s, slot.last_s, drawn_kw) if is_whole else stats
         stats = with_fields(
             learnt,
             from_s=calendar.next_replan_s(slot.last_s + _SPREAD_S),

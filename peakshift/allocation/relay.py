@@ -5,7 +5,7 @@ import math
 from msgspec.structs import replace
 
 from peakshift.allocation.book import StreetBook
-from peakshift.allocation.experience import StreetStatistics
+from peakshift.allocation.forecast_errors import StreetStatistics
 from peakshift.allocation.signal import (
     LEAST_GAP_S,
     MOST_VALID_S,

@@ -11,7 +11,7 @@ Events carry the time and give back bulletins to send, as `Outgoing`s.
 import math
 
 from peakshift.allocation.book import StreetBook
-from peakshift.allocation.experience import AgreedLoad, StreetStatistics
+from peakshift.allocation.forecast_errors import AgreedLoad, StreetStatistics
 from peakshift.allocation.margins import StreetMargins
 from peakshift.allocation.reader import StreetReader
 from peakshift.allocation.relay import LiveRelay
@@ -77,7 +77,7 @@ class StreetWatch:
     def _carry_on_from(self, earlier: "StreetWatch") -> None:
         self._relay.carry_on_from(earlier._relay)
         self._reading.carry_on_from(earlier._reading)
-        self._margins.learner = earlier._margins.learner
+        self._margins.estimator = earlier._margins.estimator
 
     @property
     def signal(self) -> StreetSignal:
@@ -148,7 +148,7 @@ class StreetWatch:
 
     def agreed(self, terms: Terms, agreement: Agreement, moment: Moment) -> None:
         load_kw = agreement.load_kwh / terms.grid.slot_hours
-        self._margins.learner.agreed(AgreedLoad(moment.wall_s, edges_s(terms.grid), load_kw))
+        self._margins.estimator.agreed(AgreedLoad(moment.wall_s, edges_s(terms.grid), load_kw))
 
     def join_roster(self, least_kw: float | None, moment: Moment) -> None:
         """Say what this home's devices need to run at all. None if it has none to steer."""

@@ -68,7 +68,7 @@ class Household:
         self._missed_time = True
         """Whether time has passed that this object did not see go by."""
         self._first_followed_s = math.inf
-        self._surprise: dict[tuple[str, str], float] = {}
+        self._drift: dict[tuple[str, str], float] = {}
         """By device and reading, how far things have drifted since the last offer. 1 is worth a plan."""
         self._untimed: dict[tuple[str | None, str], DeviceReading | HomeReading | Forecast] = {}
         """Readings that wait for a trusted clock, since a retained message comes only once."""
@@ -197,16 +197,16 @@ class Household:
             each.name == report.device and report.name in daily(each).readings for each in self.usual.devices
         ):
             return Need.NOTHING  # the file has changed since it was read
-        surprise = sense(report, self.state.ledger, self.state.usage, self.usual, self.home_config)
-        if report.device is None or not surprise:
+        drift = sense(report, self.state.ledger, self.state.usage, self.usual, self.home_config)
+        if report.device is None or not drift:
             return Need.SAVE_LATER
         key = report.device, report.name
-        self._surprise[key] = self._surprise.get(key, 0.0) + surprise
+        self._drift[key] = self._drift.get(key, 0.0) + drift
         self.state.in_use = True
         if any(job.device == report.device for job in self.state.ledger.jobs):
             self._fit_to_jobs()
-        need = Need.SAVE_SOON if math.isinf(surprise) else Need.SAVE_LATER
-        return need | Need.REPLAN if abs(self._surprise[key]) >= 1 else need
+        need = Need.SAVE_SOON if math.isinf(drift) else Need.SAVE_LATER
+        return need | Need.REPLAN if abs(self._drift[key]) >= 1 else need
 
     def pass_time(self, moment: Moment) -> Need:
         """Bring the ledger up to the present."""
@@ -253,7 +253,7 @@ class Household:
     def make_offer(self, lead_s: float) -> Offer:
         """What to negotiate. The plan in force stays so for `lead_s`, and the new one knows it."""
         self._refresh()
-        self._surprise.clear()
+        self._drift.clear()
         self.missed_kwh = self._delay_s = 0.0
         state = self.state
         if not state.in_use:

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from peakshift.model.layout import Layout
     from peakshift.model.optimiser.planner import DevicePlanner
 
+_PER_SLOT = ("min_kwh", "max_kwh", "baseline_kwh", "fixed_kwh", "pv_kwh")
 FIELDS = (
     "id",
     *flexible.FIELDS,
@@ -265,3 +266,15 @@ def check_method(home: Home, method: str, source: str) -> None:
         f"{choice}, and the paper's method needs a convex set of plans",
         f"use the method admm, or {cure}",
     )
+
+
+def commonest_length(tariff: Fields, homes: list[Fields]) -> int | None:
+    """The slot count that most lists agree on, so that an error blames the odd list and not the rest."""
+    found = [tariff.raw.get(key) for key in "abc"]
+    found += [home.raw.get(key) for home in homes[:20] for key in _PER_SLOT]
+    lengths = [len(item) for item in found if isinstance(item, list | tuple | np.ndarray) and len(item)]
+    if not lengths and len(homes) > 20:
+        return commonest_length(
+            tariff, [home for home in homes if not home.raw.keys().isdisjoint(_PER_SLOT)][:20]
+        )
+    return max(lengths, key=lengths.count, default=None)

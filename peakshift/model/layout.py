@@ -66,13 +66,13 @@ class Layout:
         parts, discharge_limits = restrict(parts, empty.onward(empty.base_kwh))
         self._wished = replace(empty, parts=tuple(parts), discharge_limits=discharge_limits)
         self._guess = self._unplanned(followable=True)
-        self.installation, self._proof = reconcile(self._wished, self._guess, self._pv_kwh)
+        self.installation, self._feasible = reconcile(self._wished, self._guess, self._pv_kwh)
 
     def model(self, cost_terms: CostTerms) -> DevicePlanner:
-        """With nothing at stake no negotiation follows, so the model starts as the home runs unplanned."""
+        """With no cost terms no negotiation follows, so the model starts as the home runs unplanned."""
         is_waiting = cost_terms is not NO_COST_TERMS and self._wished.present is not None
         first_kwh = self._resting_kwh if is_waiting else self.baseline().net_kwh
-        return DevicePlanner(self.installation, self._proof, first_kwh, cost_terms)
+        return DevicePlanner(self.installation, self._feasible, first_kwh, cost_terms)
 
     @cached_property
     def _resting_kwh(self) -> Vector:
@@ -84,7 +84,7 @@ class Layout:
     def baseline(self) -> Plan:
         pieces = self._unplanned(followable=False)
         curtailed_kwh = np.clip(self._wished.low_kwh - self._wished.net_kwh(pieces), 0, self._pv_kwh)
-        if not self._can_curtail and (curtailed_kwh.any() or len(self._proof) > len(pieces)):
+        if not self._can_curtail and (curtailed_kwh.any() or len(self._feasible) > len(pieces)):
             pieces.append(curtailment_part(curtailed_kwh).piece(curtailed_kwh, ()))
         wear_cost = sum(
             -device.wear_per_kwh * float(np.minimum(piece.plan.plan_kwh, 0).sum())
@@ -108,8 +108,8 @@ class Layout:
     def warnings(self, plans: Sequence[DevicePlan] | None = None) -> list[str]:
         """What these plans of its parts leave unmet, or else what even the best plan does."""
         found = []
-        if plans is None or len(plans) != len(self._proof):
-            plans = [piece.plan for piece in self._proof]
+        if plans is None or len(plans) != len(self._feasible):
+            plans = [piece.plan for piece in self._feasible]
         for part, plan in zip(self.installation.parts, plans, strict=True):
             if part.kind == CURTAILMENT:
                 if not self._can_curtail:

@@ -21,7 +21,7 @@ _ATTEMPTS: tuple[tuple[float, dict[str, float]], ...] = (
 )
 """Tolerances and settings, in the order tried. A later one is slower, and rarely needed."""
 
-_PREPARING = 10
+_SETUP_ITERATIONS = 10
 
 _MAX_NODES, _MAX_PIVOTS = 300, 10_000
 """Limits in steps and not in seconds, so that every machine finds the same plan."""
@@ -91,7 +91,7 @@ class QuadraticSolver:
         else:
             solver.update(P=self._hessian, c=cost)
         status = solver.solve()
-        self.work = (solver.result.info.iter + _PREPARING) * len(cost)
+        self.work = (solver.result.info.iter + _SETUP_ITERATIONS) * len(cost)
         if status != piqp.PIQP_SOLVED:
             return None
         solution: Vector = solver.result.x * self._size_kwh

@@ -2,24 +2,15 @@
 
 import csv
 import io
-import re
 
 import numpy as np
 
+from peakshift.files import text_cell
 from peakshift.site.billing import mean_price
 from peakshift.study.result import Result
 from peakshift.vectors import Vector
 
 COLUMNS = ("home", "device", "start", "energy_kwh", "power_kw", "price", "converged")
-
-# Spreadsheets act on the full-width signs too. Where their list separator is a semicolon, they split a line
-# there and disregard quotes that do not start the piece.
-_FORMULA_START = re.compile(r"(^|;)(?=[\s\"]*[=+\-@＝＋－＠]|[\t\r\n])")
-
-
-def text_cell(text: str) -> str:
-    """A user's text as a cell that no spreadsheet takes for a formula, by an apostrophe before the sign."""
-    return _FORMULA_START.sub(r"\1'", text)
 
 
 def plans_csv(result: Result) -> bytes:

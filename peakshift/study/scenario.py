@@ -14,7 +14,7 @@ from peakshift.errors import InputError, shown
 from peakshift.fields import Fields, slots_of, suggest
 from peakshift.files import MAX_JSON_BYTES, parse_json, read_bytes, refuse_repeated_keys
 from peakshift.grid import TimeGrid, read_grid
-from peakshift.model.home import Home, check_export, read_home, unlikely_powers
+from peakshift.model.home import Home, check_export, commonest_length, read_home, unlikely_powers
 from peakshift.site.contract import read_contract
 from peakshift.site.supply import Supply
 from peakshift.site.tariff import Tariff, read_tariff
@@ -36,7 +36,6 @@ _SETTINGS = (
     "spare_links",
     "assumptions",
 )
-_PER_SLOT = ("min_kwh", "max_kwh", "baseline_kwh", "fixed_kwh", "pv_kwh")
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,18 +173,6 @@ def _assemble(
         supply=supply,
         assumptions=tuple(_read_assumptions(fields)),
     )
-
-
-def commonest_length(tariff: Fields, homes: list[Fields]) -> int | None:
-    """The slot count that most lists agree on, so that an error blames the odd list and not the rest."""
-    found = [tariff.raw.get(key) for key in "abc"]
-    found += [home.raw.get(key) for home in homes[:20] for key in _PER_SLOT]
-    lengths = [len(item) for item in found if isinstance(item, list | tuple | np.ndarray) and len(item)]
-    if not lengths and len(homes) > 20:
-        return commonest_length(
-            tariff, [home for home in homes if not home.raw.keys().isdisjoint(_PER_SLOT)][:20]
-        )
-    return max(lengths, key=lengths.count, default=None)
 
 
 def _read_assumptions(fields: Fields) -> Iterator[str]:

@@ -13,7 +13,6 @@ from msgspec import Struct
 from peakshift.allocation.view import LimitView
 from peakshift.negotiation.machine import COORDINATOR, Agreement, LinkStatus, Machine, State, Status
 from peakshift.site.terms import Method, Mode, Terms
-from peakshift.study.caveats import overloads
 from peakshift_service.configuration.tables import ServiceConfig
 from peakshift_service.links.pool import Links, Roster
 
@@ -130,6 +129,8 @@ def planned_overloads(terms: Terms | None, agreement: Agreement | None, *, rolli
     if rolling:
         gone = terms.grid.position(datetime.fromtimestamp(time.time(), UTC))
         excess_kwh[: max(int(gone), 0)] = 0
+    from peakshift.study.caveats import overloads  # only a street over its limit pays for it
+
     return overloads(terms.grid, excess_kwh)
 
 

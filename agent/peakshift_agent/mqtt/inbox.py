@@ -6,7 +6,7 @@ from contextlib import suppress
 
 from peakshift.errors import InputError
 from peakshift.home.inputs.readings import AnyReading, read_reading
-from peakshift.home.inputs.street_readings import StreetReading
+from peakshift.home.inputs.street_readings import StreetMeterReading
 from peakshift.home.inputs.wishes import read_wish
 from peakshift_agent.daily import HomeDriver
 from peakshift_agent.mqtt.entities import Entity
@@ -97,7 +97,9 @@ class Inbox:
         self._warn(key, None)
         if source:
             self._understood.add(source)
-        if retained and isinstance(report, StreetReading):  # of unknown age, so it must not guard a limit
+        if retained and isinstance(
+            report, StreetMeterReading
+        ):  # of unknown age, so it must not guard a limit
             return
         # Hearing a measurement again at each connection must not make it new: a car would be charged twice.
         if retained and isinstance(report.value, float):

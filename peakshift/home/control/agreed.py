@@ -18,7 +18,7 @@ _NOISE_KW = 0.05
 
 
 @dataclass(frozen=True, eq=False)
-class Agreed:
+class AgreedPlan:
     """Series go by slot. It is not stored: until its first outcome, a restarted home follows its plan."""
 
     edges_s: Vector

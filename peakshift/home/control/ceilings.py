@@ -44,7 +44,7 @@ class Ceilings:
         """Until when each device that was stopped stays off, and why it was."""
         self._unseen_since_s: float | None = None
         self._share_until_s = -math.inf
-        self._dark_until_s = -math.inf
+        self._restart_at_s = -math.inf
 
     @property
     def falling_back(self) -> bool:
@@ -61,7 +61,7 @@ class Ceilings:
     def power_returned(self) -> None:
         """The neighbours' power has probably returned in this same second."""
         spread_s = _POWER_CUT_FACTOR * self._return_spread_s
-        self._dark_until_s = self._household.now.wall_s + spread_s * self._own_chance("return")
+        self._restart_at_s = self._household.now.wall_s + spread_s * self._jitter("return")
 
     def watch_street(
         self, kinds: list[AnyResponse], signal: StreetSignal, share: Share | None, *, cut_off: bool
@@ -99,7 +99,7 @@ class Ceilings:
 
         if self._total_kw < math.inf:
             self._keep_to(self._total_kw, demands, powers_kw)
-            note("staggered_restart" if now_s < self._dark_until_s else "fallback")
+            note("staggered_restart" if now_s < self._restart_at_s else "fallback")
         self._keep_home_limit(other_kw, kinds, demands, powers_kw)
         note("home_limit")
         return granted
@@ -109,7 +109,7 @@ class Ceilings:
         others = self._household.home_config.calendar.rules.size - 1
         return min(_RETURN_S_PER_HOME * others, _MOST_RETURN_S)
 
-    def _own_chance(self, purpose: str) -> float:
+    def _jitter(self, purpose: str) -> float:
         """From 0 to 1. It differs between homes, and from day to day so that none is always last."""
         household = self._household
         return Random(f"{purpose} {household.home_config.id} {household.now.wall_s // 86400}").random()
@@ -124,9 +124,9 @@ class Ceilings:
             self._unseen_since_s = now_s
         elif not unseen and self._unseen_since_s is not None:
             self._unseen_since_s = None
-            self._share_until_s = now_s + self._return_spread_s * self._own_chance("return")
-        if now_s < self._dark_until_s:
-            self._wake_by(self._dark_until_s)
+            self._share_until_s = now_s + self._return_spread_s * self._jitter("return")
+        if now_s < self._restart_at_s:
+            self._wake_by(self._restart_at_s)
             return 0.0
         if share is None or not (unseen or now_s < self._share_until_s):
             return math.inf
@@ -155,7 +155,7 @@ class Ceilings:
         if eased_kw >= demand.least_kw - SAME_KW:
             return min(kind.takeable_kw(eased_kw, nearest=True), demand.wanted_kw)
         was_running = self._told_kw.get(kind.name, 0.0) > 0
-        stopping_share = 0.2 + 0.4 * self._own_chance("stop") if was_running else 0.8
+        stopping_share = 0.2 + 0.4 * self._jitter("stop") if was_running else 0.8
         if eased_kw >= stopping_share * demand.least_kw:
             return min(demand.least_kw, demand.wanted_kw)
         if was_running:
@@ -169,9 +169,9 @@ class Ceilings:
 
     def _keep_to(self, cap_kw: float, demands: list[Demand], powers_kw: list[float]) -> None:
         if self._unseen_since_s is not None:
-            eager_from_s = self._unseen_since_s + _LONG_UNSEEN_S
-            if self._household.state.ledger.at_s < eager_from_s:
-                self._wake_by(eager_from_s)
+            full_share_from_s = self._unseen_since_s + _LONG_UNSEEN_S
+            if self._household.state.ledger.at_s < full_share_from_s:
+                self._wake_by(full_share_from_s)
             else:
                 for index, demand in enumerate(demands):
                     if demand.would_take_kw:

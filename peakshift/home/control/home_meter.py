@@ -28,20 +28,20 @@ class HomeMeter:
             self._devices_kw = devices_kw
             self._unsettled = None
 
-    def read(self, meter_kw: float | None, straying_kw: float, at_s: float) -> None:
-        """`straying_kw` is what devices with a meter of their own draw beyond what they are told."""
+    def read(self, meter_kw: float | None, unordered_kw: float, at_s: float) -> None:
+        """`unordered_kw` is what devices with a meter of their own draw beyond what they are told."""
         self._unsettled = None
         if meter_kw is None:
             self.other_kw = None
             return
         lately_kw = [kw for until_s, kw in self._earlier if until_s + SETTLE_S > at_s]
         # Whichever power it saw, the rest of the home lies between these.
-        possible_kw = [self._devices_kw + straying_kw, *lately_kw, *[self._devices_kw] * bool(lately_kw)]
+        possible_kw = [self._devices_kw + unordered_kw, *lately_kw, *[self._devices_kw] * bool(lately_kw)]
         least_kw = meter_kw - max(possible_kw)
         most_kw = meter_kw - min(possible_kw)
         self.other_kw = least_kw if self.other_kw is None else min(max(self.other_kw, least_kw), most_kw)
         if lately_kw:
-            self._unsettled = meter_kw, straying_kw
+            self._unsettled = meter_kw, unordered_kw
 
     def pass_time(self, at_s: float) -> None:
         if self._unsettled and at_s >= self.due_s:

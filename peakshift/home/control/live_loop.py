@@ -4,13 +4,13 @@ import math
 from typing import TYPE_CHECKING
 
 from peakshift.allocation.book import StreetBook
-from peakshift.allocation.experience import StreetStatistics
+from peakshift.allocation.forecast_errors import StreetStatistics
 from peakshift.allocation.signal import StreetSignal
 from peakshift.allocation.turns import Share
 from peakshift.allocation.view import LimitView
 from peakshift.clock.trust import Moment
 from peakshift.home.config import HomeConfig
-from peakshift.home.control.agreed import Agreed
+from peakshift.home.control.agreed import AgreedPlan
 from peakshift.home.control.steering import LiveSteering
 from peakshift.home.devices.base import RESTART_S
 from peakshift.home.household import Household
@@ -90,7 +90,7 @@ class LiveLoop:
             self.watch.join_roster(self.steering.least_kw, moment)
 
     def agreed(self, terms: Terms, agreement: Agreement | None, outlook: Outlook, moment: Moment) -> None:
-        self.steering.agreed = Agreed.of(terms, agreement, outlook)
+        self.steering.agreed = AgreedPlan.of(terms, agreement, outlook)
         if self.watch and agreement:
             self.watch.agreed(terms, agreement, moment)
 

@@ -14,7 +14,7 @@ from msgspec.structs import replace
 
 from peakshift.allocation.signal import MeterState, Steering, StreetSignal
 from peakshift.allocation.turns import Share
-from peakshift.home.control.agreed import Agreed
+from peakshift.home.control.agreed import AgreedPlan
 from peakshift.home.control.ceilings import SAME_KW, STEP_KW, Ceilings
 from peakshift.home.control.home_meter import HomeMeter
 from peakshift.home.devices.base import OFF_KW
@@ -41,7 +41,7 @@ class LiveSteering:
         """The readings that `_meter` was last given."""
         self._told_kw: dict[str, float] = {}
         self.ceilings = Ceilings(household, self._told_kw)
-        self.agreed: Agreed | None = None
+        self.agreed: AgreedPlan | None = None
         self.setpoints: dict[str, Setpoint] = {}
         self.due_s = math.inf
         """On the wall clock: when a setpoint runs out, or may change."""
@@ -102,8 +102,8 @@ class LiveSteering:
         heard = [(reading.at_s, reading.value, reading.lost) for reading in (meter, *fresh)]
         if heard != self._heard:
             self._heard = heard
-            straying_kw = sum(each.number - self._told_kw.get(each.device or "", 0.0) for each in fresh)
-            self._meter.read(None if meter.lost else meter.number, straying_kw, ledger.at_s)
+            unordered_kw = sum(each.number - self._told_kw.get(each.device or "", 0.0) for each in fresh)
+            self._meter.read(None if meter.lost else meter.number, unordered_kw, ledger.at_s)
         self._meter.pass_time(ledger.at_s)
 
     def _other_kw(self) -> float | None:

@@ -41,7 +41,7 @@ from peakshift.home.core.prices import PriceNews, enter_prices
 from peakshift.home.core.saves import SaveSchedule
 from peakshift.home.household import Household, Need
 from peakshift.home.inputs.readings import AnyReading
-from peakshift.home.inputs.street_readings import StreetReading
+from peakshift.home.inputs.street_readings import StreetMeterReading
 from peakshift.home.inputs.wishes import Wish
 from peakshift.home.planning.offer import Offer
 from peakshift.home.planning.outlook import make_outlook
@@ -175,7 +175,11 @@ class HomeCore:
         )
         devices = view.devices
         if setpoints and self._live.lasting_share:
-            devices = [replace(each, fallback_kw=setpoints[each.name].fallback_kw) for each in devices]
+            # An appliance shows none: its zero forbids a start, and must not be taken to cut a run short.
+            devices = [
+                each if "run" in each.wishes else replace(each, fallback_kw=setpoints[each.name].fallback_kw)
+                for each in devices
+            ]
         warnings = list(dict.fromkeys([*view.warnings, *self.warnings]))
         return replace(view, devices=devices, warnings=warnings, limit=self.limit_view())
 
@@ -214,7 +218,7 @@ class HomeCore:
 
     def report(self, reading: AnyReading, moment: Moment) -> list[Command]:
         """Raises `InputError` for a forecast that is out of date, and then only time has passed."""
-        if isinstance(reading, StreetReading):
+        if isinstance(reading, StreetMeterReading):
             outgoing = self.watch.read(reading.name, reading.value, moment) if self.watch else []
             return [Announce(outgoing), *self.step(moment)]
         self._pass_time(moment)

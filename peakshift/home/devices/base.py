@@ -116,7 +116,7 @@ class DailyDevice(ABC, Generic[Model]):
 
     @abstractmethod
     def sense(self, reading: Reading, before: Reading, ledger: Records, calendar: Calendar) -> float:
-        """Take in a good reading. Returns the surprise, signed, on a scale where 1 is worth a new plan."""
+        """Take in a good reading. Returns the signed drift from the plan, of which 1 is worth a new one."""
 
     @abstractmethod
     def advance(self, ledger: Records, grid: TimeGrid, to_s: float, commit_s: float) -> None:

@@ -21,7 +21,7 @@ _LATE_NEWS_S = 3 * HOUR_S
 class CarSensors:
     """Corrects the times, the need and the rate of a car's job in the ledger. It holds no state itself.
 
-    Each step returns its surprise, of which 1 is worth a new plan.
+    Each step returns the drift from the plan, of which 1 is worth a new plan.
     """
 
     def __init__(self, car: Car, ledger: Records, calendar: Calendar) -> None:
@@ -99,19 +99,19 @@ class CarSensors:
         needed_kwh = present_need_kwh(said_kwh, reading, before, job, ledger, step_kwh)
         if needed_kwh is None:
             return 0.0
-        surprise_kwh = math.inf if rate_before != (job.estimator.rate_kw, job.estimator.erratic) else 0.0
+        drift_kwh = math.inf if rate_before != (job.estimator.rate_kw, job.estimator.erratic) else 0.0
         if pack and pack.min_percent and reading.name == "charge_percent":
             at_once_kwh = max(pack.at_once_kwh(reading.number) - (said_kwh - needed_kwh), 0.0)
-            surprise_kwh += max(at_once_kwh - max(job.at_once_kwh - job.done_kwh, 0.0), 0.0)
+            drift_kwh += max(at_once_kwh - max(job.at_once_kwh - job.done_kwh, 0.0), 0.0)
             job.at_once_kwh = job.done_kwh + at_once_kwh
         # A car that is full this morning will still need charging tonight.
         is_early = calendar.rolling and job.opens_s > ledger.at_s and needed_kwh < job.left_kwh
         if not (job.wished_energy or is_early):  # the owner's word outranks the car's target
-            surprise_kwh += needed_kwh - job.left_kwh
+            drift_kwh += needed_kwh - job.left_kwh
             job.set_need(needed_kwh)
         if job.closes_s <= ledger.at_s:
             return self._reopen(job, step_kwh)
-        return 0.0 if ledger.is_away(job) else surprise_kwh / NOTABLE_KWH
+        return 0.0 if ledger.is_away(job) else drift_kwh / NOTABLE_KWH
 
     def _stay(self) -> Job | None:
         """The job that a reading is about: the open one, one that has just closed, or else the next."""

@@ -11,17 +11,17 @@ from peakshift.home.config import HomeConfig
 from peakshift.home.devices import job_devices
 from peakshift.home.devices.job import JobDevice, Startable, default_deadline_s
 from peakshift.home.inputs.wishes import (
-    Away,
-    Boost,
-    Charge,
-    Comfort,
-    OptIn,
-    OptOut,
-    Reserve,
-    Reset,
-    Run,
-    Skip,
-    Start,
+    AwayWish,
+    BoostWish,
+    ChargeWish,
+    ComfortWish,
+    OptInWish,
+    OptOutWish,
+    ReserveWish,
+    ResetWish,
+    RunWish,
+    SkipWish,
+    StartWish,
     When,
     Wish,
     devices_taking,
@@ -44,25 +44,25 @@ def grant(wish: Wish, ledger: Ledger, home_config: HomeConfig) -> None:
         return None if when is None else _instant_s(when, "until", ledger, home_config, _MOST_AWAY_DAYS)
 
     match wish:
-        case Charge() | Run() | Start() | Skip():
+        case ChargeWish() | RunWish() | StartWish() | SkipWish():
             _change_job(wish, ledger, home_config)
-        case OptOut():
+        case OptOutWish():
             ledger.opted_out_until_s = _instant_s(wish.until, "until", ledger, home_config, _MOST_AHEAD_DAYS)
-        case OptIn():
+        case OptInWish():
             ledger.opted_out_until_s = None
-        case Reserve():
+        case ReserveWish():
             ledger.adjust(Adjustment(wish.device, "reserve", until_s(wish.until), wish.percent))
-        case Comfort():
+        case ComfortWish():
             ledger.adjust(
                 Adjustment(wish.device, "comfort", until_s(wish.until), *_band_c(wish, ledger, home_config))
             )
-        case Boost():
+        case BoostWish():
             ledger.adjust(Adjustment(wish.device, "boost", until_s(wish.until) or ledger.at_s + _BOOST_S))
-        case Away():
+        case AwayWish():
             for device in devices_taking("away", home_config):
                 if wish.device in (None, device.name):
                     ledger.adjust(Adjustment(device.name, "away", until_s(wish.until)))
-        case Reset():
+        case ResetWish():
             ledger.adjustments = [
                 each
                 for each in ledger.adjustments
@@ -91,7 +91,7 @@ def _instant_s(
     return when.timestamp()
 
 
-def _band_c(wish: Comfort, ledger: Ledger, home_config: HomeConfig) -> tuple[float, float]:
+def _band_c(wish: ComfortWish, ledger: Ledger, home_config: HomeConfig) -> tuple[float, float]:
     device = next(each for each in home_config.pattern.devices if each.name == wish.device)
     assert isinstance(device, Thermal)
     wished = ledger.adjustment(device.name, "comfort")
@@ -105,11 +105,13 @@ def _band_c(wish: Comfort, ledger: Ledger, home_config: HomeConfig) -> tuple[flo
     return low_c, high_c
 
 
-def _change_job(wish: Charge | Run | Start | Skip, ledger: Ledger, home_config: HomeConfig) -> None:
+def _change_job(
+    wish: ChargeWish | RunWish | StartWish | SkipWish, ledger: Ledger, home_config: HomeConfig
+) -> None:
     (device,) = job_devices(each for each in home_config.pattern.devices if each.name == wish.device)
     pending = next(ledger.pending(device.name), None)
     match wish:
-        case Charge():
+        case ChargeWish():
             if wish.energy_kwh is None and not (device.usual_kwh or pending):
                 raise InputError("wish: energy_kwh", "is missing", "add it as a number")
             job = _job_for(device, wish.ready_by, ledger, home_config, wish.energy_kwh)
@@ -117,12 +119,12 @@ def _change_job(wish: Charge | Run | Start | Skip, ledger: Ledger, home_config: 
                 job.set_need(wish.energy_kwh)
                 job.wished_energy = True
                 job.estimator.idle_s = 0.0
-        case Run():  # it is loaded, so it may start
+        case RunWish():  # it is loaded, so it may start
             _job_for(device, wish.ready_by, ledger, home_config).open_by(ledger.at_s)
-        case Start():
+        case StartWish():
             assert isinstance(device, Startable)
             device.start_now(ledger, home_config.calendar)
-        case Skip():
+        case SkipWish():
             if pending is None:
                 raise InputError(
                     "wish: device", f"{shown(device.name)} has nothing planned", "there is no need to skip it"

@@ -11,7 +11,7 @@ from peakshift.fields import Fields
 from peakshift.home.config import HomeConfig
 from peakshift.home.devices import KINDS, daily
 from peakshift.home.forecasting.weather import FORECASTS, Series, read_forecast
-from peakshift.home.inputs.street_readings import StreetReading, is_of_street, read_street_reading
+from peakshift.home.inputs.street_readings import StreetMeterReading, is_of_street, read_street_reading
 from peakshift.home.inputs.wishes import find_device
 from peakshift.home.records.readings import HOME_READINGS, names_unit, read_value
 
@@ -39,7 +39,7 @@ class Forecast(Struct, frozen=True, tag=True):
     value: Series
 
 
-AnyReading = DeviceReading | HomeReading | Forecast | StreetReading
+AnyReading = DeviceReading | HomeReading | Forecast | StreetMeterReading
 
 
 def read_reading(document: object, home_config: HomeConfig, where: str = "reading") -> AnyReading:

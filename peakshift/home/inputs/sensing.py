@@ -17,7 +17,7 @@ from peakshift.model.home import Home
 def sense(
     report: DeviceReading | HomeReading, ledger: Ledger, usage: Usage, usual: Home, home_config: HomeConfig
 ) -> float:
-    """Returns the surprise, signed, on a scale where 1 is worth a new plan."""
+    """Returns the drift from the plan, signed, on a scale where 1 is worth a new plan."""
     reading = ledger.reading(report.device, report.name)
     if reading is None:
         reading = Reading(report.device, report.name)

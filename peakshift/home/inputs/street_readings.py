@@ -14,7 +14,7 @@ _MOST_KW_PER_HOME = 25.0
 _MOST_LIMITS = 3.0
 
 
-class StreetReading(Struct, frozen=True, tag=True):
+class StreetMeterReading(Struct, frozen=True, tag=True):
     device: ClassVar[None] = None
     name: str
     value: float | None
@@ -26,7 +26,7 @@ def is_of_street(fields: Fields) -> bool:
     return str(fields.raw.get("name")).lower().startswith("street")
 
 
-def read_street_reading(fields: Fields, calendar: Calendar, member: str) -> StreetReading:
+def read_street_reading(fields: Fields, calendar: Calendar, member: str) -> StreetMeterReading:
     """`member` is the one that got it, as `meter_reader` would name it. Raises `InputError`."""
     fields.allow("device", "name", "value", "unit")
     if "device" in fields:
@@ -43,7 +43,7 @@ def read_street_reading(fields: Fields, calendar: Calendar, member: str) -> Stre
     value = read_value(fields, name)
     if name == POWER_READING and value and not names_unit(fields) and abs(value) > _most_kw(calendar):
         raise fields.error("unit", f"is missing, and {value:g} kW is unlikely", "add it as 'W' or 'kW'")
-    return StreetReading(name, value)
+    return StreetMeterReading(name, value)
 
 
 def _most_kw(calendar: Calendar) -> float:

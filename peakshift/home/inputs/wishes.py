@@ -31,41 +31,41 @@ class _Wish(Struct, frozen=True, tag_field="wish"):
     pass
 
 
-class Charge(_Wish, frozen=True, tag="charge"):
+class ChargeWish(_Wish, frozen=True, tag="charge"):
     device: str
     energy_kwh: float | None = None
     """What the car still needs. None moves only the deadline."""
     ready_by: When | None = None
 
 
-class Run(_Wish, frozen=True, tag="run"):
+class RunWish(_Wish, frozen=True, tag="run"):
     device: str
     ready_by: When | None = None
 
 
-class Start(_Wish, frozen=True, tag="start"):
+class StartWish(_Wish, frozen=True, tag="start"):
     device: str
 
 
-class Skip(_Wish, frozen=True, tag="skip"):
+class SkipWish(_Wish, frozen=True, tag="skip"):
     device: str
 
 
-class OptOut(_Wish, frozen=True, tag="opt_out"):
+class OptOutWish(_Wish, frozen=True, tag="opt_out"):
     until: When = time()
 
 
-class OptIn(_Wish, frozen=True, tag="opt_in"):
+class OptInWish(_Wish, frozen=True, tag="opt_in"):
     pass
 
 
-class Reserve(_Wish, frozen=True, tag="reserve"):
+class ReserveWish(_Wish, frozen=True, tag="reserve"):
     device: str
     percent: float
     until: When | None = None
 
 
-class Comfort(_Wish, frozen=True, tag="comfort"):
+class ComfortWish(_Wish, frozen=True, tag="comfort"):
     device: str
     min_c: float | None = None
     max_c: float | None = None
@@ -73,23 +73,35 @@ class Comfort(_Wish, frozen=True, tag="comfort"):
     until: When | None = None
 
 
-class Boost(_Wish, frozen=True, tag="boost"):
+class BoostWish(_Wish, frozen=True, tag="boost"):
     device: str
     until: When | None = None
 
 
-class Away(_Wish, frozen=True, tag="away"):
+class AwayWish(_Wish, frozen=True, tag="away"):
     device: str | None
-    """None means every device that takes this wish. Likewise in `Reset`."""
+    """None means every device that takes this wish. Likewise in `ResetWish`."""
     until: When
 
 
-class Reset(_Wish, frozen=True, tag="reset"):
+class ResetWish(_Wish, frozen=True, tag="reset"):
     device: str | None = None
     what: Aspect | None = None
 
 
-Wish = Charge | Run | Start | Skip | OptOut | OptIn | Reserve | Comfort | Boost | Away | Reset
+Wish = (
+    ChargeWish
+    | RunWish
+    | StartWish
+    | SkipWish
+    | OptOutWish
+    | OptInWish
+    | ReserveWish
+    | ComfortWish
+    | BoostWish
+    | AwayWish
+    | ResetWish
+)
 
 WISHES: dict[str, type[Wish]] = {kind.__struct_config__.tag: kind for kind in get_args(Wish)}
 
@@ -101,35 +113,35 @@ def read_wish(document: object, home_config: HomeConfig) -> Wish:
     fields.allow("wish", *WISHES[tag].__struct_fields__)
     until, ready_by = (_read_when(fields, key, home_config.calendar.zone) for key in ("until", "ready_by"))
     if tag == "opt_out":
-        return OptOut() if until is None else OptOut(until)
+        return OptOutWish() if until is None else OptOutWish(until)
     if tag == "opt_in":
-        return OptIn()
+        return OptInWish()
     able = devices_taking(tag, home_config)
     if tag in ("away", "reset"):
         name = None if able and "device" not in fields else find_device(fields, able).name
         if tag == "reset":
-            return Reset(name, fields.choice("what", get_args(Aspect)) if "what" in fields else None)
+            return ResetWish(name, fields.choice("what", get_args(Aspect)) if "what" in fields else None)
         if until is None:
             raise fields.error(
                 "until", "is missing", "add it as the time by which the home should be warm again"
             )
-        return Away(name, until)
+        return AwayWish(name, until)
     device = find_device(fields, able)
     match tag:
         case "charge" if ready_by is not None and "energy_kwh" not in fields:
-            return Charge(device.name, None, ready_by)
+            return ChargeWish(device.name, None, ready_by)
         case "charge":
-            return Charge(device.name, fields.number("energy_kwh", least=0, most=MOST_CAR_KWH), ready_by)
+            return ChargeWish(device.name, fields.number("energy_kwh", least=0, most=MOST_CAR_KWH), ready_by)
         case "run":
-            return Run(device.name, ready_by)
+            return RunWish(device.name, ready_by)
         case "start":
-            return Start(device.name)
+            return StartWish(device.name)
         case "skip":
-            return Skip(device.name)
+            return SkipWish(device.name)
         case "reserve":
-            return Reserve(device.name, fields.number("percent", least=0, most=100), until)
+            return ReserveWish(device.name, fields.number("percent", least=0, most=100), until)
         case "boost":
-            return Boost(device.name, until)
+            return BoostWish(device.name, until)
     assert isinstance(device, Thermal)
     if "min_c" not in fields and "max_c" not in fields:
         raise fields.error("min_c", "is missing", "give min_c, max_c or both, in °C")
@@ -138,7 +150,7 @@ def read_wish(document: object, home_config: HomeConfig) -> Wish:
         fields.number(key, least=least_c, most=most_c) if key in fields else None
         for key in ("min_c", "max_c")
     )
-    return Comfort(device.name, min_c, max_c, until)
+    return ComfortWish(device.name, min_c, max_c, until)
 
 
 def devices_taking(tag: str, home_config: HomeConfig) -> list[Device]:

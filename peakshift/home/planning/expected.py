@@ -43,7 +43,7 @@ class Expectation:
         """On the latest horizon, the solar output that is known without measuring it."""
 
     def home(self, grid: TimeGrid, ledger: Records, usage: Usage) -> Home:
-        home = self._in_weather(self._habitual(grid, ledger.at_s, usage), usage)
+        home = self._in_weather(self._from_history(grid, ledger.at_s, usage), usage)
         if not (ledger.readings or ledger.adjustments or usage.cells):
             return home
         edges = edges_s(grid)
@@ -55,7 +55,7 @@ class Expectation:
             devices=tuple(daily(device).as_sensed(ledger, grid) for device in home.devices),
         )
 
-    def _habitual(self, grid: TimeGrid, now_s: float, usage: Usage) -> Home:
+    def _from_history(self, grid: TimeGrid, now_s: float, usage: Usage) -> Home:
         home_config = self._home_config
         # While the history is short, every hour adds much to it.
         is_young = len(usage.cells) < 200 and home_config.imported is None

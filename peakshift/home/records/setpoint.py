@@ -34,7 +34,7 @@ class Setpoint(Struct, frozen=True, kw_only=True):
     reason: Reason | None = None
     """None while it follows the plan."""
     fallback_kw: float = 0.0
-    """The most that the device may draw by itself once its agent is silent."""
+    """The most that the device may draw by itself once its agent is silent. A run that has begun goes on."""
     fallback_a: int | None = None
     overload: bool = False
     """The street is over its limit, so a device that ignores this command may be stopped."""

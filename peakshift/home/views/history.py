@@ -9,10 +9,10 @@ from itertools import groupby
 
 from msgspec import Struct
 
+from peakshift.files import text_cell
 from peakshift.home.records.schedule import Amount
 from peakshift.home.records.view import Basis, OwnerView
 from peakshift.site.billing import MoneyKind
-from peakshift.study.plans_csv import text_cell
 
 PLAN_COLUMNS = (
     "home", "device", "start", "energy_kwh", "price", "price_estimated", "final",

@@ -10,7 +10,7 @@ from peakshift.model.parts.part import MARGIN_KWH, TOLERANCE_KWH, Box
 from peakshift.vectors import Vector
 
 
-class Filling:
+class WaterFilling:
     """One box beside a draw that is fixed, prepared once so that each new price takes a single `fill`.
 
     Own costs have kinks: where export turns into import, and where an urgent charge ends. Each slot is cut
@@ -70,7 +70,7 @@ def are_apart(boxes: Sequence[Box]) -> bool:
     return len(boxes) < 2 or np.sum([box.high_kwh > box.low_kwh for box in boxes], axis=0).max() <= 1
 
 
-def prepare(boxes: Sequence[Box], installation: Installation) -> list[Filling] | None:
+def prepare(boxes: Sequence[Box], installation: Installation) -> list[WaterFilling] | None:
     """A filling for each of the boxes, which lie apart. None if the connection's limits leave no plan."""
     least_kwh = sum((box.low_kwh for box in boxes), installation.base_kwh)
     if installation.is_limited:
@@ -80,5 +80,5 @@ def prepare(boxes: Sequence[Box], installation: Installation) -> list[Filling] |
             > TOLERANCE_KWH
         ):
             return None
-    fillings = [Filling(box, least_kwh - box.low_kwh, installation) for box in boxes]
+    fillings = [WaterFilling(box, least_kwh - box.low_kwh, installation) for box in boxes]
     return fillings if all(filling.is_feasible for filling in fillings) else None

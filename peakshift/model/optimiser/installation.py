@@ -7,7 +7,16 @@ from functools import cached_property
 import numpy as np
 
 from peakshift.model.parts.battery_rules import DischargeLimit
-from peakshift.model.parts.part import FLEXIBLE, TOLERANCE_KWH, UNPRICED, Choice, Margin, Part, Piece, Reader
+from peakshift.model.parts.part import (
+    FLEXIBLE,
+    TOLERANCE_KWH,
+    UNPRICED,
+    Choice,
+    MarginalCost,
+    Part,
+    Piece,
+    Reader,
+)
 from peakshift.model.plans import Choices, Plan
 from peakshift.model.present import Present
 from peakshift.model.programme import Programme
@@ -98,10 +107,12 @@ class Installation:
             weights=1.0 if present is None else present.weights,
         )
 
-    def margin(self, index: int, pieces: Sequence[Piece], linear: Vector, quadratic: Vector) -> Margin:
+    def margin(self, index: int, pieces: Sequence[Piece], linear: Vector, quadratic: Vector) -> MarginalCost:
         net_kwh = self.net_kwh(pieces)
         room_kwh = self.high_kwh - self.least_kwh + self.parts[index].least_kwh
-        return Margin(linear + quadratic * net_kwh, quadratic, room_kwh, self.spread, self.onward(net_kwh))
+        return MarginalCost(
+            linear + quadratic * net_kwh, quadratic, room_kwh, self.spread, self.onward(net_kwh)
+        )
 
     def programme(
         self, choices: Choices, place: Callable[[Part, Programme, Choice], Reader]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peakshift.model.optimiser.filling import Filling, are_apart, prepare
+from peakshift.model.optimiser.filling import WaterFilling, are_apart, prepare
 from peakshift.model.optimiser.installation import Installation
 from peakshift.model.optimiser.reconciling import repair
 from peakshift.model.parts.flexible import curved
@@ -21,7 +21,7 @@ from peakshift.site.cost_terms import CostTerms
 from peakshift.vectors import Vector
 
 Pieces = Sequence[Piece]
-_Prepared = list[Filling] | tuple[QuadraticSolver, list[Reader]] | None
+_Prepared = list[WaterFilling] | tuple[QuadraticSolver, list[Reader]] | None
 """How to solve under some choices: in closed form, with a solver, or not at all if they leave no plan."""
 
 _KEPT_SOLVERS = 2
@@ -47,21 +47,21 @@ class DevicePlanner:
     """Finds a home's cheapest plan at given prices, in closed form if it can and with a solver if not.
 
     It owns the factorised solvers, so each negotiator has its own. It always answers with a feasible plan:
-    if a solver fails, that is the installation's proof, marked as not optimal. The work of a call is bounded.
+    if a solver fails, that is the known feasible plan, marked as not optimal. The work of a call is bounded.
     """
 
     def __init__(
         self,
         installation: Installation,
-        proof: Pieces,
+        feasible: Pieces,
         resting_kwh: Vector,
         cost_terms: CostTerms | None = None,
     ) -> None:
-        """`proof` is a followable plan to fall back on. With no `cost_terms`, the home has no own costs."""
+        """`feasible` is a followable fallback plan. With no `cost_terms`, the home has no own costs."""
         self._unpriced = installation
         self._installation = installation if cost_terms is None else installation.priced(cost_terms)
         self._parts = self._installation.parts
-        self._unpriced_proof = proof
+        self._unpriced_feasible = feasible
         self._resting_kwh = resting_kwh
         self._prepared: dict[Choices, _Prepared] = {}
         self._work = self._work_before = 0
@@ -83,15 +83,15 @@ class DevicePlanner:
         return float((self._installation.most_kwh - self._installation.least_kwh).mean()) or 1.0
 
     @cached_property
-    def _proof(self) -> Pieces:
+    def _feasible(self) -> Pieces:
         if self._installation is self._unpriced:
-            return self._unpriced_proof
-        return self._admitted(self._unpriced_proof) or self._unpriced_proof
+            return self._unpriced_feasible
+        return self._admitted(self._unpriced_feasible) or self._unpriced_feasible
 
     def _projector(self) -> "DevicePlanner":
         """This home with every need firm and no own costs, which would distort a distance."""
         unpriced = replace(self._unpriced, present=self._installation.present)
-        return DevicePlanner(unpriced, self._unpriced_proof, self._resting_kwh)
+        return DevicePlanner(unpriced, self._unpriced_feasible, self._resting_kwh)
 
     def nearest(self, told_kwh: Vector, choices: Choices = ()) -> Plan:
         projector = self._projector()
@@ -104,9 +104,9 @@ class DevicePlanner:
         present = self._installation.present
         if near_kwh is None:
             near_kwh = self._resting_kwh if present is None else present.told(self._resting_kwh)
-        proof = self._installation.plan(self._proof)
-        if not self._parts or np.abs(proof.told_kwh - near_kwh).max() <= TOLERANCE_KWH:
-            return proof
+        feasible = self._installation.plan(self._feasible)
+        if not self._parts or np.abs(feasible.told_kwh - near_kwh).max() <= TOLERANCE_KWH:
+            return feasible
         projector = self._projector()
         distance = projector._in_energy(-near_kwh, np.ones_like(near_kwh))
         relaxed = projector._cheapest(*distance, ())
@@ -137,7 +137,7 @@ class DevicePlanner:
         return self._improved(plan, *self._in_energy(linear, quadratic))
 
     def resume(self, plan: Plan) -> Plan | None:
-        expected = self._installation.plan(self._proof)
+        expected = self._installation.plan(self._feasible)
         if [(one.name, one.kind) for one in plan.devices] != [
             (one.name, one.kind) for one in expected.devices
         ]:
@@ -166,7 +166,9 @@ class DevicePlanner:
         """This home with its net draw kept within some room too, as far as its needs can give way."""
         high_kwh = np.minimum(self._unpriced.high_kwh, np.maximum(room_kwh, self._unpriced.least_kwh))
         narrowed = replace(self._unpriced, high_kwh=high_kwh)
-        return DevicePlanner(narrowed, self._unpriced_proof, self._resting_kwh, self._installation.cost_terms)
+        return DevicePlanner(
+            narrowed, self._unpriced_feasible, self._resting_kwh, self._installation.cost_terms
+        )
 
     def _in_energy(self, linear: Vector, quadratic: Vector) -> tuple[Vector, Vector]:
         """The caller's cost, as one of the true net draw. Everything below works with that."""
@@ -175,11 +177,11 @@ class DevicePlanner:
         return (linear, quadratic) if present is None else present.in_energy(linear, quadratic)
 
     def _cheapest(self, linear: Vector, quadratic: Vector, choices: Choices) -> Plan:
-        return self._plan_or_proof(self._solve(linear, quadratic, self._per_part(choices), insist=True))
+        return self._plan_or_feasible(self._solve(linear, quadratic, self._per_part(choices), insist=True))
 
-    def _plan_or_proof(self, pieces: Pieces | None) -> Plan:
+    def _plan_or_feasible(self, pieces: Pieces | None) -> Plan:
         if pieces is None:
-            return replace(self._installation.plan(self._proof), optimal=False)
+            return replace(self._installation.plan(self._feasible), optimal=False)
         return self._installation.plan(pieces)
 
     def _settled(self, plan: Plan, linear: Vector, quadratic: Vector, rng: Random) -> Plan:
@@ -188,17 +190,17 @@ class DevicePlanner:
         pieces = self._round(self._split(plan), linear, quadratic, rng, may_repair=True)
         if pieces is None or self._falls_short(pieces, plan):
             firm = tuple(
-                part.firm_choice(piece) for part, piece in zip(self._parts, self._proof, strict=True)
+                part.firm_choice(piece) for part, piece in zip(self._parts, self._feasible, strict=True)
             )
             options = [pieces, self._solve(linear, quadratic, firm, insist=pieces is None)]
             plans = [self._installation.plan(found) for found in options if found is not None]
             return min(
-                plans, key=lambda plan: _cost(plan, linear, quadratic), default=self._plan_or_proof(None)
+                plans, key=lambda plan: _cost(plan, linear, quadratic), default=self._plan_or_feasible(None)
             )
         return self._installation.plan(pieces)
 
     def _falls_short(self, pieces: Pieces, relaxed: Plan) -> bool:
-        """Whether rounding under the home's own limit has cost a need, which the proof's choices never do."""
+        """Whether rounding under the home's own limit has cost a need that the fallback plan meets."""
         price = self._installation.cost_terms.shortfall_price
         if price is None or not self._installation.is_limited:
             return False

@@ -27,7 +27,7 @@ class RationedPlanner(DevicePlanner):
         headroom_kwh = high_kwh - installation.least_kwh
         parts = tuple(_kept_out_of_gaps(part, headroom_kwh) for part in installation.parts)
         rationed = replace(installation, parts=parts, high_kwh=high_kwh)
-        super().__init__(rationed, whole._proof, whole._resting_kwh)
+        super().__init__(rationed, whole._feasible, whole._resting_kwh)
         self._whole = whole
         self._headroom_kwh = headroom_kwh
         self._held = self._per_part(plan.choices)

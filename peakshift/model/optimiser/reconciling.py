@@ -119,7 +119,7 @@ def _suits_linear(installation: Installation, programmes: int = 1) -> bool:
 
 
 def _with_curtailment(wished: Installation, pv_kwh: Vector) -> Installation | None:
-    """The installation with leave to curtail what is above the export limit, if that adds anything."""
+    """The installation that may curtail what is above the export limit, if that adds anything."""
     unmoved_kwh = sum((part.least_kwh for part in wished.parts if isinstance(part, Charge)), wished.base_kwh)
     curtailed_kwh = np.clip(wished.low_kwh - unmoved_kwh, 0, pv_kwh)
     if not curtailed_kwh.any() or any(part.kind == CURTAILMENT for part in wished.parts):
@@ -180,7 +180,7 @@ def _is_whole(wished: Installation, pieces: Sequence[Piece]) -> bool:
 def _with_choices_held(
     wished: Installation, served: Sequence[Piece], pv_kwh: Vector
 ) -> tuple[Installation, Sequence[Piece]] | None:
-    """The better of two plans: with the choices as served, and with bolder ones.
+    """The better of two plans: with the choices as served, and with ones that ask for more.
 
     Those put each appliance where there is most room, and each charger where it would be with no minimum.
     """

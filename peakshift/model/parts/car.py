@@ -14,7 +14,7 @@ def car_part(car: Car, grid: TimeGrid) -> Charge:
     hours = grid.cover(arrive, depart) * grid.slot_hours
     later_hours = max(depart - max(arrive, grid.slots), 0) * grid.slot_hours if car.defer else 0.0
     most_kwh, stay_hours = car.max_kw * hours, float(hours.sum())
-    owed_kwh = car.energy_kwh - car.max_kw * later_hours
+    final_deficit_kwh = car.energy_kwh - car.max_kw * later_hours
     share = stay_hours / (stay_hours + later_hours) if later_hours else 1.0
     energy_kwh = min(car.energy_kwh * share, float(most_kwh.sum()))
     inside = "" if position(grid, car.arrive) >= 0 and depart <= grid.slots else " within the horizon"
@@ -24,7 +24,7 @@ def car_part(car: Car, grid: TimeGrid) -> Charge:
         below, above = reachable_kwh(on_kwh, most_kwh, energy_kwh)
         if below < energy_kwh - MARGIN_KWH:
             # A share that is rounded down must not leave more than the rest of the stay can hold.
-            energy_kwh = above if below < owed_kwh and above <= car.energy_kwh else below
+            energy_kwh = above if below < final_deficit_kwh and above <= car.energy_kwh else below
             obstacle = "the rest is too little for one more slot at min_kw"
     urgent_kwh = None
     if car.at_once_kwh > TOLERANCE_KWH:
@@ -38,7 +38,7 @@ def car_part(car: Car, grid: TimeGrid) -> Charge:
         most_kwh,
         energy_kwh,
         on_kwh,
-        owed_kwh,
+        final_deficit_kwh,
         obstacle,
         depart,
         urgent_kwh=urgent_kwh,

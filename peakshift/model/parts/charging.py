@@ -21,7 +21,7 @@ from peakshift.model.parts.part import (
     Box,
     Choice,
     DispatchOrder,
-    Margin,
+    MarginalCost,
     Penalty,
     Piece,
     Reader,
@@ -35,7 +35,7 @@ from peakshift.vectors import Vector
 
 _URGENCY = 100.0
 """With no street limit, energy that is wanted at once is worth this many times the usual price."""
-_WASTE = 1e-3
+_CURTAILMENT_SHARE = 1e-3
 """Curtailing counts as this share of the usual price, so that it happens only where export costs money."""
 
 
@@ -51,7 +51,7 @@ class Charge:
     """None leaves the sum free."""
     on_kwh: Vector | None = None
     """The least that it draws in a slot where it is on."""
-    owed_kwh: float | None = None
+    final_deficit_kwh: float | None = None
     """A car's wish, against which its shortfall counts. Only such a wish gives way to a connection limit."""
     obstacle: str = ""
     depart: float = 0.0
@@ -76,14 +76,16 @@ class Charge:
     def preference_costs(self) -> tuple[Vector, Vector] | None:
         if self.kind != CURTAILMENT or self.cost_terms is UNPRICED:
             return None
-        return np.full_like(self.most_kwh, _WASTE * self.cost_terms.price), np.zeros_like(self.most_kwh)
+        return np.full_like(self.most_kwh, _CURTAILMENT_SHARE * self.cost_terms.price), np.zeros_like(
+            self.most_kwh
+        )
 
     @cached_property
     def urgency(self) -> tuple[Vector, Vector] | None:
         if self.urgent_kwh is None:
             return None
-        worth = self.cost_terms.shortfall_price or _URGENCY * self.cost_terms.price
-        return self.urgent_kwh, np.full_like(self.urgent_kwh, worth)
+        value = self.cost_terms.shortfall_price or _URGENCY * self.cost_terms.price
+        return self.urgent_kwh, np.full_like(self.urgent_kwh, value)
 
     @property
     def _overshoot_kwh(self) -> float:
@@ -164,7 +166,7 @@ class Charge:
 
     def piece(self, plan_kwh: Vector, choice: Choice) -> Piece:
         given_kwh = float(np.add.reduce(plan_kwh))
-        missing = 0.0 if self.owed_kwh is None else self.owed_kwh - given_kwh
+        missing = 0.0 if self.final_deficit_kwh is None else self.final_deficit_kwh - given_kwh
         plan = DevicePlan(self.name, self.kind, plan_kwh, missing if missing > TOLERANCE_KWH else 0.0)
         cost = self._preference_cost(plan_kwh, choice)
         if self.shortfall is not None:
@@ -191,8 +193,8 @@ class Charge:
         programme.draw_fixed(low)
         programme.draw(slots, columns)
         if self.urgency is not None:
-            due_kwh, worth = (self.urgency[0] - low)[slots], self.urgency[1][slots]
-            programme.charge_below(columns[due_kwh > 0], due_kwh[due_kwh > 0], worth[due_kwh > 0])
+            due_kwh, value = (self.urgency[0] - low)[slots], self.urgency[1][slots]
+            programme.charge_below(columns[due_kwh > 0], due_kwh[due_kwh > 0], value[due_kwh > 0])
         lacking = columns[:0]
         if wanted is not None:
             if self.shortfall is not None:
@@ -210,7 +212,7 @@ class Charge:
         return read
 
     def place_exactly(self, programme: Programme, wanted: Choice, *, elastic: bool) -> Reader:
-        if self.owed_kwh is None or self.energy_kwh is None:
+        if self.final_deficit_kwh is None or self.energy_kwh is None:
             return self.priced(UNPRICED).place(programme, ())
         slots = np.flatnonzero(self.most_kwh > 0)
         columns = programme.variables(0.0, self.most_kwh[slots])
@@ -245,7 +247,7 @@ class Charge:
         return read
 
     def conceded(self, plan: DevicePlan) -> "Charge":
-        if self.owed_kwh is None or self.energy_kwh is None:
+        if self.final_deficit_kwh is None or self.energy_kwh is None:
             return self
         given = float(plan.plan_kwh.sum())
         cut = given < self.energy_kwh - TOLERANCE_KWH
@@ -283,7 +285,7 @@ class Charge:
         choice = self._pattern((early > 0) - np.linspace(0, 0.5, len(early)), int((early > 0).sum()))
         return self.piece(nearest_in_box(early, *self._limits(choice), self.energy_kwh), choice)
 
-    def round(self, plan: DevicePlan, choice: Choice, margin: Margin, rng: Random) -> Choice:
+    def round(self, plan: DevicePlan, choice: Choice, margin: MarginalCost, rng: Random) -> Choice:
         if self.on_kwh is None or len(choice) == len(self.on_kwh):
             return choice
         chance = np.clip(plan.plan_kwh / np.maximum(self.on_kwh, 1e-12), 0, 1)
@@ -293,7 +295,7 @@ class Charge:
         given_up_kwh = (self.energy_kwh or 0.0) - float(plan.plan_kwh.sum()) if self.shortfall else 0.0
         return self._pattern(merit, int(on.sum()), given_up_kwh if given_up_kwh > TOLERANCE_KWH else 0.0)
 
-    def moves(self, piece: Piece, margin: Margin) -> Iterator[Choice]:
+    def moves(self, piece: Piece, margin: MarginalCost) -> Iterator[Choice]:
         if self.on_kwh is None:
             return
         yield ()

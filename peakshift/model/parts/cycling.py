@@ -14,7 +14,7 @@ from peakshift.model.parts.part import (
     Box,
     Choice,
     DispatchOrder,
-    Margin,
+    MarginalCost,
     Penalty,
     Piece,
     Reader,
@@ -28,10 +28,10 @@ from peakshift.vectors import Vector
 
 _START_HOURS = 5 / 60
 """A start costs as much as this long at full power, at the usual price."""
-_OWED = 2.0
+_FINAL_HEAT_FACTOR = 2.0
 """Heat that it lacks at the end costs this many times the usual price, so that putting it off never pays."""
 _LEAD_HOURS = 1.5
-"""Once started, it builds up this long a run's heat above its band's floor, or a third of the band."""
+"""Its hysteresis: the heat of a run this long, or a third of the band."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -83,8 +83,10 @@ class CyclingStore(ThermalStore):
             too_cold = piece.cost + self._level_shortfall.cost(plain._limits[0])
         else:
             missed_kwh = float(np.maximum(np.minimum(floor, self.low) - levels, 0).sum())
-            owed_kwh = max(float(floor[-1] - levels[-1]), 0.0)
-            too_cold = self.cost_terms.price * (Penalty.LEVEL * missed_kwh + _OWED * owed_kwh)
+            final_deficit_kwh = max(float(floor[-1] - levels[-1]), 0.0)
+            too_cold = self.cost_terms.price * (
+                Penalty.LEVEL * missed_kwh + _FINAL_HEAT_FACTOR * final_deficit_kwh
+            )
         starts = bytes((self.was_on, *choice)).count(b"\0\1")
         cost = too_cold + too_hot + self.cost_terms.price * self.device.max_kw * _START_HOURS * starts
         return Piece(self._plan(piece.plan.plan_kwh, levels), choice, cost=cost)
@@ -128,12 +130,12 @@ class CyclingStore(ThermalStore):
     def firm_choice(self, piece: Piece) -> Choice:
         return piece.choice
 
-    def round(self, plan: DevicePlan, choice: Choice, margin: Margin, rng: Random) -> Choice:
+    def round(self, plan: DevicePlan, choice: Choice, margin: MarginalCost, rng: Random) -> Choice:
         return (
             choice if self._is_held(choice) else self._pattern(plan, margin.room_kwh, rng.uniform(0.3, 0.7))
         )
 
-    def moves(self, piece: Piece, margin: Margin) -> Iterator[Choice]:
+    def moves(self, piece: Piece, margin: MarginalCost) -> Iterator[Choice]:
         yield ()
 
     def _pattern(self, plan: DevicePlan, room_kwh: Vector, eagerness: float) -> Choice:

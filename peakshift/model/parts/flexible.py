@@ -14,7 +14,7 @@ FIELDS = ("min_kwh", "max_kwh", "energy_kwh", "baseline_kwh")
 SLACK_KWH = 5e-7
 """How far rounding in a file may put the energy outside what the limits hold."""
 
-_FAINT = 1e-9
+_LEAST_WEIGHT = 1e-9
 """The least weight, as a share of the highest price per kWh."""
 
 # On a day's slots, the array methods spend longer in their wrappers than in these.
@@ -65,7 +65,7 @@ def curved(linear: Vector, quadratic: Vector) -> Vector:
     """The weights, with any zero raised by too little to change a cost, so that ties have one answer."""
     if quadratic[quadratic.argmin()] > 0:
         return quadratic
-    return np.maximum(quadratic, _FAINT * (float(np.abs(linear).max()) or 1.0))
+    return np.maximum(quadratic, _LEAST_WEIGHT * (float(np.abs(linear).max()) or 1.0))
 
 
 def fill(linear: Vector, quadratic: Vector, low: Vector, high: Vector, energy: float) -> Vector:

@@ -19,7 +19,7 @@ class LevelShortfall:
     """Prices levels below the wished ones: first the final level, and last the band or the reserve.
 
     The band is priced by the energy that would have kept it, and not slot by slot. A kWh therefore has a
-    highest worth, above which every store gives way, however long the horizon is.
+    highest value, above which every store gives way, however long the horizon is.
     """
 
     cost_terms: CostTerms

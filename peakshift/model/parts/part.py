@@ -113,7 +113,7 @@ class Box:
 
 
 @dataclass(frozen=True, eq=False)
-class Margin:
+class MarginalCost:
     """What it costs a home when one part changes its draw and the others keep theirs."""
 
     marginal: Vector
@@ -194,10 +194,10 @@ class Part(Protocol):
     def firm_choice(self, piece: Piece) -> Choice:
         """A choice that holds this followable piece, and leaves nothing that cannot be followed."""
 
-    def round(self, plan: DevicePlan, choice: Choice, margin: Margin, rng: Random) -> Choice:
+    def round(self, plan: DevicePlan, choice: Choice, margin: MarginalCost, rng: Random) -> Choice:
         """A choice near a relaxed plan that keeps what `choice` holds."""
 
-    def moves(self, piece: Piece, margin: Margin) -> Iterator[Choice]:
+    def moves(self, piece: Piece, margin: MarginalCost) -> Iterator[Choice]:
         """Other choices worth trying at these prices. The empty one asks for a fresh rounding."""
 
     def warning(self, plan: DevicePlan, grid: TimeGrid) -> str | None:

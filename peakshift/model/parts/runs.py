@@ -18,7 +18,7 @@ from peakshift.model.parts.part import (
     Box,
     Choice,
     DispatchOrder,
-    Margin,
+    MarginalCost,
     Penalty,
     Piece,
     Reader,
@@ -226,7 +226,7 @@ class ApplianceRun:
                 return self.starting(index)
         return None
 
-    def round(self, plan: DevicePlan, choice: Choice, margin: Margin, rng: Random) -> Choice:
+    def round(self, plan: DevicePlan, choice: Choice, margin: MarginalCost, rng: Random) -> Choice:
         if self._held(choice) is not None:
             return choice
         # The earliest start alone explains the first slot, so peeling starts off in order undoes the blend.
@@ -242,7 +242,7 @@ class ApplianceRun:
             weights.append(plan.shortfall_kwh / self.energy_kwh)
         return (rng.choices(range(len(weights)), weights)[0],)
 
-    def moves(self, piece: Piece, margin: Margin) -> Iterator[Choice]:
+    def moves(self, piece: Piece, margin: MarginalCost) -> Iterator[Choice]:
         if not self.has_choices:
             return
         if self.planned is not None:

@@ -12,7 +12,15 @@ from peakshift.grid import TimeGrid
 from peakshift.model.devices import Car
 from peakshift.model.parts.car import car_part
 from peakshift.model.parts.charging import Charge, as_choice, fill_in_order, nearest_in_box
-from peakshift.model.parts.part import MARGIN_KWH, TOLERANCE_KWH, UNPRICED, Choice, Margin, Piece, position
+from peakshift.model.parts.part import (
+    MARGIN_KWH,
+    TOLERANCE_KWH,
+    UNPRICED,
+    Choice,
+    MarginalCost,
+    Piece,
+    position,
+)
 from peakshift.model.parts.switching import Mask, PatternSearch, Switching
 from peakshift.model.plans import DevicePlan
 from peakshift.vectors import Vector
@@ -85,7 +93,7 @@ class SteadyCharge(Charge):
             return piece.plan.plan_kwh
         return self.most_kwh * (self.energy_kwh / float(self.most_kwh.sum()))
 
-    def round(self, plan: DevicePlan, choice: Choice, margin: Margin, rng: Random) -> Choice:
+    def round(self, plan: DevicePlan, choice: Choice, margin: MarginalCost, rng: Random) -> Choice:
         if self.on_kwh is None or len(choice) == len(self.on_kwh):
             return choice
         # A faint wave at a random phase sends alike cars with a thinly spread plan to different hours.
@@ -94,11 +102,11 @@ class SteadyCharge(Charge):
         bias = thin * wave * (margin.quadratic * plan.plan_kwh * self.on_kwh)[self.stay] / 2
         return self._search(plan.plan_kwh, margin, self.on_kwh, bias)
 
-    def moves(self, piece: Piece, margin: Margin) -> Iterator[Choice]:
+    def moves(self, piece: Piece, margin: MarginalCost) -> Iterator[Choice]:
         if self.on_kwh is not None:
             yield self._search(piece.plan.plan_kwh, margin, self.on_kwh, 0.0)
 
-    def _search(self, plan_kwh: Vector, margin: Margin, on_kwh: Vector, bias: Vector | float) -> Choice:
+    def _search(self, plan_kwh: Vector, margin: MarginalCost, on_kwh: Vector, bias: Vector | float) -> Choice:
         """The best pattern while the home's other parts keep their plans."""
         stay = self.stay
         low, high = on_kwh[stay], np.minimum(self.most_kwh, margin.room_kwh)[stay]
@@ -132,7 +140,7 @@ class SteadyCharge(Charge):
             offsets += (
                 self.shortfall.price + self.shortfall.curvature / 2 * lacking_kwh - shadow_prices
             ) * lacking_kwh
-        # The lowest worth makes a pattern pay for its least powers, beyond the one slot that may overshoot.
+        # The lowest price makes a pattern pay for its least powers, beyond the one slot that may overshoot.
         offsets[0] += (shadow_prices[0] - shadow_prices[1]) * self._overshoot_kwh * 0.999
         values[:, ~usable] = np.abs(offsets).max() + np.abs(values).max()
 
@@ -140,7 +148,7 @@ class SteadyCharge(Charge):
         return self._whole(self._repaired(search.best(), low, high * usable))
 
     def _shadow_prices(self, marginals: Vector) -> Vector:
-        """The worths of a kWh at which to compare patterns, in order. The outer ones enforce the energy."""
+        """The shadow prices at which to compare patterns, in order. The outer ones enforce the energy."""
         marginals.sort()
         shadow_prices = np.append(
             marginals[:: math.ceil(len(marginals) / _MOST_SHADOW_PRICES)], marginals[-1]
@@ -196,7 +204,7 @@ def steady_part(car: Car, grid: TimeGrid, left: Vector) -> Charge:
         most_kwh,
         energy_kwh=plain.energy_kwh,
         on_kwh=car.min_kw * hours if car.min_kw else None,
-        owed_kwh=plain.owed_kwh,
+        final_deficit_kwh=plain.final_deficit_kwh,
         obstacle=plain.obstacle,
         depart=plain.depart,
         urgent_kwh=plain.urgent_kwh,

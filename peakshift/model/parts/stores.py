@@ -17,7 +17,7 @@ from peakshift.model.parts.part import (
     UNPRICED,
     Box,
     Choice,
-    Margin,
+    MarginalCost,
     Penalty,
     Piece,
     Reader,
@@ -306,7 +306,7 @@ class Store(ABC, Generic[Model]):
     def firm_choice(self, piece: Piece) -> Choice:
         return tuple(np.where(piece.plan.plan_kwh < 0, -1, 1).tolist()) if self.has_choices else piece.choice
 
-    def round(self, plan: DevicePlan, choice: Choice, margin: Margin, rng: Random) -> Choice:
+    def round(self, plan: DevicePlan, choice: Choice, margin: MarginalCost, rng: Random) -> Choice:
         if not self.has_choices or plan.level is None:
             return choice
         directions, aims = self._directions(choice), self._levels(plan)
@@ -326,6 +326,6 @@ class Store(ABC, Generic[Model]):
             level = min(max(aim, bottom), top)
         return tuple(directions.astype(int).tolist()) if directions.any() else ()
 
-    def moves(self, piece: Piece, margin: Margin) -> Iterator[Choice]:
+    def moves(self, piece: Piece, margin: MarginalCost) -> Iterator[Choice]:
         if piece.choice:
             yield ()

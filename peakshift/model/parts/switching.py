@@ -18,7 +18,7 @@ Mask = NDArray[np.bool_]
 LEAST_HOURS = 0.25
 """The least time on, and the least time off between two runs."""
 
-_HASTE = 30.0
+_SHORT_CYCLE_STARTS = 30.0
 """What switching sooner costs, in starts. It is no hard rule, so that a street's limit can still win."""
 _RUN = re.compile(b"\x01+")
 _MOST_LENGTHS = 32
@@ -48,17 +48,19 @@ class Switching:
         return list(accumulate(self.hours, initial=0.0))
 
     def starts(self, pattern: bytes) -> float:
-        """Its starts, with each hasty switch counted as several."""
+        """Its starts, with each short cycle counted as several."""
         edges, count = self.edges, 0.0
         off_until = LEAST_HOURS if self.was_on else self.held_hours
         if self.was_on and self.held_hours and not pattern.startswith(b"\x01"):
-            count += _HASTE
+            count += _SHORT_CYCLE_STARTS
         for run in _RUN.finditer(pattern):
             first, last = edges[run.start()], edges[run.end()]
             if self.was_on and not run.start():
-                count += _HASTE * (last < self.held_hours - 1e-9)
+                count += _SHORT_CYCLE_STARTS * (last < self.held_hours - 1e-9)
             else:
-                count += 1 + _HASTE * ((last - first < LEAST_HOURS - 1e-9) + (first < off_until - 1e-9))
+                count += 1 + _SHORT_CYCLE_STARTS * (
+                    (last - first < LEAST_HOURS - 1e-9) + (first < off_until - 1e-9)
+                )
             off_until = last + LEAST_HOURS
         return count
 
@@ -66,11 +68,13 @@ class Switching:
         """`starts` for a single run from each slot, by column, to each of these edges."""
         edges = np.array(self.edges)
         ends = edges[lasts]
-        counts: Vector = 1 + _HASTE * (ends - edges[:-1] < LEAST_HOURS - 1e-9)
-        counts += _HASTE * (edges[:-1] < (LEAST_HOURS if self.was_on else self.held_hours) - 1e-9)
+        counts: Vector = 1 + _SHORT_CYCLE_STARTS * (ends - edges[:-1] < LEAST_HOURS - 1e-9)
+        counts += _SHORT_CYCLE_STARTS * (
+            edges[:-1] < (LEAST_HOURS if self.was_on else self.held_hours) - 1e-9
+        )
         if self.was_on:
-            counts += _HASTE * bool(self.held_hours)
-            counts[:, 0] = _HASTE * (ends[:, 0] < self.held_hours - 1e-9)
+            counts += _SHORT_CYCLE_STARTS * bool(self.held_hours)
+            counts[:, 0] = _SHORT_CYCLE_STARTS * (ends[:, 0] < self.held_hours - 1e-9)
         return counts
 
     @cached_property
@@ -79,7 +83,7 @@ class Switching:
         return [bisect_right(self.edges, edge - LEAST_HOURS + 1e-9) - 1 for edge in self.edges]
 
     def cheapest(self, values: list[float], start_cost: float) -> Mask:
-        """The pattern with no hasty switch whose slots and starts cost least, by dynamic programming.
+        """The pattern with no short cycle whose slots and starts cost least, by dynamic programming.
 
         `costs[state][edge]` is the least cost of being in a state at an edge, for long enough to leave it.
         """
@@ -117,8 +121,8 @@ class Switching:
 class PatternSearch:
     """Finds the slots in which to deliver an energy, for the least cost of the energy and the starts.
 
-    Each row of `values` puts a worth on a kWh, and gives what being on then costs in each slot, net of that
-    worth. By duality a pattern costs the most that `values @ pattern + offsets` reaches in any row, so
+    Each row of `values` puts a price on a kWh, and gives what being on then costs in each slot, net of that
+    price. By duality a pattern costs the most that `values @ pattern + offsets` reaches in any row, so
     patterns are compared without solving for their powers.
     """
 
@@ -127,15 +131,15 @@ class PatternSearch:
     values: Vector
     offsets: Vector
     draws_kwh: Vector
-    """What each slot takes at each row's worth, if it is on."""
+    """What each slot takes at each row's shadow price, if it is on."""
     wanted_kwh: Vector
-    """What the car wants at each row's worth."""
+    """What the car wants at each row's shadow price."""
 
     def best(self) -> Mask:
         cost, pattern = self._best_window()
         least = float((np.minimum(self.values, 0).sum(axis=1) + self.offsets).max())
         if cost > least + self.start_cost * (2 - self.switching.was_on):  # more runs might pay
-            cost, pattern = min([(cost, pattern), *map(self._polished, self._bracket())], key=_first)
+            cost, pattern = min([(cost, pattern), *map(self._local_search, self._bracket())], key=_first)
         return pattern
 
     def _lengths(self) -> NDArray[np.intp]:
@@ -165,11 +169,11 @@ class PatternSearch:
         length, first = divmod(int(costs.argmin()), slots)
         idle, pattern = np.zeros((2, slots), dtype=bool)
         pattern[first : lasts[length, first]] = True
-        run = self._polished(pattern) if slots > _MOST_LENGTHS else (float(costs[length, first]), pattern)
+        run = self._local_search(pattern) if slots > _MOST_LENGTHS else (float(costs[length, first]), pattern)
         return min(run, (self._cost(idle), idle), key=_first)
 
     def _bracket(self) -> list[Mask]:
-        """The cheapest patterns just below and above the worth at which the energy becomes enough."""
+        """The cheapest patterns just below and above the shadow price at which the energy becomes enough."""
         found: dict[bool, Mask] = {}
 
         def is_enough(values: Vector, row: int) -> bool:
@@ -191,7 +195,7 @@ class PatternSearch:
         energy_cost = float((self.values @ pattern + self.offsets).max())
         return energy_cost + self.start_cost * self.switching.starts(pattern.tobytes())
 
-    def _polished(self, pattern: Mask) -> tuple[float, Mask]:
+    def _local_search(self, pattern: Mask) -> tuple[float, Mask]:
         """Move the ends of runs a slot at a time, while that pays."""
         cost = self._cost(pattern)
         for _ in range(_MOST_FLIPS):

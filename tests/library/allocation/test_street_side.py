@@ -9,7 +9,7 @@ import pytest
 
 from peakshift.allocation.book import StreetBook
 from peakshift.allocation.control import Balance, LimitController
-from peakshift.allocation.experience import AgreedLoad, Learner, initial_statistics, reserve_kw
+from peakshift.allocation.forecast_errors import AgreedLoad, ErrorEstimator, initial_statistics, reserve_kw
 from peakshift.allocation.signal import MeterState
 from peakshift.allocation.turns import TURN_S, RosterEntry, share_at
 from peakshift.allocation.watch import StreetWatch
@@ -155,11 +155,11 @@ def test_the_months_peak_enters_everyones_terms_at_one_replan_and_ends_with_the_
 
 @pytest.mark.parametrize(("unannounced_kw", "expected_kw"), [(0, 1.0), (8, 9.0)])
 def test_the_reserve_becomes_what_arrives_unannounced(unannounced_kw, expected_kw):
-    learner, stats = Learner(), initial_statistics(50)
+    estimator, stats = ErrorEstimator(), initial_statistics(50)
     for hour in range(24 * 20):
         load_kw = np.array([20.0 + unannounced_kw] + [20.0] * 23)
-        learner.agreed(AgreedLoad(hour * 3600.0 + 1, (hour + np.arange(25.0)) * 3600, load_kw))
-        stats = learner.learn(stats, hour * 3600.0, (hour + 1) * 3600.0, 20 + unannounced_kw)
+        estimator.agreed(AgreedLoad(hour * 3600.0 + 1, (hour + np.arange(25.0)) * 3600, load_kw))
+        stats = estimator.learn(stats, hour * 3600.0, (hour + 1) * 3600.0, 20 + unannounced_kw)
     found_kw = reserve_kw(stats, np.array([-1.0, 0, 8 * 3600]), np.full(3, 50.0), guarded=True)
     assert found_kw == pytest.approx([0, 1, expected_kw], abs=0.15)
 

@@ -4,7 +4,7 @@ from peakshift.clock.trust import Moment
 from peakshift.home.core.commands import Attach, SaveHousehold, Urgency
 from peakshift.home.core.home_core import HomeCore, HomeSettings, Stage
 from peakshift.home.core.prices import FetchedQuotes, HeardPrices, SharePrices
-from peakshift.home.inputs.wishes import Start
+from peakshift.home.inputs.wishes import StartWish
 from peakshift.negotiation.machine import Peers
 from tests.helpers.virtual_days import CAR, WASH, Days, home_config_of, oslo
 
@@ -38,7 +38,7 @@ def test_an_appliance_is_told_to_start_only_once_that_is_on_disk():
     core.step(after(0))
     core.negotiator.tick(0)
     core.step(after(0))
-    (save,) = [each for each in core.wish(Start("wash"), after(1)) if isinstance(each, SaveHousehold)]
+    (save,) = [each for each in core.wish(StartWish("wash"), after(1)) if isinstance(each, SaveHousehold)]
     core.step(after(2))
     assert (save.urgency, core.view().devices[0].power_kw) == (Urgency.AT_ONCE, 0)
     core.saved(save)

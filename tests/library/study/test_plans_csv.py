@@ -7,8 +7,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from peakshift.files import text_cell
 from peakshift.model.plans import DevicePlan, Plan
-from peakshift.study.plans_csv import plans_csv, text_cell
+from peakshift.study.plans_csv import plans_csv
 from peakshift.study.result import Result
 from peakshift.study.scenario import parse_scenario
 from tests.helpers.shared import ROOT

@@ -6,10 +6,10 @@ from pathlib import Path
 from peakshift.errors import InputError, shown
 from peakshift.fields import Fields, suggest
 from peakshift.files import read_toml
-from peakshift.model.home import check_method
+from peakshift.model.home import check_method, commonest_length
 from peakshift.negotiation.machine import COORDINATOR
 from peakshift.site.terms import why_not_private
-from peakshift.study.scenario import Link, Scenario, commonest_length
+from peakshift.study.scenario import Link, Scenario
 from peakshift.tables.values.text import visible
 from peakshift_service.configuration.tables import TIMING_FIELDS, read_community, read_network
 from peakshift_service.links.addresses import Address, parse_address

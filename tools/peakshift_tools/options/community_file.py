@@ -10,11 +10,11 @@ import numpy as np
 
 from peakshift.fields import Fields
 from peakshift.grid import TimeGrid
+from peakshift.model.home import commonest_length
 from peakshift.site.calendar import Calendar
 from peakshift.site.market import Market, MarketSide
 from peakshift.site.prices.book import CELL_S, quoted_period
 from peakshift.site.terms import Terms
-from peakshift.study.scenario import commonest_length
 from peakshift.vectors import MAX_HOMES
 from peakshift_service.configuration.includes import read_settings
 from peakshift_service.configuration.tables import managed_state_dir, read_community

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from peakshift.allocation.experience import month_of
+from peakshift.allocation.forecast_errors import month_of
 from peakshift.site.billing import split_planned
 from peakshift.vectors import Vector
 from peakshift_tools.replaying.recording import Recording

@@ -8,7 +8,7 @@ from typing import Generic, TypeVar
 
 from peakshift.home.core.home_core import HomeCore
 from peakshift.home.inputs.readings import AnyReading, DeviceReading, HomeReading
-from peakshift.home.inputs.wishes import Charge, Run
+from peakshift.home.inputs.wishes import ChargeWish, RunWish
 from peakshift_tools.replaying.hardware import Charger, Hardware, Inverter, hardware_for
 from peakshift_tools.replaying.recording import RecordedHome, RecordedJob, Recording
 from peakshift_tools.simulation.virtual_home import VirtualHome
@@ -164,9 +164,9 @@ class ReplayedHouse:
                 min(job.closes_s, self._street.now_s + 28 * 86400), self._recording.zone
             )
             wish = (
-                Charge(name, hardware.needed_kwh, closes)
+                ChargeWish(name, hardware.needed_kwh, closes)
                 if isinstance(hardware, Charger)
-                else Run(name, closes)
+                else RunWish(name, closes)
             )
             self.agent.handle(lambda core, moment: core.wish(wish, moment))
 

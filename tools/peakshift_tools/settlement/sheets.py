@@ -7,7 +7,7 @@ from decimal import Decimal
 
 import numpy as np
 
-from peakshift.study.plans_csv import text_cell
+from peakshift.files import text_cell
 from peakshift_tools.settlement.accounts import Account, Item, Settlement
 from peakshift_tools.settlement.cents import written
 

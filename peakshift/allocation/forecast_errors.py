@@ -21,7 +21,7 @@ LEADS_S = tuple(3600.0 * hours for hours in (1, 2, 4, 8, 16))
 GUARD_MARGIN = 0.02
 """The live loop aims this share under the limit, so plans need not aim higher."""
 
-_FIRST_SURPRISE = (0.02, 0.04, 0.07, 0.1, 0.12)
+_FIRST_EXCESS = (0.02, 0.04, 0.07, 0.1, 0.12)
 _FIRST_ERROR = 0.04
 """A new street starts from these shares of its limit, and gives them the weight of `_FIRST_HOURS`."""
 _FIRST_HOURS = 12.0
@@ -45,7 +45,7 @@ class StreetStatistics(Struct, frozen=True, array_like=True):
     hours: Annotated[float, Meta(ge=0, le=_MEMORY_HOURS)]
     error_kw: BoundedKw
     """By how much the plan in force usually misses the meter."""
-    surprise_kw: Annotated[list[BoundedKw], Meta(min_length=len(LEADS_S), max_length=len(LEADS_S))]
+    excess_kw: Annotated[list[BoundedKw], Meta(min_length=len(LEADS_S), max_length=len(LEADS_S))]
     """For each of `LEADS_S`, by how much the meter exceeds what was agreed that long before, on average."""
 
     def peak_in(self, month: int) -> float:
@@ -58,15 +58,15 @@ def month_of(at_s: float, zone: tzinfo) -> int:
 
 
 def initial_statistics(bound_kw: float) -> StreetStatistics:
-    surprise_kw = [share * bound_kw for share in _FIRST_SURPRISE]
-    return StreetStatistics(-3e9, -3e9, 0, 0.0, _FIRST_HOURS, _FIRST_ERROR * bound_kw, surprise_kw)
+    excess_kw = [share * bound_kw for share in _FIRST_EXCESS]
+    return StreetStatistics(-3e9, -3e9, 0, 0.0, _FIRST_HOURS, _FIRST_ERROR * bound_kw, excess_kw)
 
 
 def reserve_kw(stats: StreetStatistics, ahead_s: Vector, bound_kw: Vector, *, guarded: bool) -> Vector:
     """The room to leave in slots that begin so long after the latest replan."""
     errors = _GUARDED_ERRORS if guarded else _UNGUARDED_ERRORS
     near_kw = GUARD_MARGIN * bound_kw + errors * max(stats.error_kw, 0.0)
-    by_lead_kw = np.maximum.accumulate(np.maximum(stats.surprise_kw, 0.0))
+    by_lead_kw = np.maximum.accumulate(np.maximum(stats.excess_kw, 0.0))
     far_kw = np.interp(ahead_s, LEADS_S, by_lead_kw, left=0.0)
     found: Vector = np.where(ahead_s < 0, 0.0, np.minimum(near_kw + far_kw, _MOST_RESERVE * bound_kw))
     return found.round(3)
@@ -83,7 +83,7 @@ class AgreedLoad:
         return float(self.load_kw[slot]) if 0 <= slot < len(self.load_kw) else None
 
 
-class Learner:
+class ErrorEstimator:
     """Keeps the street's recent agreements, and holds each metered slot against them."""
 
     def __init__(self) -> None:
@@ -105,11 +105,11 @@ class Learner:
         """The statistics after one more slot."""
         hours = min(stats.hours + (last_s - first_s) / 3600, _MEMORY_HOURS)
         weight = min((last_s - first_s) / 3600 / hours, 1.0)
-        surprise_kw = list(stats.surprise_kw)
+        excess_kw = list(stats.excess_kw)
         for index, lead_s in enumerate(LEADS_S):
             if (planned_kw := self.planned_kw(first_s, last_s - lead_s)) is not None:
-                surprise_kw[index] += weight * (metered_kw - planned_kw - surprise_kw[index])
+                excess_kw[index] += weight * (metered_kw - planned_kw - excess_kw[index])
         error_kw = stats.error_kw
         if (planned_kw := self.planned_kw(first_s, last_s - 1)) is not None:
             error_kw += weight * (abs(metered_kw - planned_kw) - error_kw)
-        return replace(stats, hours=hours, error_kw=error_kw, surprise_kw=surprise_kw)
+        return replace(stats, hours=hours, error_kw=error_kw, excess_kw=excess_kw)
