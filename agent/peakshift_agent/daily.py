@@ -34,7 +34,7 @@ from peakshift_agent.node import HomeNode
 from peakshift_agent.state import HISTORY, HOUSEHOLD, PLAN, day_key, encode_memory
 from peakshift_service import wall_clock
 from peakshift_service.extension import Extension
-from peakshift_service.links.notary import keyring_for
+from peakshift_service.links.key_signer import keyring_for
 from peakshift_service.price_feed import PriceFeed
 from peakshift_service.street.limit_log import LimitLog
 from peakshift_service.street_relay import announce

@@ -7,7 +7,7 @@ from peakshift.negotiation.coordinator.hub import Hub
 from peakshift.negotiation.masking.keys import Keyring
 from peakshift.site.terms import Terms
 from peakshift_coordinator.config import CoordinatorConfig
-from peakshift_service.links.notary import keyring_for
+from peakshift_service.links.key_signer import keyring_for
 from peakshift_service.node import Node
 
 

@@ -12,7 +12,7 @@ from peakshift.negotiation.masking.keys import Keyring
 from peakshift.negotiation.wire.messages import Data, MaskedReport, Partners, decode
 from peakshift_coordinator.coordinator import Coordinator
 from peakshift_service.links import signatures
-from peakshift_service.links.notary import keyring_for
+from peakshift_service.links.key_signer import keyring_for
 from peakshift_service.links.tls import Credentials
 from peakshift_tools.membership.authority import Authority
 from tests.helpers.certificates import revoking

@@ -121,7 +121,7 @@ async def test_a_bug_in_answering_a_peer_fails_the_node(make_street, monkeypatch
     street = make_street(2)
     own, other = street.ids
     agent = await street.start(own)
-    monkeypatch.setattr(listener, "MAX_STRANGERS_PER_HOST", 0)  # so that the caller's address is looked at
+    monkeypatch.setattr(listener, "MAX_PENDING_PER_HOST", 0)  # so that the caller's address is looked at
     monkeypatch.setattr(owner, attribute, bug)
 
     async def call():

@@ -14,10 +14,10 @@ if TYPE_CHECKING:
 MAX_KNOWN_KEYS = 4096
 
 
-class Notary(Protocol):
+class KeySigner(Protocol):
     """Binds keys to the members' certificates."""
 
-    def vouch(self, key: bytes) -> tuple[bytes, bytes]:
+    def sign(self, key: bytes) -> tuple[bytes, bytes]:
         """This member's certificate, and its signature on the key."""
 
     def check(self, cards: Sequence[Card]) -> None:
@@ -28,25 +28,25 @@ class Keyring:
     """Outlives machines, so that two homes agree on a secret once. It is never stored.
 
     It draws nothing and imports nothing until it is used. Only a simulator may pass a seeded `rng`.
-    Without a notary, as without TLS, a key is taken on the coordinator's word.
+    Without a signer, as without TLS, a key is taken on the coordinator's word.
     """
 
-    def __init__(self, member: str, rng: Random | None = None, notary: Notary | None = None) -> None:
+    def __init__(self, member: str, rng: Random | None = None, signer: KeySigner | None = None) -> None:
         self.member = member
         self.rng = rng or SystemRandom()
-        self._notary = notary
+        self._signer = signer
         self._secrets: dict[bytes, bytes] = {}
 
     def new_card(self) -> Card:
         """For one session. Its nonce goes into every mask, so that none is ever used again."""
         key = self._key.public_key().public_bytes_raw()
-        certificate, signature = self._notary.vouch(key) if self._notary else (b"", b"")
+        certificate, signature = self._signer.sign(key) if self._signer else (b"", b"")
         return Card(self.member, key, self.rng.randbytes(SEED_BYTES), certificate, signature)
 
     def secrets(self, cards: Sequence[Card]) -> list[bytes]:
         """The one shared with each card's holder. Raises `PeerError`."""
-        if self._notary is not None:
-            self._notary.check(cards)
+        if self._signer is not None:
+            self._signer.check(cards)
         if len(self._secrets) > MAX_KNOWN_KEYS:
             self._secrets.clear()
         for card in cards:

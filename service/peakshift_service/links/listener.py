@@ -19,9 +19,9 @@ from peakshift_service.supervision import Supervisor
 
 GREETING_S = 10.0
 """From a connection's opening to its greeting, or to its first request."""
-MAX_STRANGERS = 64
+MAX_PENDING = 64
 """Connections that have not greeted yet. Further ones wait in the kernel's backlog."""
-MAX_STRANGERS_PER_HOST = 16
+MAX_PENDING_PER_HOST = 16
 
 _BACKLOG = 1024
 
@@ -112,7 +112,7 @@ def connection_of(request: web.BaseRequest) -> AcceptedConnection | None:
 class Listener:
     """Owns a listening socket and the connections accepted from it, for the links or for the API.
 
-    A connection counts as a stranger's until it is admitted, and is closed if that takes `GREETING_S`.
+    A connection is pending until it is admitted, and is closed if that takes `GREETING_S`.
     """
 
     def __init__(
@@ -129,7 +129,7 @@ class Listener:
         self._context = context
         self._log = log
         self._max_connections = max_connections
-        self._strangers: Counter[str] = Counter()
+        self._pending: Counter[str] = Counter()
         self._supervisor = Supervisor(fail)
         """It runs one task for each connection."""
         self._loop = asyncio.get_running_loop()
@@ -153,7 +153,7 @@ class Listener:
             self._loop.add_reader(self._socket, self._supervisor.call, self._accept)
 
     def _accept(self) -> None:
-        while self._strangers.total() < MAX_STRANGERS:
+        while self._pending.total() < MAX_PENDING:
             try:
                 sock, (host, port, *_) = self._socket.accept()
             except (BlockingIOError, ConnectionAbortedError):
@@ -163,12 +163,12 @@ class Listener:
                 self._supervisor.call_later(1, self._resume_accepting)
                 break
             host = host.removeprefix("::ffff:")
-            crowding = self._strangers[host] >= MAX_STRANGERS_PER_HOST and not Address(host, port).is_loopback
+            crowding = self._pending[host] >= MAX_PENDING_PER_HOST and not Address(host, port).is_loopback
             if crowding or len(self._supervisor.tasks) >= self._max_connections():
                 self._log.once(("crowd", host), f"refused a connection from {host}: too many are open")
                 sock.close()
                 continue
-            self._strangers[host] += 1
+            self._pending[host] += 1
             self._supervisor.spawn(self._serve(sock, host))
         self._loop.remove_reader(self._socket)
 
@@ -180,7 +180,7 @@ class Listener:
                     await self._loop.connect_accepted_socket(lambda: connection, sock, ssl=self._context)
                     await connection.settled.wait()
             finally:
-                self._strangers -= Counter([host])
+                self._pending -= Counter([host])
                 self._resume_accepting()
             await connection.lost.wait()
         except ssl.SSLError as error:

@@ -29,7 +29,7 @@ from peakshift_service.links.dialling import (
     new_session,
     redial_delays,
 )
-from peakshift_service.links.listener import MAX_STRANGERS, AcceptedConnection, Listener, connection_of
+from peakshift_service.links.listener import MAX_PENDING, AcceptedConnection, Listener, connection_of
 from peakshift_service.links.peer_socket import (
     CLOSING_S,
     PATH,
@@ -43,8 +43,8 @@ from peakshift_service.links.tls import Credentials, Identity, member_label
 from peakshift_service.logs import MemberLog
 from peakshift_service.supervision import Supervisor
 
-VISIT_PATH = "/update"
-_LONGEST_VISIT_S = 120.0
+SYNC_PATH = "/update"
+_LONGEST_SYNC_S = 120.0
 
 _OTHER_PROTOCOL_S = 6 * LONGEST_DELAY_S
 """How long such a refusal is shown. A peer that still runs dials again well within it."""
@@ -114,7 +114,7 @@ class Links:
         self._session = os.urandom(8)
         self._roster = Roster({}, 1.0)
         self._sockets: dict[str, PeerSocket] = {}
-        self._problems: dict[str, str] = {}
+        self._problems: dict[str, PeerError] = {}
         self._other_protocol: dict[str, tuple[str, float]] = {}
         """By peer, the refusal and when it is no longer shown."""
         self._logged_as_lost: set[str] = set()
@@ -123,8 +123,7 @@ class Links:
         self._client: aiohttp.ClientSession | None = None
         self._listener: Listener | None = None
         self._closing = False
-        self._refused_by: set[str] = set()
-        self.answer_visit: Callable[[web.BaseRequest], Awaitable[web.Response]] | None = None
+        self.answer_sync: Callable[[web.BaseRequest], Awaitable[web.Response]] | None = None
         """Answers a request about updates, from anyone whose certificate has passed the handshake."""
 
     @property
@@ -133,11 +132,11 @@ class Links:
 
     @property
     def refusing(self) -> dict[str, Address]:
-        """The peers that answered their last dial, and gave no socket."""
+        """The peers that can be dialled, but with which one end refuses to link."""
         return {
             peer: address
             for peer, (address, _) in self._diallers.items()
-            if peer in self._refused_by and peer not in self._sockets
+            if isinstance(self._problems.get(peer), Refused | OtherProtocol) and peer not in self._sockets
         }
 
     @property
@@ -158,7 +157,7 @@ class Links:
 
     def problem(self, peer: str) -> str | None:
         """Why there is no socket to a peer, if that is known."""
-        return None if peer in self._sockets else self._problems.get(peer)
+        return str(self._problems[peer]) if peer in self._problems and peer not in self._sockets else None
 
     def send(self, peer: str, data: bytes) -> None:
         if (link := self._sockets.get(peer)) is not None:
@@ -177,7 +176,7 @@ class Links:
             server,
             context,
             self._log,
-            lambda: 2 * self._roster.most_links + MAX_STRANGERS,
+            lambda: 2 * self._roster.most_links + MAX_PENDING,
             self._events.fail,
         )
 
@@ -194,7 +193,7 @@ class Links:
                 self._compare(link)
             else:
                 link.close(CloseCode.LEAVING)
-        self._problems = {peer: text for peer, text in self._problems.items() if peer in roster.peers}
+        self._problems = {peer: why for peer, why in self._problems.items() if peer in roster.peers}
         for peer, place in roster.peers.items():
             if place is not None and peer not in self._diallers:
                 self._socket_closed[peer] = asyncio.Event()
@@ -232,13 +231,8 @@ class Links:
                 own, frame_bytes = self._greeting_to(peer), self._roster.frame_bytes
                 try:
                     self._add_socket(await dial(self._client, own, address, self._credentials, frame_bytes))
-                    self._refused_by.discard(peer)
                 except PeerError as error:
                     self._note_protocol(peer, error)
-                    if isinstance(error, Refused | OtherProtocol):
-                        self._refused_by.add(peer)
-                    else:
-                        self._refused_by.discard(peer)
                     self._record_problem(peer, error, f"at {address}", "dial")
             while (link := self._sockets.get(peer)) is not None:
                 self._socket_closed[peer].clear()
@@ -251,8 +245,8 @@ class Links:
         frame_bytes = self._roster.frame_bytes
         ws = web.WebSocketResponse(autoping=False, compress=False, max_msg_size=frame_bytes + 1)
         connection = connection_of(request)
-        if connection and self.answer_visit and (request.method, request.path) == ("POST", VISIT_PATH):
-            return await self._serve_visitor(self.answer_visit(request), connection)
+        if connection and self.answer_sync and (request.method, request.path) == ("POST", SYNC_PATH):
+            return await self._serve_sync(self.answer_sync(request), connection)
         # Browsers send an Origin, and a web page must not reach a plain listener on its reader's loopback.
         if (
             connection is None
@@ -272,17 +266,17 @@ class Links:
             self._supervisor.call_soon(connection.drop)
         return ws if ws.prepared else web.Response(status=400)
 
-    async def _serve_visitor(
+    async def _serve_sync(
         self, answering: Awaitable[web.Response], connection: AcceptedConnection
     ) -> web.Response:
         connection.admit()
-        self._supervisor.call_later(_LONGEST_VISIT_S, connection.drop)
+        self._supervisor.call_later(_LONGEST_SYNC_S, connection.drop)
         try:
             response = await answering
         except Exception as error:  # aiohttp would take it for a bad request and carry on
             self._events.fail(error)
             response = web.Response(status=500)
-        response.force_close()  # only a handshake checks a visitor's certificate, so each request needs one
+        response.force_close()  # only a handshake checks a client's certificate, so each request needs one
         return response
 
     async def _serve_caller(
@@ -362,6 +356,7 @@ class Links:
         if existing is not None:
             existing.close(CloseCode.DUPLICATE)
         self._sockets[peer] = link
+        self._problems.pop(peer, None)
         self._other_protocol.pop(peer, None)
         self._compare(link)
         if peer in self._logged_as_lost:  # or the log's last word on it would be wrong
@@ -397,7 +392,7 @@ class Links:
 
     def _record_problem(self, peer: str, problem: PeerError, context: str, kind: str) -> None:
         if peer in self._roster.peers:
-            self._problems[peer] = str(problem)
+            self._problems[peer] = problem.with_traceback(None)
         level = logging.INFO if isinstance(problem, Unreachable) else logging.WARNING
         key = peer, "refusing" if isinstance(problem, Refused) else kind
         self._log.once(key, f"{member_label(peer)} {context}: {problem}", level)

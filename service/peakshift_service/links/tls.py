@@ -274,7 +274,8 @@ def _load(files: TlsFiles, member: str | None) -> _Loaded:
     return _Loaded(Pems(*contents), identity, serials, server, client, api)
 
 
-def _context(files: TlsFiles, *, server: bool) -> ssl.SSLContext:
+def base_context(*, server: bool = False) -> ssl.SSLContext:
+    """What every end of the community's TLS demands. It trusts nobody until the authority is loaded."""
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER if server else ssl.PROTOCOL_TLS_CLIENT)
     context.minimum_version = ssl.TLSVersion.TLSv1_3
     context.check_hostname = False  # home addresses change; the member's name is in the certificate
@@ -282,6 +283,11 @@ def _context(files: TlsFiles, *, server: bool) -> ssl.SSLContext:
     context.verify_flags |= ssl.VERIFY_X509_STRICT | ssl.VERIFY_CRL_CHECK_LEAF
     if server:
         context.num_tickets = 0  # a resumed session would skip the revocation list
+    return context
+
+
+def _context(files: TlsFiles, *, server: bool) -> ssl.SSLContext:
+    context = base_context(server=server)
     for path in (files.authority, files.revoked):
         try:
             context.load_verify_locations(path)

@@ -1,8 +1,8 @@
 """How an update spreads over links, whatever the terms at their ends. It has no sockets or clock.
 
-A member that holds an update sends its `News` to each peer that connects, and to all when the news changes.
+A member that holds an update sends its `UpdateStatus` to each peer that connects, and to all when it changes.
 A peer that holds an older one, or none, asks for it part by part, so a transfer never fills a link's queue.
-News also carries receipts: one bit for each member. They only ever get set, so every copy ends up the same.
+The status carries receipts: one bit for each member. They only ever get set, so every copy ends up the same.
 """
 
 import math
@@ -28,7 +28,7 @@ _Offset = Annotated[int, msgspec.Meta(ge=0, lt=MAX_UPDATE_BYTES)]
 _Message = TypeVar("_Message")
 
 
-class News(msgspec.Struct, frozen=True):
+class UpdateStatus(msgspec.Struct, frozen=True):
     """Which update a member holds, and whom it knows to hold it too."""
 
     serial: Serial
@@ -53,7 +53,7 @@ class _Part(msgspec.Struct, frozen=True):
 @dataclass
 class _Download:
     peer: str
-    news: News
+    news: UpdateStatus
     asked_at: float
     data: bytearray = field(default_factory=bytearray)
 
@@ -72,13 +72,13 @@ class Relay:
     def __init__(self, send: Callable[[str, dict[str, object]], None]) -> None:
         self._send = send
         self.data = b""
-        self.news: News | None = None
+        self.news: UpdateStatus | None = None
         self.arrival: tuple[str, int, bytes] | None = None
         """A finished download: its sender, its claimed serial and the data. Clear it for the next."""
-        self._offers: dict[str, News] = {}
+        self._offers: dict[str, UpdateStatus] = {}
         self._download: _Download | None = None
         self._distrusted_until: dict[str, float] = {}
-        self._told: News | None = None
+        self._told: UpdateStatus | None = None
         self._tell_at = -math.inf
 
     @property
@@ -88,22 +88,22 @@ class Relay:
     def hold(self, data: bytes, serial: int, members: int) -> None:
         nobody = bytes((members + 7) // 8)
         self.data = data
-        self.news = News(serial, len(data), nobody, nobody)
+        self.news = UpdateStatus(serial, len(data), nobody, nobody)
         for offer in self._offers.values():
             self.merge(offer)
 
     def give_receipt(self, place: int, *, taken: bool) -> None:
         assert self.news is not None
         bit = (1 << place).to_bytes(len(self.news.taken), "little")
-        self.merge(News(self.serial, len(self.data), bit if taken else b"", b"" if taken else bit))
+        self.merge(UpdateStatus(self.serial, len(self.data), bit if taken else b"", b"" if taken else bit))
 
-    def merge(self, theirs: News) -> None:
+    def merge(self, theirs: UpdateStatus) -> None:
         """Add another member's receipts, if they are for the same update."""
         ours = self.news
         if ours is not None and theirs.serial == ours.serial:
             taken = _union(ours.taken, theirs.taken)
             stuck = _union(ours.stuck, theirs.stuck)
-            self.news = News(ours.serial, ours.size, taken, stuck)
+            self.news = UpdateStatus(ours.serial, ours.size, taken, stuck)
 
     def distrust(self, peer: str, now: float) -> None:
         self._distrusted_until[peer] = now + DISTRUST_S
@@ -115,7 +115,7 @@ class Relay:
     def hear(self, peer: str, body: dict[str, object], now: float) -> None:
         """Take any bulletin. Raises `PeerError`."""
         if "update" in body:
-            news = _read(body["update"], News)
+            news = _read(body["update"], UpdateStatus)
             self.merge(news)
             self._offers[peer] = news
         elif "update_want" in body:

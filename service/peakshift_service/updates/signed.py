@@ -68,7 +68,7 @@ def price_tables(community: object) -> list[dict[str, Any]]:
     return found
 
 
-def seal(update: Update, sign: Callable[[bytes], bytes]) -> bytes:
+def pack_signed(update: Update, sign: Callable[[bytes], bytes]) -> bytes:
     body = zlib.compress(msgspec.msgpack.encode(update))
     return msgspec.msgpack.encode(_Envelope(FORMAT, body, sign(_PURPOSE + body)))
 

@@ -31,12 +31,12 @@ from peakshift_service.updates.signed import (
     read_verified,
     update_name,
 )
-from peakshift_service.updates.visits import VISIT_S, Visit, read_visit, visit
+from peakshift_service.updates.sync import SYNC_S, SyncMessage, read_sync, sync
 
 TICK_S = 1.0
 RETRY_S = 60.0
 """Between two attempts to install an update that is stuck, if no file changes meanwhile."""
-REVISIT_S = 30.0
+RESYNC_S = 30.0
 
 
 class UpdateHost(Protocol):
@@ -60,7 +60,7 @@ class UpdateHost(Protocol):
 
 
 class Updater(Extension):
-    """Every service with TLS has one. An update comes over a link, with a visitor, or as a file.
+    """Every service with TLS has one. An update comes over a link, in a sync, or as a file.
 
     Whichever way, it counts only if the authority signed it and it is newer than the one held. It is then
     passed on even if it does not fit this home. The node takes the installed files up like any others.
@@ -77,7 +77,7 @@ class Updater(Extension):
         self._relay = Relay(node.send_bulletin)
         self._folder: Path | None = None
         self._installing = asyncio.Lock()
-        self._visitors = asyncio.Semaphore(2)
+        self._syncing = asyncio.Semaphore(2)
         """Each may hold a whole update in memory."""
         self._source_stamps: dict[Path, object] = {}
         self._retry_at = math.inf
@@ -85,9 +85,9 @@ class Updater(Extension):
 
     async def start(self) -> None:
         await self._open_folder()
-        self._node.links.answer_visit = self._answer_visit
+        self._node.links.answer_sync = self._answer_sync
         self._node.spawn(self._run())
-        self._node.spawn(self._visit_those_who_refuse())
+        self._node.spawn(self._sync_with_refused_peers())
 
     def connected(self, peer: str) -> None:
         self._relay.tell(peer)
@@ -186,20 +186,20 @@ class Updater(Extension):
         if node.config.id in update.members:
             self._relay.give_receipt(update.members.index(node.config.id), taken=problem is None)
 
-    async def _answer_visit(self, request: web.BaseRequest) -> web.Response:
+    async def _answer_sync(self, request: web.BaseRequest) -> web.Response:
         try:
-            async with asyncio.timeout(VISIT_S), self._visitors:
-                theirs = await read_visit(request.content)
-                # Shielded: a visitor's timeout must not free the lock while a thread still installs.
-                hearing = asyncio.ensure_future(self._hear_visit(theirs, f"from {request.remote}"))
+            async with asyncio.timeout(SYNC_S), self._syncing:
+                theirs = await read_sync(request.content)
+                # Shielded: a client's timeout must not free the lock while a thread still installs.
+                hearing = asyncio.ensure_future(self._hear_sync(theirs, f"from {request.remote}"))
                 refusal = await asyncio.shield(hearing)
         except (PeerError, OSError, web.RequestPayloadError, HttpProcessingError):
             return web.Response(status=400)
         relay = self._relay
-        answer = Visit(relay.news, relay.data if theirs.serial < relay.serial else None, refusal)
+        answer = SyncMessage(relay.news, relay.data if theirs.serial < relay.serial else None, refusal)
         return web.Response(body=msgspec.msgpack.encode(answer))
 
-    async def _hear_visit(self, theirs: Visit, origin: str) -> str | None:
+    async def _hear_sync(self, theirs: SyncMessage, origin: str) -> str | None:
         """Gives the reason if their update is refused."""
         if theirs.update is not None:
             try:
@@ -211,17 +211,17 @@ class Updater(Extension):
             self._relay.merge(theirs.news)
         return None
 
-    async def _visit_those_who_refuse(self) -> None:
+    async def _sync_with_refused_peers(self) -> None:
         """A peer that will not link may have missed the update that made it a neighbour; or we have."""
-        visited_at: dict[str, float] = {}
+        synced_at: dict[str, float] = {}
         while True:
             for peer, address in self._node.links.refusing.items():
-                if time.monotonic() - visited_at.get(peer, -math.inf) >= REVISIT_S:
-                    visited_at[peer] = time.monotonic()
+                if time.monotonic() - synced_at.get(peer, -math.inf) >= RESYNC_S:
+                    synced_at[peer] = time.monotonic()
                     with suppress(PeerError):
                         context = self._credentials.client_context
-                        answer = await visit(address, context, self._relay.news, self._relay.data)
-                        await self._hear_visit(answer, f"from {member_label(peer)}")
+                        answer = await sync(address, context, self._relay.news, self._relay.data)
+                        await self._hear_sync(answer, f"from {member_label(peer)}")
             await asyncio.sleep(TICK_S)
 
 

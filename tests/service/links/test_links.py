@@ -327,7 +327,7 @@ async def test_nan_from_a_negotiating_peer_closes_its_link_and_spares_the_plan(m
 
 
 async def test_strangers_wait_their_turn_and_leave_open_links_alone(make_street, monkeypatch):
-    monkeypatch.setattr(listener, "MAX_STRANGERS", 3)
+    monkeypatch.setattr(listener, "MAX_PENDING", 3)
     street = make_street(2)
     listening = bind(Address("127.0.0.1", street.ports[street.ids[0]]))
 

@@ -55,7 +55,7 @@ async def test_an_old_member_that_is_dialled_is_told_why_and_nothing_else(make_s
     async with serving(street.ports["home-002"], old_member):
         agent = await street.start("home-001")
         await assert_says_why(agent, caplog)
-        assert list(agent.links.refusing) == ["home-002"], "updates must go to it by visits"
+        assert list(agent.links.refusing) == ["home-002"], "updates must go to it by syncs"
         (finding,) = await check_peers(agent.config, agent.config.addresses, None, None)
     assert set(heard) == {(1, CloseCode.REFUSED, REASON)}
     assert (finding.level, finding.text) == ("problem", REASON) and "upgrade every member" in finding.fix

@@ -15,9 +15,9 @@ from peakshift_agent.config import read_agent_config
 from peakshift_coordinator.config import read_coordinator_config
 from peakshift_coordinator.coordinator import Coordinator
 from peakshift_service.links.tls import Credentials
-from peakshift_service.updates.relay import News
-from peakshift_service.updates.signed import UPDATE_FILE, seal
-from peakshift_service.updates.visits import visit
+from peakshift_service.updates.relay import UpdateStatus
+from peakshift_service.updates.signed import UPDATE_FILE, pack_signed
+from peakshift_service.updates.sync import sync
 from peakshift_tools.deployment.record import read_deployment
 from peakshift_tools.deployment.signing import latest_update, sign_update
 from peakshift_tools.membership.authority import Authority
@@ -99,19 +99,19 @@ class Hosts:
         """The latest update with a change, signed by the street's own authority."""
         register = read_register(self.street)
         update = change(sign_update(register, read_deployment(self.street))[0])
-        return update, seal(update, register.authority.sign)
+        return update, pack_signed(update, register.authority.sign)
 
     async def offer(self, name, data):
         """Hand any bytes to a member as a neighbour would, and give its answer."""
         context = next(iter(self.nodes.values())).credentials.client_context
-        return await visit(self.nodes[name].link_address, context, News(2**35, len(data)), data)
+        return await sync(self.nodes[name].link_address, context, UpdateStatus(2**35, len(data)), data)
 
 
 @pytest.fixture
 async def hosts(tmp_path, monkeypatch):
     monkeypatch.setattr("peakshift_service.node.HOUSEKEEPING_S", 0.03)
     monkeypatch.setattr("peakshift_service.updates.updater.TICK_S", 0.03)
-    monkeypatch.setattr("peakshift_service.updates.updater.REVISIT_S", 0.3)
+    monkeypatch.setattr("peakshift_service.updates.updater.RESYNC_S", 0.3)
     monkeypatch.setattr("peakshift_service.updates.relay.PART_BYTES", 256)
     monkeypatch.setattr("peakshift_tools.deployment.sending._POLL_S", 0.1)
     made = Hosts(tmp_path)
@@ -227,7 +227,7 @@ async def test_older_foreign_and_altered_updates_are_refused(hosts):
     for refused, reason in (
         (older[1], "is older"),
         (altered, "has been altered"),
-        (seal(newer, Authority.create().sign), "not signed by this community"),
+        (pack_signed(newer, Authority.create().sign), "not signed by this community"),
         (data[:-1], "not a whole update"),
     ):
         assert reason in (await hosts.offer("a", refused)).refusal
@@ -237,7 +237,7 @@ async def test_older_foreign_and_altered_updates_are_refused(hosts):
     assert (await hosts.offer("a", data)).serial == newer.serial
 
 
-async def test_only_this_communitys_certificates_may_visit(hosts, tmp_path):
+async def test_only_this_communitys_certificates_may_sync(hosts, tmp_path):
     await hosts.deploy("abc")
     await hosts.start("a")
     address = hosts.nodes["a"].link_address
@@ -248,8 +248,8 @@ async def test_only_this_communitys_certificates_may_visit(hosts, tmp_path):
     stranger.client_context.load_verify_locations(hosts.host("a") / "revoked.pem")
     for credentials in (revoked, stranger):
         with pytest.raises(PeerError, match=r"hung up|TLS failed"):
-            await visit(address, credentials.client_context, None)
-    assert (await visit(address, hosts.nodes["a"].credentials.client_context, None)).update
+            await sync(address, credentials.client_context, None)
+    assert (await sync(address, hosts.nodes["a"].credentials.client_context, None)).update
 
 
 async def test_even_a_signed_update_cannot_touch_what_is_the_households(hosts, capsys):

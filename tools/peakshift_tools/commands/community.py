@@ -10,7 +10,7 @@ from peakshift.fields import MAX_NAME_CHARS, is_name
 from peakshift.negotiation.machine import COORDINATOR
 from peakshift_service.links.tls import RENEW_WITHIN_S, TlsFiles, member_label
 from peakshift_tools.deployment.record import RECORD_FILE, Deployment, read_deployment
-from peakshift_tools.deployment.sending import Courier, places_to_visit
+from peakshift_tools.deployment.sending import UpdateSender, sync_addresses
 from peakshift_tools.deployment.signing import latest_update, sign_update
 from peakshift_tools.membership.authority import AUTHORITY_DAYS, MEMBER_DAYS
 from peakshift_tools.membership.register import (
@@ -78,8 +78,8 @@ def run(args: argparse.Namespace) -> int:
             deployment = _deployment(args.folder)
             update, data = sign_update(register, deployment)
     if sending:
-        places = places_to_visit(register, deployment, args.to)
-        print("\n".join(Courier(register, update, data).send(places, args.wait).summary()))
+        places = sync_addresses(register, deployment, args.to)
+        print("\n".join(UpdateSender(register, update, data).send(places, args.wait).summary()))
     elif args.action in ("renew", "revoke"):
         print(f"Or let it spread by itself: peakshift community send {args.folder}")
     return 0
@@ -90,8 +90,8 @@ def _deployment(root: Path) -> Deployment | None:
 
 
 def _status(register: Register, args: argparse.Namespace) -> int:
-    courier = Courier(register, *latest_update(register))
-    spread = courier.ask(places_to_visit(register, _deployment(register.root), args.to), args.wait)
+    sender = UpdateSender(register, *latest_update(register))
+    spread = sender.ask(sync_addresses(register, _deployment(register.root), args.to), args.wait)
     rows = [(name or "(coordinator)", spread.state(name)) for name in spread.update.members]
     _print_table([("member", "update"), *rows])
     if spread.answers:

@@ -21,7 +21,7 @@ from peakshift_tools.deployment.members import optional_address, read_members
 from peakshift_tools.deployment.planning import DEFAULT_IMAGE, Request
 from peakshift_tools.deployment.record import TARGETS, Deployment
 from peakshift_tools.deployment.rollout import Rollout, roll_out
-from peakshift_tools.deployment.sending import Courier, places_to_visit
+from peakshift_tools.deployment.sending import UpdateSender, sync_addresses
 from peakshift_tools.deployment.signing import sign_update
 from peakshift_tools.membership.register import PRIVATE_FOLDER, exclusive, read_register
 from peakshift_tools.options.send_options import add_send_arguments, wants_sending
@@ -78,8 +78,8 @@ def run(args: argparse.Namespace) -> int:
     if request.sent and rollout.earlier is not None:
         with exclusive(args.out):
             register = read_register(args.out)
-            courier = Courier(register, *sign_update(register, deployment))
-        print("\n".join(courier.send(places_to_visit(register, deployment, args.to), args.wait).summary()))
+            sender = UpdateSender(register, *sign_update(register, deployment))
+        print("\n".join(sender.send(sync_addresses(register, deployment, args.to), args.wait).summary()))
     return 0
 
 

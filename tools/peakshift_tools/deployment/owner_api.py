@@ -14,7 +14,7 @@ from peakshift.negotiation.machine import COORDINATOR
 from peakshift_service.configuration.tables import ServiceConfig
 from peakshift_service.links.addresses import LOOPBACK, Address
 from peakshift_service.links.listener import describe
-from peakshift_service.links.tls import TlsFiles, member_label, read_identity
+from peakshift_service.links.tls import TlsFiles, base_context, member_label, read_identity
 from peakshift_service.web.owner_token import read_token
 
 TIMEOUT_S = 10.0
@@ -79,9 +79,7 @@ class OwnerApi:
             return http.client.HTTPConnection(address.host, address.port, timeout=TIMEOUT_S)
         if self.tls is None:
             raise PeerError("its file has no [tls] to check its certificate with")
-        context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-        context.check_hostname = False  # the certificate names a member and not a host
-        context.verify_flags |= ssl.VERIFY_CRL_CHECK_LEAF
+        context = base_context()
         for path in (self.tls.authority, self.tls.revoked):
             try:
                 context.load_verify_locations(path)

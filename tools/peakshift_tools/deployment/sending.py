@@ -12,10 +12,10 @@ from peakshift.fields import Fields
 from peakshift.negotiation.machine import COORDINATOR
 from peakshift_service.configuration.tables import LINK_PORT
 from peakshift_service.links.addresses import Address, parse_address
-from peakshift_service.links.tls import FILE_NAMES, member_label
-from peakshift_service.updates.relay import News, has_bit
+from peakshift_service.links.tls import FILE_NAMES, base_context, member_label
+from peakshift_service.updates.relay import UpdateStatus, has_bit
 from peakshift_service.updates.signed import UPDATE_FILE, Update, update_name
-from peakshift_service.updates.visits import visit
+from peakshift_service.updates.sync import sync
 from peakshift_tools.deployment.members import optional_address
 from peakshift_tools.deployment.record import Deployment
 from peakshift_tools.membership.authority import PEM, key_pem, new_key
@@ -33,7 +33,7 @@ class UpdateSpread:
     """Who has an update, as far as the members that were asked know."""
 
     update: Update
-    answers: list[News]
+    answers: list[UpdateStatus]
 
     def state(self, name: str) -> str:
         place = self.update.members.index(name)
@@ -58,14 +58,14 @@ class UpdateSpread:
         return lines
 
 
-class Courier:
-    """Visits members with one update, under a certificate that is made for the occasion and opens no link."""
+class UpdateSender:
+    """Syncs one update with members, under a certificate that is made for the occasion and opens no link."""
 
     def __init__(self, register: Register, update: Update, data: bytes) -> None:
         self._register = register
         self._update = update
         self._data = data
-        self._context = _visitor_context(register)
+        self._context = _client_context(register)
 
     def send(self, places: dict[str, Address], wait_s: float) -> UpdateSpread:
         """Hand it to the first of `places` that answer, and wait for all to have it. Raises `InputError`."""
@@ -76,11 +76,11 @@ class Courier:
 
     async def _follow(self, places: dict[str, Address], data: bytes, wait_s: float) -> UpdateSpread:
         problems: dict[str, str] = {}
-        answers: dict[str, News | None] = {}
+        answers: dict[str, UpdateStatus | None] = {}
         labels = list(places)
         for first in range(0, len(labels), _AT_ONCE):
             batch = {label: places[label] for label in labels[first : first + _AT_ONCE]}
-            if answers := await self._visit_all(batch, data, problems):
+            if answers := await self._sync_all(batch, data, problems):
                 break
         else:
             reasons = "; ".join(f"{label}: {problem}" for label, problem in list(problems.items())[:3])
@@ -97,18 +97,18 @@ class Courier:
             if spread.is_complete or time.monotonic() >= deadline:
                 return spread
             await asyncio.sleep(_POLL_S)
-            answers |= await self._visit_all({label: places[label] for label in answers}, b"", problems)
+            answers |= await self._sync_all({label: places[label] for label in answers}, b"", problems)
 
-    async def _visit_all(
+    async def _sync_all(
         self, places: dict[str, Address], data: bytes, problems: dict[str, str]
-    ) -> dict[str, News | None]:
+    ) -> dict[str, UpdateStatus | None]:
         """By label, the news of those that answer; None from one that lacks this update."""
-        own = News(self._update.serial, len(self._data))
-        answers: dict[str, News | None] = {}
+        own = UpdateStatus(self._update.serial, len(self._data))
+        answers: dict[str, UpdateStatus | None] = {}
 
         async def call(label: str) -> None:
             try:
-                answer = await visit(places[label], self._context, own, data)
+                answer = await sync(places[label], self._context, own, data)
             except PeerError as error:
                 problems[label] = str(error)
                 return
@@ -134,8 +134,8 @@ class Courier:
         return answers
 
 
-def places_to_visit(register: Register, deployment: Deployment | None, to: str | None) -> dict[str, Address]:
-    """By a label for messages, where members take visits. `to` is a home's id, or an address."""
+def sync_addresses(register: Register, deployment: Deployment | None, to: str | None) -> dict[str, Address]:
+    """By a label for messages, where members can be reached. `to` is a home's id, or an address."""
     sites = deployment.sites if deployment else {}
     # Containers' names mean nothing outside their own network.
     reachable = deployment is not None and deployment.target in ("hosts", "local")
@@ -159,16 +159,13 @@ def places_to_visit(register: Register, deployment: Deployment | None, to: str |
     return {str(address): address}
 
 
-def _visitor_context(register: Register) -> ssl.SSLContext:
+def _client_context(register: Register) -> ssl.SSLContext:
     key = new_key()
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-    context.minimum_version = ssl.TLSVersion.TLSv1_3
-    context.check_hostname = False  # any member will do, as long as it has not been revoked
-    context.verify_flags |= ssl.VERIFY_X509_STRICT | ssl.VERIFY_CRL_CHECK_LEAF
+    context = base_context()
     context.load_verify_locations(cadata=register.authority.certificate.public_bytes(PEM).decode())
     with tempfile.TemporaryDirectory() as folder:  # `ssl` reads keys and revocation lists only from files
-        own = Path(folder, "visitor.pem")
-        own.write_bytes(key_pem(key) + register.authority.certify_visitor(key.public_key()).public_bytes(PEM))
+        own = Path(folder, "client.pem")
+        own.write_bytes(key_pem(key) + register.authority.certify_client(key.public_key()).public_bytes(PEM))
         context.load_cert_chain(own)
         revoked = Path(folder, FILE_NAMES["revoked"])
         revoked.write_bytes(register.authority.revocation_list(register.revoked))

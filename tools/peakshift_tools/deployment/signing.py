@@ -14,8 +14,8 @@ from peakshift_service.updates.signed import (
     UPDATE_FILE,
     PriceFile,
     Update,
+    pack_signed,
     read_verified,
-    seal,
 )
 from peakshift_tools.deployment import folders, price_copies
 from peakshift_tools.deployment.record import Deployment
@@ -36,7 +36,7 @@ def sign_update(register: Register, deployment: Deployment | None) -> tuple[Upda
             return last, data
         serial = max(serial, last.serial + 1)
     update = msgspec.structs.replace(update, serial=serial)
-    data = seal(update, register.authority.sign)
+    data = pack_signed(update, register.authority.sign)
     if len(data) > MAX_UPDATE_BYTES:
         raise InputError(
             str(path), f"would be larger than {MAX_UPDATE_BYTES >> 20} MiB", "use a shorter price file"

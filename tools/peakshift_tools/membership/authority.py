@@ -56,7 +56,7 @@ class Authority:
         subject = _name("coordinator", "coordinator") if member == COORDINATOR else _name(member, "home")
         return self._certify(subject, member_uri(member), public_key, days)
 
-    def certify_visitor(self, public_key: ec.EllipticCurvePublicKey) -> x509.Certificate:
+    def certify_client(self, public_key: ec.EllipticCurvePublicKey) -> x509.Certificate:
         """For handing over an update. It names no member, so it opens no link, and it lasts a day."""
         return self._certify(_name("organiser", "organiser"), "peakshift:organiser", public_key, 1)
 

@@ -14,25 +14,25 @@ from peakshift_service.links.tls import Credentials, Identity, member_label, mem
 
 def keyring_for(member: str, credentials: Credentials | None) -> Keyring:
     """For as long as the service runs. It costs nothing unless `private` is on."""
-    return Keyring(member, notary=CertificateNotary(credentials) if credentials else None)
+    return Keyring(member, signer=CertificateSigner(credentials) if credentials else None)
 
 
-class CertificateNotary:
-    """A `Notary` on a member's credentials as last reloaded.
+class CertificateSigner:
+    """A `KeySigner` on a member's credentials as last reloaded.
 
     It checks each signature once, and revocation and expiry every time.
     """
 
     def __init__(self, credentials: Credentials) -> None:
         self._credentials = credentials
-        self._vouched: dict[tuple[bytes, bytes], tuple[bytes, bytes]] = {}
+        self._signed: dict[tuple[bytes, bytes], tuple[bytes, bytes]] = {}
         self._signers: dict[bytes, Identity] = {}
 
-    def vouch(self, key: bytes) -> tuple[bytes, bytes]:
+    def sign(self, key: bytes) -> tuple[bytes, bytes]:
         pems = self._credentials.pems
-        if (pems.certificate, key) not in self._vouched:
-            self._vouched = {(pems.certificate, key): in_child(sign, pems.certificate, pems.key, key)}
-        return self._vouched[pems.certificate, key]
+        if (pems.certificate, key) not in self._signed:
+            self._signed = {(pems.certificate, key): in_child(sign, pems.certificate, pems.key, key)}
+        return self._signed[pems.certificate, key]
 
     def check(self, cards: Sequence[Card]) -> None:
         if len(self._signers) > MAX_KNOWN_KEYS:
