@@ -22,7 +22,6 @@ from peakshift.vectors import MAX_KWH, Vector
 
 if TYPE_CHECKING:
     from peakshift.model.layout import Layout
-    from peakshift.model.optimiser.planner import DevicePlanner
 
 _PER_SLOT = ("min_kwh", "max_kwh", "baseline_kwh", "fixed_kwh", "pv_kwh")
 FIELDS = (
@@ -151,10 +150,6 @@ class Home:
         may_yield = cost_terms.shortfall_price is not None and self.flexible is not None
         may_export = cost_terms.spread is not None and (cost_terms.spread * box.min_kwh).min() < 0
         return self._layout.model(cost_terms) if may_yield or may_export else box
-
-    def planner(self, cost_terms: CostTerms) -> "DevicePlanner":
-        """As `model`, but never the bare box."""
-        return self._layout.model(cost_terms)
 
     def baseline(self) -> Plan:
         """What the home does with no planning."""

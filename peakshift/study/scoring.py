@@ -16,7 +16,7 @@ from peakshift.study.scenario import Scenario, ScenarioSource, as_scenario
 from peakshift.vectors import Vector, as_vector
 
 if TYPE_CHECKING:
-    from peakshift.study.central.contracted import ContractedStreet
+    from peakshift.study.central.street import RelaxedStreet
 
 Plans = Vector | Sequence[ArrayLike] | Mapping[str, ArrayLike]
 """One row per home in the scenario's order, or rows by id. An id that is left out is an absent home."""
@@ -72,12 +72,12 @@ class _Scoring:
         self._homes, self._plans_kwh = _read_plans(scenario, plans_kwh, caller)
         self._load_kwh = game.total_load(self._plans_kwh, len(scenario.homes))
         self._tariff = scenario.tariff
-        self._street: ContractedStreet | None = None
+        self._street: RelaxedStreet | None = None
         self._shortfall_price = None
         if (supply := scenario.supply) is not None:
-            from peakshift.study.central import contracted  # plain homes need no device planner
+            from peakshift.study.central import street as central  # plain homes need no device planner
 
-            self._street = street = contracted.ContractedStreet(scenario, supply, self._homes, social=False)
+            self._street = street = central.RelaxedStreet(scenario, self._homes, social=False)
             self._tariff = street.surcharged(street.relaxed) if street.relaxed else self._tariff
             self._shortfall_price = supply.shortfall_price(scenario.tariff) if supply.has_limit else None
 

@@ -1,22 +1,26 @@
-"""On/off choices for a street under a contract: from the relaxed plans to ones that hardware can follow.
+"""On/off choices for a street: from the relaxed plans to ones that hardware can follow.
 
 Homes round in turn, each making up for the error of those before it. A home whose choices then break the
 limit plans again within the room that the others leave. After that, homes try other choices at the street's
 price, and a trial is kept only if the whole street is better off. So the limit, once kept, stays kept.
+
+The paper's equilibrium has no limit, and is no street's least cost. There each home moves for its own gain.
 """
 
 from random import Random
 
 import numpy as np
 
+from peakshift.model.game import OwnBill
 from peakshift.model.optimiser.planner import DevicePlanner
-from peakshift.model.plans import Plan
+from peakshift.model.plans import HomeModel, Plan
 from peakshift.study.central.street_programme import StreetPlans, StreetProgramme
 from peakshift.vectors import Vector
 
 _MOST_SETTLINGS = 12
 _MOST_EVICTIONS = 6
 _MOST_TRIALS = 60
+_MOST_SWEEPS = 8
 _PATIENCE = 4
 _PATIENCE_WHILE_SHORT = 20
 """The trials in a row that may fail. A need that goes unmet is worth a longer search than a few cents."""
@@ -42,8 +46,8 @@ class Chooser:
         if best is None:
             return None
         best = self._under_the_limit(best)
-        programme = self._programme
-        turnover = sum(float(np.abs(programme.tariff.c * plan.net_kwh).sum()) for plan in best.plans)
+        price = self._programme.tariff.price(best.load_kwh)
+        turnover = sum(float(np.abs(price * plan.net_kwh).sum()) for plan in best.plans)
         movers, failures = len(self._with_choices), 0
         for _ in range(_MOST_TRIALS):
             excess_cost = best.cost - self._relaxed.cost
@@ -60,18 +64,37 @@ class Chooser:
                 break
         return best
 
+    def best_responses(self, gap: float) -> StreetPlans | None:
+        """Homes change their choices in turn while one gains more than `gap`. Such moves can cycle."""
+        found = self._settled(self._relaxed)
+        for _ in range(_MOST_SWEEPS):
+            if found is None:
+                break
+            plans, load_kwh = list(found.plans), found.load_kwh
+            for index in self._with_choices:
+                before = plans[index]
+                best = OwnBill(self._programme.tariff, before, load_kwh).deviation(self._planners[index])
+                if best.gap > gap:
+                    plans[index], load_kwh = best.plan, load_kwh + best.plan.net_kwh - before.net_kwh
+            if tuple(plans) == found.plans or (moved := self._settled(self._solved(plans))) is None:
+                break
+            found = moved
+        return found
+
     def _is_over(self, found: StreetPlans) -> bool:
         """Whether the choices cause an overload. One that the relaxed plans have too is nobody's choice."""
         unavoidable_kwh = self._relaxed.overload_kwh
         return found.overload_kwh > unavoidable_kwh + _ROUNDING_KWH * (unavoidable_kwh > 0)
 
-    def _stiffness(self, price: Vector) -> Vector:
+    def _stiffness(self, found: StreetPlans) -> Vector:
         """How fast the price is taken to rise when one home draws more: the faster, the scarcer the slot."""
-        tariff, supply = self._programme.tariff, self._programme.supply
-        surcharge = np.abs(price - tariff.c)
-        stiffness: Vector = (0.02 * supply.usual_price(tariff) + 0.3 * surcharge) / (
+        programme, supply = self._programme, self._programme.supply
+        signal, slope = programme.goal.signal(found.load_kwh)
+        usual_price = float(np.abs(signal).mean()) or supply.usual_price(programme.tariff)
+        scarcity = (0.02 * usual_price + 0.3 * np.abs(found.price - signal)) / (
             _DEVICE_KW * supply.slot_hours
         )
+        stiffness: Vector = np.maximum(scarcity, slope)
         return stiffness
 
     def _solved(self, plans: list[Plan]) -> StreetPlans | None:
@@ -83,7 +106,7 @@ class Chooser:
             if found is None or found.followable:
                 return found
             plans, price = list(found.plans), found.price
-            stiffness = self._stiffness(price)
+            stiffness = self._stiffness(found)
             for index in self._rng.sample(range(len(plans)), len(plans)):
                 before = plans[index]
                 linear = price - stiffness * before.net_kwh
@@ -111,14 +134,14 @@ class Chooser:
             load_kwh = load_kwh + plans[index].net_kwh - before.net_kwh
         return self._settled(self._solved(plans))
 
-    def _within_room(self, planner: DevicePlanner, plan: Plan, free_kwh: Vector) -> Plan:
+    def _within_room(self, planner: HomeModel, plan: Plan, free_kwh: Vector) -> Plan:
         """The home's plan again, if it draws where the street has less than nothing free."""
         over = free_kwh < -_ROUNDING_KWH / 100
         drawn_kwh = max(float(device.plan_kwh[over].max(initial=0)) for device in plan.devices)
-        if not drawn_kwh:
+        if not drawn_kwh or not isinstance(planner, DevicePlanner):
             return plan
         programme, price = self._programme, self._relaxed.price
-        stiffness = self._stiffness(price)
+        stiffness = self._stiffness(self._relaxed)
         linear = price - stiffness * plan.net_kwh
         narrowed = planner.under(plan.net_kwh + free_kwh)
         found = narrowed.settle(narrowed.minimise(linear, stiffness), linear, stiffness, self._rng)
@@ -131,7 +154,7 @@ class Chooser:
         """None if none of these homes wants other choices."""
         plans, price = list(found.plans), found.price
         # The right stiffness depends on how easily the others make room, so trials differ in it.
-        stiffness = self._stiffness(price) * 4 ** self._rng.uniform(-1, 1)
+        stiffness = self._stiffness(found) * 4 ** self._rng.uniform(-1, 1)
         for index in movers:
             before = plans[index]
             after = self._planners[index].improve(before, price - stiffness * before.net_kwh, stiffness)

@@ -15,7 +15,6 @@ from peakshift.study.central.boxes import Boxes, per_slot
 from peakshift.study.central.gaps import largest_gap
 from peakshift.study.central.goal import Found, Goal
 from peakshift.study.central.interior import interior_point
-from peakshift.study.central.mixed import Mixed
 from peakshift.study.central.totals import newton_on_totals
 from peakshift.study.result import Result
 from peakshift.study.scenario import Scenario, ScenarioSource, as_scenario
@@ -24,11 +23,6 @@ _MANY_HOMES = 1500
 _BOX_PRECISION = 1e-9
 _CROWD_COST_PRECISION = 1e-6
 """A finer difference in price is lost to rounding. The true error is far below this bound on it."""
-_DEVICE_PRECISION = 1e-8
-_DEVICE_COST_PRECISION = 1e-5
-_QUICK_PRECISION = 1e-4
-"""For `least_cost` with devices, which every negotiation's result waits for."""
-_QUICK_ROUNDS = 100
 
 
 # A trial step may overflow on a steep tariff. What it gives fails its check and is dropped.
@@ -47,14 +41,11 @@ def solve(
     scenario = as_scenario(scenario)
     gap = options.number("gap", default_gap(has_supply=scenario.supply is not None), least=LEAST_GAP, most=1)
     seed = options.integer("seed")
-    if scenario.supply is not None:
-        from peakshift.study.central.contracted import solve_contracted  # plain homes need no device planner
+    if (boxes := _only_boxes(scenario, scenario.homes)) is None:
+        from peakshift.study.central.street import solve_street  # plain homes need no device planner
 
-        return solve_contracted(scenario, scenario.supply, social, gap, Random(seed))
+        return solve_street(scenario, social, gap, Random(seed))
     goal = Goal(scenario.tariff, social)
-    boxes, others = _split(scenario.homes, scenario.grid.slots)
-    if others:
-        return _solve_mixed(scenario, boxes, others, goal, gap, Random(seed))
     found = _plan_boxes(boxes, goal, gap)
     load = per_slot(found.plans_kwh)
     # A bound that is small enough saves the search for each home's best answer.
@@ -70,7 +61,7 @@ def solve(
         rounds=found.rounds,
         messages=0,
         gap=nash_gap,
-        least_cost=cost if social else min(cost, _least_cost(boxes, [], Goal(goal.tariff, True))),
+        least_cost=cost if social else min(cost, _least_cost(boxes, Goal(goal.tariff, True))),
         checks=() if social else found.checks,
     )
 
@@ -83,19 +74,21 @@ def least_cost(scenario: Scenario, absent: Collection[str] = ()) -> float | None
     """
     missing = set(absent)
     present = [home for home in scenario.homes if home.id not in missing] or scenario.homes
+    if (boxes := _only_boxes(scenario, present)) is None:
+        from peakshift.study.central.street import RelaxedStreet
+
+        return RelaxedStreet(scenario, present, social=True).least_money()
+    return _least_cost(boxes, Goal(scenario.tariff, True, len(scenario.homes) / len(present)))
+
+
+def _only_boxes(scenario: Scenario, homes: Sequence[Home]) -> Boxes | None:
+    """The homes as one matrix, unless a contract or a device needs the general method."""
     if scenario.supply is not None:
-        from peakshift.study.central.contracted import least_bill
-
-        return least_bill(scenario, scenario.supply, present)
-    goal = Goal(scenario.tariff, True, len(scenario.homes) / len(present))
-    return _least_cost(*_split(present, scenario.grid.slots), goal)
-
-
-def _split(homes: Sequence[Home], slots: int) -> tuple[Boxes, list[Home]]:
+        return None
     if isinstance(homes, PlainHomes):
-        return Boxes.holding(homes.rows.min_kwh, homes.rows.max_kwh, homes.rows.energy_kwh), []
-    boxes = Boxes.stack([home.box for home in homes if home.box is not None], slots)
-    return boxes, [home for home in homes if home.box is None]
+        return Boxes.holding(homes.rows.min_kwh, homes.rows.max_kwh, homes.rows.energy_kwh)
+    boxes = [home.box for home in homes if home.box is not None]
+    return Boxes.stack(boxes, scenario.grid.slots) if len(boxes) == len(homes) else None
 
 
 def _plan_boxes(boxes: Boxes, goal: Goal, gap: float = DEFAULT_GAP) -> Found:
@@ -106,41 +99,5 @@ def _plan_boxes(boxes: Boxes, goal: Goal, gap: float = DEFAULT_GAP) -> Found:
     return interior_point(boxes, goal, min(gap, _BOX_PRECISION))
 
 
-def _mixed(boxes: Boxes, others: list[Home], goal: Goal) -> Mixed:
-    relaxed = [Plan(home.baseline().net_kwh) for home in others]
-    return Mixed(boxes, [home.model() for home in others], relaxed, goal)
-
-
-def _least_cost(boxes: Boxes, others: list[Home], goal: Goal) -> float:
-    if not others:
-        return game.total_cost(goal.tariff, goal.scale * per_slot(_plan_boxes(boxes, goal).plans_kwh))
-    mixed = _mixed(boxes, others, goal)
-    mixed.balance(_QUICK_PRECISION, _QUICK_ROUNDS)
-    return mixed.cost()
-
-
-def _solve_mixed(
-    scenario: Scenario, boxes: Boxes, others: list[Home], goal: Goal, gap: float, rng: Random
-) -> Result:
-    precision = min(gap, _DEVICE_COST_PRECISION if goal.social else _DEVICE_PRECISION)
-    mixed = _mixed(boxes, others, goal)
-    error = mixed.balance(precision)
-    least = mixed.cost() if goal.social else _least_cost(boxes, others, Goal(goal.tariff, True))
-    has_choices = any(home.model().has_choices for home in others)
-    if has_choices or not all(plan.followable for plan in mixed.plans):
-        error = mixed.improve(mixed.settle(precision, rng), precision, gap, rng)
-    nash_gap = mixed.gap() if goal.social else error
-    box_plans, other_plans = map(Plan, mixed.box_kwh), iter(mixed.plans)
-    return Result(
-        scenario,
-        {home.id: next(other_plans if home.box is None else box_plans) for home in scenario.homes},
-        converged=error <= gap,
-        mode="central",
-        method="social" if goal.social else "equilibrium",
-        rounds=mixed.rounds,
-        messages=0,
-        gap=nash_gap if np.isfinite(nash_gap) else None,
-        choice_gap=max(nash_gap, mixed.choice_gap()) if has_choices and np.isfinite(nash_gap) else None,
-        least_cost=min(least, mixed.cost()),
-        checks=tuple(check for check in mixed.checks if np.isfinite(check.gap)),
-    )
+def _least_cost(boxes: Boxes, goal: Goal) -> float:
+    return game.total_cost(goal.tariff, goal.scale * per_slot(_plan_boxes(boxes, goal).plans_kwh))

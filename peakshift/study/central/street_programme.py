@@ -1,4 +1,4 @@
-"""A whole street under its contract as one sparse QP, with each home's on/off choices held or relaxed.
+"""A whole street as one sparse QP, with each home's on/off choices held or relaxed.
 
 Every home writes down its own programme, with its own costs and with needs that give way at a price. They
 meet in one row per slot, which adds their draws up to the street's load. The multipliers of those rows are
@@ -15,10 +15,11 @@ import numpy as np
 
 from peakshift.model.game import total_cost
 from peakshift.model.optimiser.planner import DevicePlanner, Written
-from peakshift.model.plans import Choices, Plan
+from peakshift.model.parts.flexible import FlexibleLoad
+from peakshift.model.plans import Choices, HomeModel, Plan
 from peakshift.model.programme import Arrays, Programme
 from peakshift.site.supply import Supply
-from peakshift.site.tariff import Tariff
+from peakshift.study.central.goal import Goal
 from peakshift.vectors import Vector
 
 _OVERLOAD_FACTOR = 100.0
@@ -26,13 +27,19 @@ _OVERLOAD_FACTOR = 100.0
 _TIE_BREAK = 1e-6
 _MARGINS_KWH = (0.0, 1e-6, 1e-4)
 """A plan is read from a solution with its rounding removed, which can lift the load a hair over a limit."""
+_SETTINGS = {
+    "eps_rel": 1e-12,
+    "reg_lower_limit": 1e-13,
+    "reg_finetune_lower_limit": 1e-15,
+    "eps_primal_inf": 1e-12,  # the default of 1e-4 calls a street of 600 homes infeasible
+}
 _ATTEMPTS: tuple[dict[str, float], ...] = (
     {"eps_abs": 1e-9, "eps_duality_gap_abs": 1e-9, "eps_duality_gap_rel": 1e-11, "max_iter": 100},
     {"eps_abs": 1e-8, "iterative_refinement_always_enabled": True, "preconditioner_iter": 0, "tau": 0.9},
     {"eps_abs": 1e-7, "iterative_refinement_always_enabled": True, "eps_duality_gap_rel": 1e-8},
 )
-_MOST_TANGENTS = 40
-_LOAD_PRECISION = 1e-6
+_MOST_TANGENTS = 80
+_PRICE_PRECISION = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,43 +64,63 @@ class StreetProgramme:
 
     def __init__(
         self,
-        planners: Sequence[DevicePlanner],
-        tariff: Tariff,
+        planners: Sequence[HomeModel],
+        goal: Goal,
         supply: Supply,
-        scale: float,
         unmoved_kwh: Vector,
+        usual_kwh: float,
     ) -> None:
-        """Each home stands for `scale` homes in the load, as when some are absent.
+        """`unmoved_kwh` is the street's load while everything that can give way does.
 
-        `unmoved_kwh` is the street's load while everything that can give way does.
+        `usual_kwh` is about its mean load, where the first tangent is taken.
         """
         self._unmoved_kwh = unmoved_kwh
         self.planners = planners
-        self.tariff = tariff
+        self.goal = goal
+        self.tariff = goal.tariff
         self.supply = supply
-        self.scale = scale
-        self.overload_price = _OVERLOAD_FACTOR * supply.shortfall_price(tariff)
+        self.scale = goal.scale
+        self.overload_price = _OVERLOAD_FACTOR * supply.shortfall_price(goal.tariff)
         self.solves = 0
         self._written: dict[int, tuple[Choices, Written]] = {}
-        self._tangent_kwh = np.zeros_like(tariff.c)
+        self._tangent_kwh = np.full_like(unmoved_kwh, usual_kwh)
 
     def solve(self, choices: Sequence[Choices]) -> StreetPlans | None:
-        """None if the solver fails. With `a > 0` the tariff is replaced by its tangent until that fits."""
+        """None if the solver fails. By Newton's method, the tariff's tangent moves until it fits."""
         homes = [self._write(index, held) for index, held in enumerate(choices)]
         for count in range(_MOST_TANGENTS):
             found = self._within_limits(homes)
-            if found is None or not self.tariff.a.any():
+            if found is None or self._tangent_fits(found):
                 break
-            step_kwh = found.load_kwh - self._tangent_kwh
-            if np.abs(step_kwh).max() <= _LOAD_PRECISION * np.abs(found.load_kwh).max():
-                break
-            # A steep tariff can make full steps swing for ever.
-            self._tangent_kwh = self._tangent_kwh + step_kwh * (1.0 if count < _MOST_TANGENTS / 4 else 0.5)
+            # A steep tariff's tangent invites too much load, and full steps could swing for ever.
+            most_kwh = np.maximum(np.abs(self._tangent_kwh), np.abs(found.load_kwh).mean()) / (
+                self.tariff.b / 2
+            )
+            step_kwh = np.minimum(found.load_kwh - self._tangent_kwh, most_kwh)
+            self._tangent_kwh = self._tangent_kwh + step_kwh * max(0.5 ** (count // 15), 0.25)
         return found
+
+    def _tangent(self) -> tuple[Vector, Vector, Vector]:
+        """The shared marginal cost at the tangent's load, and its slopes in the load and in a home's draw."""
+        load_kwh = self._tangent_kwh
+        signal, slope = self.goal.signal(load_kwh)
+        if self.goal.social:
+            return signal, slope, np.zeros_like(slope)
+        # A home's `p'·q` grows with the load too. The mean `q` stands for its own, which keeps this a QP.
+        mean_kwh = load_kwh / (self.scale * len(self.planners))
+        return signal, slope + self.tariff.curvature(load_kwh) * mean_kwh, slope
+
+    def _tangent_fits(self, found: StreetPlans) -> bool:
+        """Whether the marginal costs that the homes answered are the true ones at their plans."""
+        signal, slope, own_slope = self._tangent()
+        plans_kwh = np.array([plan.net_kwh for plan in found.plans])
+        answered = signal + slope * (found.load_kwh - self._tangent_kwh) + own_slope * plans_kwh
+        error = np.abs(self.goal.marginal(plans_kwh, found.load_kwh) - answered).max()
+        return bool(error <= _PRICE_PRECISION * np.abs(self.tariff.price(found.load_kwh)).mean())
 
     def _write(self, index: int, choices: Choices) -> Written:
         if index not in self._written or self._written[index][0] != choices:
-            self._written[index] = choices, self.planners[index].written(choices)
+            self._written[index] = choices, _written(self.planners[index], choices)
         return self._written[index][1]
 
     def _within_limits(self, homes: list[Written]) -> StreetPlans | None:
@@ -110,10 +137,10 @@ class StreetProgramme:
     def _solve_once(self, homes: list[Written], margin_kwh: float) -> StreetPlans | None:
         self.solves += 1
         slots = len(self.tariff.c)
-        price, slope = self.tariff.price_and_slope(self._tangent_kwh)
+        price, slope, own_slope = self._tangent()
         street = self._street(price - slope * self._tangent_kwh, slope, margin_kwh)
-        unit = self.supply.usual_price(self.tariff)
-        solved = _solve_together(street, [home.arrays for home in homes], slope, self.scale, unit)
+        unit = float(np.abs(price).mean()) or self.supply.usual_price(self.tariff)
+        solved = _solve_together(street, [home.arrays for home in homes], own_slope, self.scale, unit)
         if solved is None:
             return None
         solutions, multipliers = solved
@@ -173,30 +200,39 @@ class StreetProgramme:
         return arrays
 
 
+def _written(model: HomeModel, choices: Choices) -> Written:
+    """A box needs only its draws and their sum, which is half of what a planner would write."""
+    if isinstance(model, DevicePlanner):
+        return model.written(choices)
+    assert isinstance(model, FlexibleLoad)
+    low, high, slots = model.min_kwh, model.max_kwh, len(model.min_kwh)
+    zeros, energy = np.zeros(slots), np.clip([model.energy_kwh], low.sum(), high.sum())
+    matrix = np.arange(slots + 1), np.zeros(slots, np.intp), np.ones(slots)
+    return Written(Arrays(low, high, zeros, zeros > 0, zeros, zeros, energy, energy, *matrix), model.nearest)
+
+
 def _solve_together(
-    street: Arrays, homes: list[Arrays], slope: Vector, scale: float, unit: float
+    street: Arrays, homes: list[Arrays], own_slope: Vector, scale: float, unit: float
 ) -> tuple[list[Vector], Vector] | None:
     """Each home's solution, and the price of each row. Money is counted in `unit`s, to be about one."""
     sparse = importlib.import_module("scipy.sparse")
     piqp = importlib.import_module("piqp")
-    blocks, slots = [street, *homes], len(slope)
+    blocks, slots = [street, *homes], len(own_slope)
 
     def joined(name: str) -> Vector:
         return np.concatenate([getattr(block, name) for block in blocks])
 
     firsts = np.cumsum([0, *(len(block.low) for block in blocks)])
     draws = (firsts[1:-1, None] + np.arange(slots)).ravel()
-    matrix = sparse.block_diag(
-        [
-            sparse.csc_matrix((one.values, one.rows, one.starts), (len(one.row_low), len(one.low)))
-            for one in blocks
-        ]
-    )
+    first_rows = np.cumsum([0, *(len(block.row_low) for block in blocks)])
+    rows = joined("rows") + np.repeat(first_rows[:-1], [len(block.rows) for block in blocks])
+    starts = np.cumsum(np.concatenate([[0], *(np.diff(block.starts) for block in blocks)]))
+    matrix = sparse.csc_matrix((joined("values"), rows, starts), (first_rows[-1], firsts[-1]))
     adding = np.full(len(draws), -scale), (np.tile(np.arange(slots), len(homes)), draws)
     weights = np.where(np.arange(firsts[-1]) < firsts[1], 1.0, scale)
     curvature = joined("curvature")
     # In the paper's game a home also counts what its own draw does to the price.
-    curvature[draws] += np.tile(slope, len(homes))
+    curvature[draws] += np.tile(own_slope, len(homes))
     problem = {
         "P": sparse.diags(weights * curvature / unit, format="csc"),
         "c": weights * joined("price") / unit + _TIE_BREAK * joined("cost"),
@@ -207,8 +243,7 @@ def _solve_together(
     }
     for attempt in _ATTEMPTS:
         solver = piqp.SparseSolver()
-        settings = {"eps_rel": 1e-12, "reg_lower_limit": 1e-13, "reg_finetune_lower_limit": 1e-15}
-        for name, value in (settings | attempt).items():
+        for name, value in (_SETTINGS | attempt).items():
             setattr(solver.settings, name, value)
         solver.setup(**problem)
         if solver.solve() == piqp.PIQP_SOLVED:

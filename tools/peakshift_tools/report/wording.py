@@ -98,13 +98,6 @@ def figures(result: Result) -> list[tuple[str, str, str]]:
     return [*rows, ("Above the least total cost", distance, remark)]
 
 
-def measure(result: Result) -> str:
-    gap = "The gap is the largest share of its bill that a home could save by changing its plan alone."
-    if result.method == "social" and result.scenario.supply is None:
-        return f"The curve bounds the share by which the cost exceeds the least. {gap}"
-    return gap
-
-
 def effort(result: Result) -> str:
     rounds = f"{result.rounds:,.1f}".removesuffix(".0")
     if result.mode == "central":

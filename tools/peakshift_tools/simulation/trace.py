@@ -53,10 +53,10 @@ class Trace:
         tariff = self._scenario.tariff
         homes = {home.id: home for home in self._scenario.homes}
         present = [homes[name] for name in self._ids]
-        if (supply := self._scenario.supply) is not None:
-            from peakshift.study.central.contracted import ContractedStreet
+        if self._scenario.supply is not None:
+            from peakshift.study.central.street import RelaxedStreet
 
-            street = ContractedStreet(self._scenario, supply, present, social=False)
+            street = RelaxedStreet(self._scenario, present, social=False)
             return np.array([street.gap(drafts) for drafts in self._drafts])
         box_by_row = {row: home.box for row, home in enumerate(present) if home.box is not None}
         models = {row: home.model() for row, home in enumerate(present) if home.box is None}

@@ -3,6 +3,7 @@
 import json
 from collections import Counter
 from dataclasses import replace
+from random import Random
 
 import numpy as np
 import pytest
@@ -10,9 +11,7 @@ import pytest
 from peakshift.model.game import total_cost
 from peakshift.model.optimiser.planner import DevicePlanner
 from peakshift.study.central import least_cost, solve
-from peakshift.study.central.boxes import Boxes
-from peakshift.study.central.goal import Goal
-from peakshift.study.central.mixed import Mixed
+from peakshift.study.central.street import solve_street
 from peakshift.study.scenario import load_scenario, parse_scenario
 from peakshift_tools.scenarios.street import street_document
 from tests.helpers import device_check
@@ -63,17 +62,34 @@ def test_the_independent_check_passes_the_built_in_street():
     check(street_document())
 
 
+@pytest.mark.long
+def test_a_large_street_has_a_least_cost():
+    scenario = parse_scenario(street_document(600))
+    assert 0 < least_cost(scenario) < total_cost(scenario.tariff, scenario.baselines_kwh().sum(axis=0))
+
+
 @pytest.mark.parametrize("social", [False, True])
 def test_the_method_for_devices_gives_boxes_the_same_cost_as_their_own_method(social):
-    for seed in (38, 46, 56, 57, 62, 74, 97, 98, 100, 104):  # steep tariffs and few homes
+    for seed in (
+        38,
+        46,
+        55,
+        56,
+        57,
+        62,
+        74,
+        97,
+        98,
+        100,
+        104,
+        124,
+        143,
+    ):  # steep tariffs, and loads far from 1
         scenario = parse_scenario(random_neighbourhood(seed))
-        first, *rest = (home.box for home in scenario.homes)
-        mixed = Mixed(
-            Boxes.stack(rest, scenario.grid.slots), [first], [first.start()], Goal(scenario.tariff, social)
-        )
-        assert mixed.balance(1e-7) <= 1e-7, seed
+        result = solve_street(scenario, social, 1e-7, Random(0))
+        assert result.converged, seed
         expected = solve(scenario, social).summary()["cost_after"]
-        assert total_cost(scenario.tariff, mixed.load()) == pytest.approx(expected, rel=2e-3, abs=1e-5), seed
+        assert result.summary()["cost_after"] == pytest.approx(expected, rel=2e-3, abs=1e-5), seed
 
 
 def washers(count):
