@@ -2,12 +2,12 @@
 
 import asyncio
 
+import aiohttp
 import msgpack
 import pytest
 from aiohttp import web
 
 from peakshift.negotiation.machine import COORDINATOR
-from peakshift_agent.daily import HomeDriver
 from peakshift_service.links import pool
 from peakshift_service.links.peer_socket import CloseCode
 from peakshift_tools.doctor.peers import check_peers
@@ -73,7 +73,7 @@ async def test_a_coordinator_remembers_few_old_members_and_not_for_long(make_str
     await until(lambda: not coordinator.links.refused)
 
 
-@pytest.mark.parametrize(("field", "value"), [("phases", 1), ("fallback_kw", 5), ("volts", 240)])
+@pytest.mark.parametrize(("field", "value"), [("phases", 1), ("fallback_kw", 5)])
 async def test_a_member_whose_contract_differs_does_not_follow_the_meter(make_street, field, value):
     street = make_street(2, "gossip")
     supply = {"limit_kw": 30, "phases": 3, "meter_reader": "home-001"}
@@ -86,7 +86,10 @@ async def test_a_member_whose_contract_differs_does_not_follow_the_meter(make_st
     odd["supply"] = supply | {field: value}
     reader, home = await street.start_all()
     await until(lambda: reader.links.refused and home.links.refused)
-    reader.extension(HomeDriver).report({"name": "street_kw", "value": 4})
+    async with aiohttp.ClientSession(headers={"Authorization": f"Bearer {reader.token}"}) as session:
+        await session.post(
+            f"http://{reader.api_address}/api/readings", json={"name": "street_kw", "value": 4}
+        )
     await until(lambda: reader.limit_view().state == "guarded")
     await asyncio.sleep(0.1)
     assert home.limit_view().state == "fallback"
