@@ -63,13 +63,16 @@ class Ceilings:
         spread_s = _POWER_CUT_FACTOR * self._return_spread_s
         self._restart_at_s = self._household.now.wall_s + spread_s * self._jitter("return")
 
+    def needs_share(self, signal: StreetSignal, *, cut_off: bool) -> bool:
+        is_returning = self._household.state.ledger.at_s < self._share_until_s
+        return _is_unseen(signal, cut_off) or self.falling_back or is_returning
+
     def watch_street(
         self, kinds: list[AnyResponse], signal: StreetSignal, share: Share | None, *, cut_off: bool
     ) -> None:
         """Find what the devices may draw together, and put off the starts that would not fit."""
         self.due_s = math.inf
-        state = signal.meter_state
-        unseen = state is MeterState.UNSEEN or (state is MeterState.NO_METER and cut_off)
+        unseen = _is_unseen(signal, cut_off)
         cap_kw = self._total_kw = self._cap_kw(share, unseen=unseen and share is not None)
         if cap_kw < math.inf or signal.over_limit:
             # A run outlasts a turn, so it must fit into the share that holds all the time.
@@ -190,6 +193,10 @@ class Ceilings:
         for kind, demand, kw in zip(kinds, demands, powers_kw, strict=True):
             if demand.least_kw and not kw and self._told_kw.get(kind.name):
                 self._rest(kind, demand, "home_limit")
+
+
+def _is_unseen(signal: StreetSignal, cut_off: bool) -> bool:
+    return signal.meter_state is MeterState.UNSEEN or (signal.meter_state is MeterState.NO_METER and cut_off)
 
 
 def _reason_of(steering: Steering) -> Reason:

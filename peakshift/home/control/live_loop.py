@@ -104,7 +104,9 @@ class LiveLoop:
             self._last_saved_s = math.inf
         cut_off = overdue or (state.outlook is not None and state.outlook.basis in ("kept", "alone"))
         watch = self.watch
-        signal, share = (watch.signal, watch.share_at(self._at_s)) if watch else (StreetSignal(), None)
+        signal = watch.signal if watch else StreetSignal()
+        needs_share = self.steering.ceilings.needs_share(signal, cut_off=cut_off)
+        share = watch.share_at(self._at_s) if watch and needs_share else None
         self.steering.steer(signal, share, self.lasting_share, cut_off=cut_off)
 
     @property

@@ -36,7 +36,7 @@ A count and not a time, so that every machine finds the same plan.
 _FILLING_WORK = 100
 
 
-class Written(NamedTuple):
+class ConvexProblem(NamedTuple):
     """A home's convex set and own costs, for a solver that plans many homes at once."""
 
     arrays: Arrays
@@ -155,12 +155,14 @@ class DevicePlanner:
             return None
         return replace(resumed, net_kwh=plan.net_kwh)
 
-    def written(self, choices: Choices) -> Written:
+    def convex_problem(self, choices: Choices) -> ConvexProblem:
         installation = self._installation
         programme, readers = installation.programme(
             self._per_part(choices), lambda part, programme, choice: part.place(programme, choice)
         )
-        return Written(programme.arrays(), lambda found: installation.plan([read(found) for read in readers]))
+        return ConvexProblem(
+            programme.arrays(), lambda found: installation.plan([read(found) for read in readers])
+        )
 
     def under(self, room_kwh: Vector) -> "DevicePlanner":
         """This home with its net draw kept within some room too, as far as its needs can give way."""

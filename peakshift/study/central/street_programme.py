@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from peakshift.model.game import total_cost
-from peakshift.model.optimiser.planner import DevicePlanner, Written
+from peakshift.model.optimiser.planner import ConvexProblem, DevicePlanner
 from peakshift.model.parts.flexible import FlexibleLoad
 from peakshift.model.plans import Choices, HomeModel, Plan
 from peakshift.model.programme import Arrays, Programme
@@ -82,7 +82,7 @@ class StreetProgramme:
         self.scale = goal.scale
         self.overload_price = _OVERLOAD_FACTOR * supply.shortfall_price(goal.tariff)
         self.solves = 0
-        self._written: dict[int, tuple[Choices, Written]] = {}
+        self._problems: dict[int, tuple[Choices, ConvexProblem]] = {}
         self._tangent_kwh = np.full_like(unmoved_kwh, usual_kwh)
 
     def solve(self, choices: Sequence[Choices]) -> StreetPlans | None:
@@ -118,12 +118,12 @@ class StreetProgramme:
         error = np.abs(self.goal.marginal(plans_kwh, found.load_kwh) - answered).max()
         return bool(error <= _PRICE_PRECISION * np.abs(self.tariff.price(found.load_kwh)).mean())
 
-    def _write(self, index: int, choices: Choices) -> Written:
-        if index not in self._written or self._written[index][0] != choices:
-            self._written[index] = choices, _written(self.planners[index], choices)
-        return self._written[index][1]
+    def _write(self, index: int, choices: Choices) -> ConvexProblem:
+        if index not in self._problems or self._problems[index][0] != choices:
+            self._problems[index] = choices, _written(self.planners[index], choices)
+        return self._problems[index][1]
 
-    def _within_limits(self, homes: list[Written]) -> StreetPlans | None:
+    def _within_limits(self, homes: list[ConvexProblem]) -> StreetPlans | None:
         found = None
         for margin_kwh in _MARGINS_KWH:
             found = self._solve_once(homes, margin_kwh) or found
@@ -134,7 +134,7 @@ class StreetProgramme:
                 break
         return found
 
-    def _solve_once(self, homes: list[Written], margin_kwh: float) -> StreetPlans | None:
+    def _solve_once(self, homes: list[ConvexProblem], margin_kwh: float) -> StreetPlans | None:
         self.solves += 1
         slots = len(self.tariff.c)
         price, slope, own_slope = self._tangent()
@@ -200,15 +200,17 @@ class StreetProgramme:
         return arrays
 
 
-def _written(model: HomeModel, choices: Choices) -> Written:
+def _written(model: HomeModel, choices: Choices) -> ConvexProblem:
     """A box needs only its draws and their sum, which is half of what a planner would write."""
     if isinstance(model, DevicePlanner):
-        return model.written(choices)
+        return model.convex_problem(choices)
     assert isinstance(model, FlexibleLoad)
     low, high, slots = model.min_kwh, model.max_kwh, len(model.min_kwh)
     zeros, energy = np.zeros(slots), np.clip([model.energy_kwh], low.sum(), high.sum())
     matrix = np.arange(slots + 1), np.zeros(slots, np.intp), np.ones(slots)
-    return Written(Arrays(low, high, zeros, zeros > 0, zeros, zeros, energy, energy, *matrix), model.nearest)
+    return ConvexProblem(
+        Arrays(low, high, zeros, zeros > 0, zeros, zeros, energy, energy, *matrix), model.nearest
+    )
 
 
 def _solve_together(
