@@ -17,8 +17,8 @@ from peakshift.model.plans import HomeModel, Plan
 from peakshift.study.central.street_programme import StreetPlans, StreetProgramme
 from peakshift.vectors import Vector
 
-_MOST_SETTLINGS = 12
-_MOST_EVICTIONS = 6
+_MOST_ROUNDINGS = 12
+_MOST_REPAIRS = 6
 _MOST_TRIALS = 60
 _MOST_SWEEPS = 8
 _PATIENCE = 4
@@ -42,7 +42,7 @@ class Chooser:
 
     def search(self, gap: float) -> StreetPlans | None:
         """Stops within `gap` of the relaxed cost, or when trials keep failing. None if the solver does."""
-        best = self._settled(self._relaxed)
+        best = self._rounded(self._relaxed)
         if best is None:
             return None
         best = self._under_the_limit(best)
@@ -66,7 +66,7 @@ class Chooser:
 
     def best_responses(self, gap: float) -> StreetPlans | None:
         """Homes change their choices in turn while one gains more than `gap`. Such moves can cycle."""
-        found = self._settled(self._relaxed)
+        found = self._rounded(self._relaxed)
         for _ in range(_MOST_SWEEPS):
             if found is None:
                 break
@@ -76,7 +76,7 @@ class Chooser:
                 best = OwnBill(self._programme.tariff, before, load_kwh).deviation(self._planners[index])
                 if best.gap > gap:
                     plans[index], load_kwh = best.plan, load_kwh + best.plan.net_kwh - before.net_kwh
-            if tuple(plans) == found.plans or (moved := self._settled(self._solved(plans))) is None:
+            if tuple(plans) == found.plans or (moved := self._rounded(self._solved(plans))) is None:
                 break
             found = moved
         return found
@@ -100,9 +100,9 @@ class Chooser:
     def _solved(self, plans: list[Plan]) -> StreetPlans | None:
         return self._programme.solve([plan.choices for plan in plans])
 
-    def _settled(self, found: StreetPlans | None) -> StreetPlans | None:
+    def _rounded(self, found: StreetPlans | None) -> StreetPlans | None:
         """New prices can make a battery go both ways in more slots, so one rounding may not be the last."""
-        for _ in range(_MOST_SETTLINGS):
+        for _ in range(_MOST_ROUNDINGS):
             if found is None or found.followable:
                 return found
             plans, price = list(found.plans), found.price
@@ -116,15 +116,15 @@ class Chooser:
         return found if found is not None and found.followable else None
 
     def _under_the_limit(self, best: StreetPlans) -> StreetPlans:
-        for _ in range(_MOST_EVICTIONS):
+        for _ in range(_MOST_REPAIRS):
             if not self._is_over(best):
                 break
-            trial = self._evicted(best)
+            trial = self._repaired(best)
             if trial is not None and _is_better(trial, best, 0.0):
                 best = trial
         return best
 
-    def _evicted(self, found: StreetPlans) -> StreetPlans | None:
+    def _repaired(self, found: StreetPlans) -> StreetPlans | None:
         supply = self._programme.supply
         most_kwh = np.maximum(supply.limit_kw * supply.slot_hours, self._relaxed.load_kwh)
         plans, load_kwh = list(found.plans), found.load_kwh
@@ -132,7 +132,7 @@ class Chooser:
             before = plans[index]
             plans[index] = self._within_room(self._planners[index], before, most_kwh - load_kwh)
             load_kwh = load_kwh + plans[index].net_kwh - before.net_kwh
-        return self._settled(self._solved(plans))
+        return self._rounded(self._solved(plans))
 
     def _within_room(self, planner: HomeModel, plan: Plan, free_kwh: Vector) -> Plan:
         """The home's plan again, if it draws where the street has less than nothing free."""
@@ -162,8 +162,8 @@ class Chooser:
                 plans[index], price = after, price + stiffness * (after.net_kwh - before.net_kwh)
         if tuple(plans) == found.plans:
             return None
-        trial = self._settled(self._solved(plans))
-        return self._evicted(trial) if trial is not None and self._is_over(trial) else trial
+        trial = self._rounded(self._solved(plans))
+        return self._repaired(trial) if trial is not None and self._is_over(trial) else trial
 
 
 def _shortfall_kwh(found: StreetPlans) -> float:

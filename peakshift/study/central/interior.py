@@ -133,11 +133,13 @@ def interior_point(boxes: Boxes, goal: Goal, precision: float) -> Found:
         except (np.linalg.LinAlgError, ZeroDivisionError):
             break
         share = min(1.0, 0.995 * point.reach(step))
-        point = point.moved(step, _trusted(goal, load, goal.scale * per_slot(room * step.filled), share))
+        point = point.moved(
+            step, _within_trust_region(goal, load, goal.scale * per_slot(room * step.filled), share)
+        )
     return best
 
 
-def _trusted(goal: Goal, load: Vector, change: Vector, share: float) -> float:
+def _within_trust_region(goal: Goal, load: Vector, change: Vector, share: float) -> float:
     """Shorten a step that would shoot up a steep price curve, far beyond where its tangent pointed."""
     signal, slope = goal.signal(load)
     for _ in range(30):

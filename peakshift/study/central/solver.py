@@ -21,7 +21,7 @@ from peakshift.study.scenario import Scenario, ScenarioSource, as_scenario
 
 _MANY_HOMES = 1500
 _BOX_PRECISION = 1e-9
-_CROWD_COST_PRECISION = 1e-6
+_MANY_HOMES_COST_PRECISION = 1e-6
 """A finer difference in price is lost to rounding. The true error is far below this bound on it."""
 
 
@@ -93,7 +93,7 @@ def _only_boxes(scenario: Scenario, homes: Sequence[Home]) -> Boxes | None:
 
 def _plan_boxes(boxes: Boxes, goal: Goal, gap: float = DEFAULT_GAP) -> Found:
     if len(boxes) >= _MANY_HOMES:
-        precision = min(gap, _CROWD_COST_PRECISION if goal.social else _BOX_PRECISION)
+        precision = min(gap, _MANY_HOMES_COST_PRECISION if goal.social else _BOX_PRECISION)
         if (found := newton_on_totals(boxes, goal, precision)).error <= precision:
             return found
     return interior_point(boxes, goal, min(gap, _BOX_PRECISION))

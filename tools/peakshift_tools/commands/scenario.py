@@ -13,6 +13,7 @@ from peakshift.clock.zones import find_zone
 from peakshift.errors import InputError, shown
 from peakshift.files import check_output, write_output
 from peakshift.grid import TimeGrid
+from peakshift.site.calendar import ROLLING_SLOT_MINUTES
 from peakshift.study.scenario import parse_scenario
 from peakshift.vectors import MAX_HOMES, MAX_SLOTS
 from peakshift_tools.options.meter_flags import add_meter_arguments, given_options
@@ -20,7 +21,6 @@ from peakshift_tools.options.meter_flags import add_meter_arguments, given_optio
 if TYPE_CHECKING:
     from peakshift_tools.scenarios.metered_street import Loads
 
-_SLOT_MINUTES = (5, 10, 15, 20, 30, 60)
 _NAMED = 8
 
 
@@ -39,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         kind.add_argument(
             "--slot-minutes",
             type=int,
-            choices=_SLOT_MINUTES,
+            choices=ROLLING_SLOT_MINUTES,
             default=30,
             help="a slot's length (default: 30)",
         )
