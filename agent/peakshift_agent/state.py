@@ -32,7 +32,6 @@ class _Memory(msgspec.Struct):
     terms_digest: bytes
     plan: _Plan
     agreement: Agreement | None
-    average_kwh: Vector | None
     duals: dict[str, Vector]
     surcharge: Vector | None
 

@@ -6,7 +6,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from peakshift.grid import TimeGrid
-from peakshift.study.result import Checkpoint
+from peakshift.model.game import Checkpoint
 from peakshift_service.status import StatusDocument
 
 

@@ -45,6 +45,17 @@ def peak_to_average(load_kwh: Vector) -> float | None:
 
 
 @dataclass(frozen=True, eq=False)
+class Checkpoint:
+    """What one check found."""
+
+    round: float
+    gap: float
+    load_kwh: Vector
+    homes: int = 0
+    """How many plans were added up, where that is known."""
+
+
+@dataclass(frozen=True, eq=False)
 class Deviation:
     """A home's best answer to the others' plans, and the share of its bill that this would save."""
 

@@ -1,13 +1,15 @@
 """What a driver sees of a negotiation: bytes and the time go in; bytes, a deadline and a status come out."""
 
-from dataclasses import dataclass, replace
-from typing import Literal, Protocol
+from dataclasses import dataclass
+from typing import Literal, Protocol, Self
 
+import numpy as np
 from msgspec import Struct
 
+from peakshift.model.game import Checkpoint
 from peakshift.negotiation.wire.greeting import COORDINATOR as COORDINATOR
+from peakshift.negotiation.wire.messages import End
 from peakshift.site.terms import Mode
-from peakshift.study.result import Checkpoint
 from peakshift.vectors import Vector
 
 MAX_NEIGHBOURS = 1024
@@ -82,10 +84,14 @@ class Agreement:
     export_kwh: Vector | None = None
     """With a supply: what the homes' own meters export, added up."""
 
-    def with_tallies(self, tallies_kwh: Vector) -> "Agreement":
-        """With the totals that a deal carries end to end."""
-        load_kwh, unplanned_kwh, export_kwh = tallies_kwh.reshape(3, -1)
-        return replace(self, load_kwh=load_kwh, unplanned_kwh=unplanned_kwh, export_kwh=export_kwh)
+    @classmethod
+    def of(cls, end: End, name: str, homes: int, mode: Mode, load_kwh: Vector, price: Vector) -> Self:
+        """From the load and price of the kept plans' check. Only a contract's `End` carries totals."""
+        outcome = name, end.converged, homes, mode, end.rounds, end.gap, end.choice_gap
+        if not end.totals:
+            return cls(*outcome, load_kwh)
+        net_kwh, unplanned_kwh, export_kwh = np.frombuffer(end.totals, "<f8").reshape(3, -1)
+        return cls(*outcome, net_kwh, price, unplanned_kwh, export_kwh)
 
 
 @dataclass(frozen=True)

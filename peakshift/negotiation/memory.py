@@ -17,12 +17,10 @@ class Memory:
     """The agreement stands only under the terms that it was made on."""
     plan: Plan
     agreement: Agreement | None
-    average_kwh: Vector | None
-    """ADMM's estimate `x` of the average load."""
     duals: dict[str, Vector]
-    """By peer, ADMM's `ρ·(y − x)`, which means the same under any ρ."""
+    """By peer, ADMM's `η·(y − π)`: the energy that flows over that link, which means the same under any η."""
     surcharge: Vector | None = None
-    """With a supply: how far the last price lay above the tariff's."""
+    """How far the last price lay above the tariff's."""
 
     def on(self, grid: TimeGrid) -> "Memory":
         """A starting point for another horizon. Slots that we never planned borrow from the day before."""
@@ -38,7 +36,6 @@ class Memory:
         def moved(vector: Vector) -> Vector:
             return vector.take(source) * stretch
 
-        average_kwh = None if self.average_kwh is None else moved(self.average_kwh)
         duals = {peer: moved(dual) for peer, dual in self.duals.items()}
         surcharge = None if self.surcharge is None else self.surcharge.take(source)
-        return Memory(grid, b"", Plan(moved(self.plan.net_kwh)), None, average_kwh, duals, surcharge)
+        return Memory(grid, b"", Plan(moved(self.plan.net_kwh)), None, duals, surcharge)

@@ -1,10 +1,12 @@
 """One home's state machine: with the coordinator if it can, else with its neighbours, else alone."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from random import Random
+from typing import TYPE_CHECKING
 
+from peakshift.model.game import Checkpoint
 from peakshift.model.home import Home
 from peakshift.model.plans import HomeModel, Plan
 from peakshift.negotiation.coordinator.alone import LonePlanning
@@ -23,31 +25,27 @@ from peakshift.negotiation.machine import (
     Timing,
 )
 from peakshift.negotiation.masking.keys import Keyring
-from peakshift.negotiation.masking.partners import too_few_warning
-from peakshift.negotiation.masking.spoke import MaskedSpoke
 from peakshift.negotiation.memory import Memory
 from peakshift.negotiation.mesh.exchange import Participant
 from peakshift.negotiation.mesh.mesh import Mesh
-from peakshift.negotiation.methods.own import OwnMethod
-from peakshift.negotiation.priced.spoke import PricedSpoke
 from peakshift.negotiation.wire.messages import (
     Begin,
-    Broadcast,
-    Deal,
     End,
     Message,
     Partners,
-    Quote,
+    PriceUpdate,
     Renew,
     RunOff,
     TooFew,
     unexpected,
 )
-from peakshift.site.terms import Mode, Terms
-from peakshift.study.result import Checkpoint
+from peakshift.site.terms import Mode, Terms, too_few_warning
 from peakshift.vectors import Vector
 
-_IN_SESSION = (Broadcast, End, Quote, Deal, Partners, RunOff)
+if TYPE_CHECKING:
+    from peakshift.negotiation.methods.own import OwnMethod
+
+_IN_SESSION = (PriceUpdate, End, Partners, RunOff)
 _COORDINATOR_WAITS = 2
 """In units of `answer_s`. The coordinator may itself spend one on a home that stalls."""
 
@@ -83,7 +81,7 @@ class Negotiator(Endpoint):
         rng: Random | None = None,
         memory: Memory | None = None,
         on_step: Callable[[Vector], None] | None = None,
-        own_method: OwnMethod | None = None,
+        own_method: "OwnMethod | None" = None,
         keyring: Keyring | None = None,
     ) -> None:
         super().__init__(terms, now, timing, rng)
@@ -91,9 +89,9 @@ class Negotiator(Endpoint):
         self._keyring = keyring or Keyring(home.id, rng)
         self._methods = HomeMethods(home, terms, self._rng, memory, on_step, own_method)
         self._planner = self._methods.planner
-        self._alone = LonePlanning(self._methods, terms.rules.size)
+        self._alone = LonePlanning(self._methods, terms, self._rng)
         self._mesh: Mesh | None = None
-        self._spoke: Spoke | PricedSpoke | MaskedSpoke | None = None
+        self._spoke: Spoke | None = None
         self._coordinator_deadline = Deadlines()
         self._too_few: TooFew | None = None
         self._begun_at = math.inf
@@ -177,7 +175,7 @@ class Negotiator(Endpoint):
     def change_home(self, home: Home, now: float) -> list[Action]:
         """The owner's wishes have changed: negotiate again, from where we are."""
         self._now = now
-        model = self._methods.model_of(home)
+        model = home.model(self.terms.cost_terms)
         if self.holds_changes(now):
             self._change = _Change(home, model, model.resume(self.plan) or model.start(self.plan.told_kwh))
         else:
@@ -201,7 +199,7 @@ class Negotiator(Endpoint):
         if (change := self._change) is None:
             return
         self._change = None
-        self._methods.change_home(change.home, change.model)
+        self._planner.change_home(change.home, change.model)
 
     def _reopen(self) -> None:
         """A session or an epoch begins, which a change that was waiting can join for free."""
@@ -217,7 +215,7 @@ class Negotiator(Endpoint):
     def _turn_to_neighbours(self) -> None:
         terms, planner = self.terms, self._planner
         mode: Mode = "consensus" if terms.rules.mode == "consensus" else "gossip"
-        method = self._methods.neighbour_method()
+        method = self._methods.among_neighbours()
         participant = Participant(terms, mode, planner, method, self._timing, self._rng, self._send)
         self._spoke = None
         self._fall_back_at = math.inf
@@ -263,11 +261,10 @@ class Negotiator(Endpoint):
 
     def _hear_coordinator(self, message: Message) -> None:
         spoke, rules = self._spoke, self.terms.rules
-        answers: Sequence[Message | None]
+        answer: Message | None = None
         if isinstance(message, Begin):
-            answers = [self._join_session(message.session).report()]
+            answer = self._join_session(message.session).begin()
         elif isinstance(message, TooFew) and rules.private and message.homes < rules.least_homes:
-            answers = []
             self._spoke = None
             self._too_few = message
             self._alone.start_afresh(self._now)
@@ -276,25 +273,29 @@ class Negotiator(Endpoint):
         elif spoke is None:
             return  # it crossed our `Renew`
         else:
-            answers = spoke.answers(message) if isinstance(spoke, MaskedSpoke) else [spoke.receive(message)]
+            answer = spoke.receive(message)
         self._coordinator_deadline.release(COORDINATOR)
-        for answer in answers:
-            if answer is not None:
-                self._send(COORDINATOR, answer)
-                self._await_coordinator()
+        if answer is not None:
+            self._send(COORDINATOR, answer)
+            self._await_coordinator()
 
     def _await_coordinator(self, extra_s: float = 0.0) -> None:
         wait_s = _COORDINATOR_WAITS * self._timing.answer_s + extra_s
         self._coordinator_deadline.expect(COORDINATOR, self._now, wait_s)
 
-    def _join_session(self, session: int) -> Spoke | PricedSpoke | MaskedSpoke:
+    def _join_session(self, session: int) -> Spoke:
         terms = self.terms
         self._isolated = None
         self._too_few = None
         self._alone.stop()
         self._reopen()
-        spoke = self._methods.spoke(session)
-        self._spoke = MaskedSpoke(terms, spoke, session, self._keyring) if terms.rules.private else spoke
+        method = self._methods.with_total(terms.rules.method)
+        if terms.rules.private:
+            from peakshift.negotiation.masking.spoke import MaskedSpoke
+
+            self._spoke = MaskedSpoke(terms, self._planner, method, session, self._keyring)
+        else:
+            self._spoke = Spoke(terms, self._planner, method, session)
         return self._spoke
 
     def _next_wakeup(self) -> float:

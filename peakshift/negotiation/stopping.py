@@ -1,16 +1,63 @@
-"""When to check, to settle on/off choices and to stop. The coordinator or a tree's root runs this."""
+"""When a negotiation is checked, rounds its on/off choices, repairs them and stops.
+
+The coordinator or a tree's root runs this, for any method. It is relaxation, randomised rounding (Raghavan
+and Thompson, Combinatorica 7, 1987) and a local search:
+
+    RELAX ── the price is nearly right ──> ROUND ── prices have not made the choices fit ──> REPAIR
+                                             └──────────────────> DONE <──────────────────────┘
+
+A battery may come to need a direction held, which sends the negotiation back to RELAX for a while.
+"""
 
 import math
+from dataclasses import dataclass
+from enum import Enum, auto
 
-from peakshift.negotiation.wire.messages import MAX_COUNT, MAX_GAP, ChoiceOrder, End, Finding, Ruling
+from peakshift.model.game import Checkpoint
+from peakshift.negotiation.methods.curve import ROOM_TO_SPARE, Fit, SupplyCurve
+from peakshift.negotiation.methods.step_size import StepSize
+from peakshift.negotiation.wire.codec import pack_vector
+from peakshift.negotiation.wire.messages import (
+    LEAST_TURN_BID,
+    MAX_COUNT,
+    MAX_GAP,
+    Check,
+    ChoiceOrder,
+    Decision,
+    End,
+    Finding,
+    Search,
+    TurnKind,
+)
 from peakshift.site.terms import Rules
-from peakshift.study.result import Checkpoint
+from peakshift.vectors import Vector
 
-MAX_MOVES = 24
-"""How often homes may change on/off choices in one negotiation. The bound is what rules out cycling."""
+MAX_CHECKPOINTS = 512
+MAX_RELAXED_ROUNDS = 400
 MAX_UNPROVEN_ROUNDS = 150
 """A home whose solver fails cannot prove its gap, and the others must not wait for it until `max_rounds`."""
-MAX_CHECKPOINTS = 512
+MOVES_BY_PRICE = 5
+"""Later moves must fit into free room."""
+MOVES_ON_A_SMOOTH_CURVE = 24
+"""There is no room to share there, so all moves go by the price. The bound is what rules out cycling."""
+MOVES_WITHIN_ROOM = 4
+"""For each home. As many again are left for the limit's sake alone."""
+
+_GAIN_OF_A_NEED = 0.05
+_MANY_BIDDERS = 16
+_LAG = 8.0
+_NEARLY = 4.0
+"""Within this many times each tolerance, the price is good enough to round choices by."""
+
+
+class Stage(Enum):
+    RELAX = auto()
+    """On/off choices are relaxed, as if half a wash could run now and half later."""
+    ROUND = auto()
+    """They are rounded and held. Continuous devices make room, and a few homes move theirs by the price."""
+    REPAIR = auto()
+    """Homes move only into room that is really free, which cannot go in circles."""
+    DONE = auto()
 
 
 def coarse_gap(rules: Rules) -> float:
@@ -22,9 +69,9 @@ def worst(one: Finding, other: Finding) -> Finding:
     gains = [gain for gain in (one.choice_gap, other.choice_gap) if gain is not None]
     return Finding(
         max(one.gap, other.gap),
-        one.loose or other.loose,
+        one.relaxed or other.relaxed,
         max(gains, default=None),
-        min(one.wanting + other.wanting, MAX_COUNT),
+        min(one.bidders + other.bidders, MAX_COUNT),
         max(one.bid, other.bid),
     )
 
@@ -36,75 +83,192 @@ def record(checks: list[Checkpoint], check: Checkpoint) -> None:
     checks.append(check)
 
 
-class Judge:
-    """Turns each check's finding into a ruling, for one session or epoch.
+@dataclass(frozen=True, eq=False)
+class _Outcome:
+    """Of one check."""
 
-    It owns the best gap so far, the gap's trend and the budget of on/off moves. It says "converged" only of
-    followable plans within the gap, and otherwise ends on the best ones once the rounds are spent.
+    finding: Finding
+    fit: Fit
+    rounds: int
+    reported_rounds: float
+    is_best: bool
+    is_last: bool
+    """No rounds are left."""
+
+
+class StoppingRule:
+    """For one session or epoch. It is shown each total in `observe`, and each check's finding in `decide`.
+
+    It says "converged" only of followable plans that keep the limit, on which no home can gain more than the
+    gap, at a price that fits their load. If a limit cannot be kept, it ends as soon as all else holds.
     """
 
-    def __init__(self, rules: Rules, *, may_move: bool) -> None:
+    def __init__(self, rules: Rules, curve: SupplyCurve, rounds: int, *, may_move: bool) -> None:
+        self.stage = Stage.RELAX
+        self.step_size = StepSize(curve, rounds)
         self._rules = rules
-        self._moves_left = MAX_MOVES if may_move else 0
-        self._best_gap = math.inf
-        self._trend: list[tuple[int, float]] = []
-        """Rounds and gap at the first and the latest checks since the plans last jumped."""
-        self._target_gap = rules.gap
-        self._proven_at: int | None = None
+        self._curve = curve
+        self._may_move = self._relax_is_due = may_move
+        self._held_stage = Stage.ROUND
+        self._best = (math.inf, math.inf)
+        """The excess and the gap of the plans kept."""
+        self._best_totals = b""
+        self._moves = 0
+        self._choices_can_fit = False
+        """The held choices have kept the limit, so an overload only comes from continuous devices."""
         self._move_scale = 0.5
         self._last_bid = math.inf
+        self._first_round = self._checked_at = self._ordered_at = self._proven_at = rounds
 
-    def rule(self, finding: Finding, rounds: int, reported_rounds: float) -> Ruling | End:
-        """`rounds` had been spent on the plans that were checked."""
-        rules, gap = self._rules, finding.gap
-        if gap < MAX_GAP or self._proven_at is None:
-            self._proven_at = rounds
-        out_of_rounds = rounds >= min(rules.max_rounds, self._proven_at + MAX_UNPROVEN_ROUNDS)
-        keep = not finding.loose and gap <= self._best_gap
-        if keep:
-            self._best_gap = gap
-        near = gap <= coarse_gap(rules)
-        if (
-            near
-            and not finding.loose
-            and finding.wanting
-            and self._moves_left
-            and self._may_change_choices(rounds)
-        ):
-            self._moves_left -= 1
-            self._trend.clear()
-            return Ruling(gap, keep, ChoiceOrder.MOVE, finding.bid, self._chance(finding))
-        if gap <= rules.gap and not finding.loose:
-            return End(True, True, gap, finding.choice_gap, reported_rounds)
-        if out_of_rounds and self._best_gap < math.inf:
-            return End(False, keep, self._best_gap, None, reported_rounds)
-        if finding.loose and (near or out_of_rounds or not self._may_change_choices(rounds)):
-            self._trend.clear()
-            return Ruling(gap, keep, ChoiceOrder.SETTLE)
-        self._target_gap = coarse_gap(rules) if finding.loose else rules.gap
-        self._trend = [*self._trend[:1], *self._trend[1:][-2:], (rounds, gap)]
-        return Ruling(gap, keep)
+    def observe(self, load_kwh: Vector, price: Vector, slope: Vector, rounds: int) -> Fit:
+        fit = self._curve.fit(load_kwh, price, slope)
+        self.step_size.observe(None if self._fits(fit) else fit.miss_kwh, rounds)
+        return fit
+
+    def take_relax_order(self) -> bool:
+        """True once, for the first step, if any home's wishes or the terms are new."""
+        is_due, self._relax_is_due = self._relax_is_due, False
+        return is_due
+
+    def wants_check(self, fit: Fit, rounds: int) -> bool:
+        """A check costs each home as much as a round, so it waits until the load alone looks right."""
+        return (
+            self._fits(fit, _NEARLY if self.stage is Stage.RELAX else 1.0)
+            or self._is_blocked(fit, rounds)
+            or rounds >= min(self._rules.max_rounds, self._checked_at + max(10, rounds // 4))
+        )
 
     def rounds_to_next_check(self, rounds: int) -> int:
-        """A little short of where the gap should reach its aim if it goes on falling geometrically."""
-        since = rounds - self._trend[0][0] if self._trend else 0
-        wait = most = max(4, since // 3)
-        if len(self._trend) > 1:
-            (earlier, was) = self._trend[-3:][0]
-            (_, gap) = self._trend[-1]
-            if self._target_gap < gap < was:
-                wait = math.ceil(
-                    0.7 * (rounds - earlier) * math.log(gap / self._target_gap) / math.log(was / gap)
-                )
-        return max(0, min(max(wait, 2, since // 16), most, self._rules.max_rounds - rounds))
+        """Among neighbours, where only a check shows the total."""
+        wait = 4 + min((rounds - self._ordered_at) // 12, 12)
+        return max(0, min(wait, self._rules.max_rounds - rounds))
 
-    def _chance(self, finding: Finding) -> float:
-        """Homes that move together may all pick one hour, so fewer follow whenever a move has not helped."""
-        if finding.bid >= self._last_bid:
-            self._move_scale /= 2
-        self._last_bid = finding.bid
-        return self._move_scale / math.sqrt(finding.wanting)
+    def check(self, fit: Fit, rounds: int) -> Check:
+        search = Search.NONE
+        if self._is_blocked(fit, rounds) or self._fits(fit):
+            search = Search.WITHIN_ROOM if self._held_stage is Stage.REPAIR else Search.BY_PRICE
+        return Check(pack_vector(fit.surcharge), search)
 
-    def _may_change_choices(self, rounds: int) -> bool:
+    def decide(
+        self, finding: Finding, fit: Fit, totals_kwh: Vector, rounds: int, reported_rounds: float
+    ) -> Decision | End:
+        """`rounds` had been spent on the plans that were checked."""
+        self._checked_at = rounds
+        if finding.gap < MAX_GAP:
+            self._proven_at = rounds
+        is_last = rounds >= min(self._rules.max_rounds, self._proven_at + MAX_UNPROVEN_ROUNDS)
+        score = round(fit.excess, 4), finding.gap
+        is_best = not finding.relaxed and score <= self._best
+        if is_best:
+            self._best = score
+            self._best_totals = pack_vector(totals_kwh)
+        self.stage = Stage.RELAX if finding.relaxed else self._held_stage
+        step = {Stage.RELAX: self._relax, Stage.ROUND: self._round, Stage.REPAIR: self._repair}[self.stage]
+        outcome = _Outcome(finding, fit, rounds, reported_rounds, is_best, is_last)
+        return step(outcome) or self._done(outcome, totals_kwh) or self._continue(outcome)
+
+    # Each stage gives an order, or None if it has nothing to change.
+
+    def _relax(self, outcome: _Outcome) -> Decision | None:
+        rules, gap = self._rules, outcome.finding.gap
+        if outcome.is_last and self._best[0] < math.inf:
+            return None
+        is_near = gap <= 2 * coarse_gap(rules) and self._fits(outcome.fit, _NEARLY)
+        is_late = outcome.rounds >= min(self._first_round + MAX_RELAXED_ROUNDS, rules.max_rounds / 2)
+        return self._order(outcome, ChoiceOrder.ROUND) if is_near or is_late or outcome.is_last else None
+
+    def _round(self, outcome: _Outcome) -> Decision | None:
+        finding, excess = outcome.finding, outcome.fit.excess
+        if outcome.is_last:
+            return None
+        if outcome.rounds == self._first_round and self._may_move:
+            self.stage = Stage.RELAX  # these plans are from before, and the first step relaxes them
+            if finding.bidders:
+                return Decision(finding.gap, outcome.is_best)
+        if finding.bidders and (excess or self._pays_to_move(outcome)):
+            order = self._order(outcome, ChoiceOrder.MOVE, self._chance_by_price(finding))
+            if self._moves >= MOVES_BY_PRICE and not self._curve.is_smooth:
+                self.stage = self._held_stage = Stage.REPAIR
+            return order
+        if excess and self._is_settled(outcome):  # no overload counts as unavoidable before a repair
+            self._held_stage = Stage.REPAIR
+            return Decision(finding.gap, outcome.is_best)
+        return None
+
+    def _repair(self, outcome: _Outcome) -> Decision | None:
+        finding, fit, rules = outcome.finding, outcome.fit, self._rules
+        if outcome.is_last or not finding.bidders or not (self._may_move or fit.excess):
+            return None
+        if finding.bid < TurnKind.RELIEVE and not self._fits(fit):
+            return None  # the room is not known until the price has ended the overload
+        if finding.bid < LEAST_TURN_BID and outcome.rounds >= rules.max_rounds / 2:
+            return None  # a lower peak is not worth ending without an agreement
+        if self._moves >= (2 if fit.excess else 1) * (MOVES_BY_PRICE + MOVES_WITHIN_ROOM * rules.size):
+            return None
+        chance = 0.0 if finding.bidders < _MANY_BIDDERS else 0.25 / math.sqrt(finding.bidders)
+        self._choices_can_fit = not fit.excess and not chance
+        return self._order(outcome, ChoiceOrder.MOVE, chance)
+
+    def _done(self, outcome: _Outcome, totals_kwh: Vector) -> End | None:
+        """On these plans if they are settled and no earlier ones kept a limit that they break."""
+        finding, excess, rounds = outcome.finding, outcome.fit.excess, outcome.reported_rounds
+        is_settled = self._is_settled(outcome)
+        if not (is_settled or outcome.is_last):
+            return None
+        self.stage = Stage.DONE
+        if is_settled and (not excess or self._best[0] or outcome.is_best):
+            return End(not excess, True, finding.gap, finding.choice_gap, rounds, pack_vector(totals_kwh))
+        return End(False, outcome.is_best, self._best[1], None, rounds, self._best_totals)
+
+    def _continue(self, outcome: _Outcome) -> Decision:
+        gap, fit = outcome.finding.gap, outcome.fit
+        lag = gap / self._rules.gap
+        if lag > 1 and self._fits(fit, max(_NEARLY, lag / _LAG), ignore_waste=fit.excess > 0):
+            self.step_size.ease()
+        return Decision(gap, outcome.is_best)
+
+    def _order(self, outcome: _Outcome, order: ChoiceOrder, chance: float = 0.0) -> Decision:
+        self.stage = self._held_stage
+        self._moves += order is ChoiceOrder.MOVE
+        self._ordered_at = outcome.rounds
+        self.step_size.restart(outcome.rounds)
+        return Decision(outcome.finding.gap, outcome.is_best, order, outcome.finding.bid, chance)
+
+    def _is_settled(self, outcome: _Outcome) -> bool:
+        finding = outcome.finding
+        return not finding.relaxed and finding.gap <= self._rules.gap and self._fits(outcome.fit)
+
+    def _fits(self, fit: Fit, slack: float = 1.0, *, ignore_waste: bool = False) -> bool:
+        return (
+            fit.avoidable_excess <= (slack - 1) * ROOM_TO_SPARE / 2
+            and fit.spare <= slack * ROOM_TO_SPARE
+            and (ignore_waste or fit.waste <= slack * self._rules.gap / 2)
+        )
+
+    def _is_blocked(self, fit: Fit, rounds: int) -> bool:
+        """Whether held choices seem to keep the load over a limit, whatever the price."""
+        return (
+            self.stage is not Stage.RELAX
+            and fit.excess > 0
+            and self.step_size.is_stalled
+            and rounds >= max(self._ordered_at + (40 if self._choices_can_fit else 6), self._checked_at + 3)
+        )
+
+    def _pays_to_move(self, outcome: _Outcome) -> bool:
         """The second half of the rounds is left for converging on the choices made."""
-        return rounds < self._rules.max_rounds / 2
+        rules, finding = self._rules, outcome.finding
+        if not self._may_move or outcome.rounds >= rules.max_rounds / 2:
+            return False
+        if self._curve.is_smooth:  # any load fits there, so only the gap shows that the price is near
+            return finding.gap <= coarse_gap(rules) and self._moves < MOVES_ON_A_SMOOTH_CURVE
+        # Each move costs the street some rounds, so the next must promise more.
+        return bool(finding.bid > min(rules.gap * 3**self._moves, _GAIN_OF_A_NEED))
+
+    def _chance_by_price(self, finding: Finding) -> float:
+        """Homes that move together may all pick one hour, so fewer follow whenever a move has not helped."""
+        if self._curve.peak_price and finding.bidders < _MANY_BIDDERS:
+            return 0.0  # each has counted on the same room under the peak
+        if finding.bid >= self._last_bid:
+            self._move_scale *= 0.8
+        self._last_bid = finding.bid
+        return self._move_scale / math.sqrt(finding.bidders)

@@ -1,6 +1,7 @@
 """The community's settings for one negotiation, which both ends of every link must share."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, get_args
 
 import numpy as np
@@ -62,7 +63,7 @@ class Rules:
     revision: int = 0
     """Counts changes to the member list, so that old and new settings never negotiate together."""
     coordinator_rho: float | None = None
-    """A fixed ρ for ADMM with a coordinator. By default it grows from round to round."""
+    """A fixed ρ for ADMM with a coordinator. By default it follows from N."""
     step_exponent: float | None = None
     """The paper's steps are `t^−step_exponent`. By default 0.51, and 1 in gossip, as printed."""
     theta: float | None = None
@@ -85,6 +86,25 @@ class Terms:
     tariff: Tariff
     supply: Supply | None = None
     """The street's real contract. Without one, the homes play the paper's game on the tariff alone."""
+
+    @property
+    def rows(self) -> int:
+        """Of a negotiation's loads and prices, each with one value per slot. The first is the billed one."""
+        return 1
+
+    @cached_property
+    def planned_supply(self) -> Supply:
+        """What a negotiation plans on. No contract is an unlimited supply that buys at the tariff."""
+        unlimited = np.full(self.grid.slots, np.inf)
+        return self.supply or Supply(self.grid.slot_hours, unlimited, unlimited, self.tariff.c, unlimited)
+
+    @cached_property
+    def is_smooth(self) -> bool:
+        """The price rises with the load and has no step, so it follows from the load: the paper's game."""
+        supply = self.planned_supply
+        has_limit = supply.has_limit or np.isfinite(supply.export_limit_kw).any()
+        has_spread = supply.meter == "shared" and supply.spread(self.tariff).any()
+        return bool(self.tariff.a.any() and not (has_limit or has_spread or supply.peak_price))
 
     @property
     def cost_terms(self) -> CostTerms:
@@ -118,6 +138,13 @@ def why_not_private(size: int) -> str | None:
     if size > MOST_PRIVATE_HOMES:
         return f"masks serve a street of at most {MOST_PRIVATE_HOMES:,} homes"
     return None
+
+
+def too_few_warning(homes: int, rules: Rules) -> str:
+    return (
+        f"only {homes} of {rules.size} homes can reach the coordinator, and masks cannot hide a plan in a "
+        f"sum over fewer than {rules.least_homes}; each home plans by itself until more are there"
+    )
 
 
 def read_rules(fields: Fields, *, has_supply: bool = False) -> Rules:

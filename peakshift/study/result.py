@@ -13,6 +13,7 @@ from peakshift.errors import shown
 from peakshift.fields import Fields
 from peakshift.files import read_json, write_output
 from peakshift.model import game
+from peakshift.model.game import Checkpoint
 from peakshift.model.plans import DevicePlan, Plan
 from peakshift.site.billing import StreetBill, money_kind
 from peakshift.study import caveats
@@ -20,17 +21,6 @@ from peakshift.study.scenario import Scenario, ScenarioSource, as_scenario
 from peakshift.vectors import Vector
 
 FORMAT = 1
-
-
-@dataclass(frozen=True, eq=False)
-class Checkpoint:
-    """What one check found."""
-
-    round: float
-    gap: float
-    load_kwh: Vector
-    homes: int = 0
-    """How many plans were added up, where that is known."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from aiohttp import web
 
 from peakshift.negotiation.machine import COORDINATOR
 from peakshift.negotiation.wire.greeting import MAP_MARKS
-from peakshift.negotiation.wire.messages import Call, Data, Reply, Sum, Total, decode
+from peakshift.negotiation.wire.messages import Call, Data, Go, Reply, Sum, Total, decode
 from peakshift_service.links.addresses import Address
 from peakshift_service.links.listener import bind
 from tests.helpers import transcription
@@ -122,7 +122,8 @@ async def test_what_leaves_a_home_in_gossip(make_street, method, rounds, end):
     carriers = [
         m for m in messages if any(type(v) is bytes and len(v) > 16 for v in msgspec.structs.astuple(m))
     ]
-    assert {Call, Reply} <= set(map(type, carriers)) <= {Call, Reply, Sum, Total}
+    step_sizes = {Go} if method == "admm" else set()  # which follow from the total
+    assert {Call, Reply} <= set(map(type, carriers)) <= {Call, Reply, Sum, Total, *step_sizes}
 
     estimates = [np.frombuffer(m.vector) for m in carriers if isinstance(m, Call | Reply)]
     for secret in (home["min_kwh"], home["max_kwh"], *drafts):

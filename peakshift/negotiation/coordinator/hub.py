@@ -5,31 +5,23 @@ from collections.abc import Collection
 from enum import Enum, auto
 from random import Random
 
-from peakshift.negotiation.coordinator.session import TotalSession
+from peakshift.model.game import Checkpoint
+from peakshift.negotiation.coordinator.session import Session
 from peakshift.negotiation.links.channel import Channel
 from peakshift.negotiation.links.deadlines import Deadlines, is_past_gathering
 from peakshift.negotiation.links.endpoint import Endpoint
 from peakshift.negotiation.machine import COORDINATOR, DEFAULT_TIMING, Agreement, Close, State, Status, Timing
 from peakshift.negotiation.masking.keys import Keyring
-from peakshift.negotiation.masking.partners import too_few_warning
-from peakshift.negotiation.masking.session import MaskedSession
-from peakshift.negotiation.priced.session import PricedSession
 from peakshift.negotiation.wire.messages import (
     MAX_COUNT,
     Answer,
     Begin,
-    Deal,
-    End,
-    MaskedReport,
     Message,
     Renew,
     TooFew,
     unexpected,
 )
-from peakshift.site.terms import Terms
-from peakshift.study.result import Checkpoint
-
-_AnySession = TotalSession | PricedSession | MaskedSession
+from peakshift.site.terms import Terms, too_few_warning
 
 
 class _Stage(Enum):
@@ -63,7 +55,7 @@ class Hub(Endpoint):
         self._members = members
         self._keyring = keyring or Keyring(COORDINATOR, rng)
         self._live: set[str] = set()
-        self._session: _AnySession | None = None
+        self._session: Session | None = None
         self._deadlines = Deadlines()
         self._asked_in: dict[str, int] = {}
         """For each home that owes an answer, the session of the oldest question."""
@@ -148,12 +140,15 @@ class Hub(Endpoint):
                 self._release(home)
                 self._send(home, TooFew(len(homes)))
         elif homes:
-            terms = self.terms
-            new_session = TotalSession if terms.supply is None else PricedSession
-            session = new_session(terms, self._rng.randrange(MAX_COUNT), homes, self.checks)
-            self._session = MaskedSession(terms, session, self._keyring) if terms.rules.private else session
+            terms, number = self.terms, self._rng.randrange(MAX_COUNT)
+            if terms.rules.private:
+                from peakshift.negotiation.masking.session import MaskedSession
+
+                self._session = MaskedSession(terms, number, homes, self.checks, self._keyring)
+            else:
+                self._session = Session(terms, number, homes, self.checks)
             for home in homes:
-                self._ask(home, Begin(session.number))
+                self._ask(home, Begin(number))
 
     def _deliver(self, peer: str, message: Message) -> None:
         if isinstance(message, Renew):
@@ -163,8 +158,7 @@ class Hub(Endpoint):
             raise unexpected(message)
         session = self._session
         if session is not None and message.session == session.number:
-            if not isinstance(message, MaskedReport) or message.is_last:
-                self._release(peer)
+            self._release(peer)
             if session.take(peer, message):
                 self._close_round(session)
         elif message.session == self._asked_in.get(peer):  # the home is only a session behind
@@ -172,7 +166,7 @@ class Hub(Endpoint):
             self._await(peer)
 
     def _renew(self, peer: str) -> None:
-        """The home waits for a new session. One of release 1 asks for it however far on the others are."""
+        """The home waits for a new session."""
         if self._stage is _Stage.WAITING:
             return
         interrupts = self._session is not None and is_past_gathering(self._now - self._begun_at, self._timing)
@@ -183,22 +177,14 @@ class Hub(Endpoint):
             if channel.token is None:
                 self._link_down(peer)
 
-    def _close_round(self, session: _AnySession) -> None:
-        if isinstance(session, MaskedSession) and not session.is_introduced:
-            for home, partners in session.introduce().items():
-                self._ask(home, partners)
-            return
-        verdict = session.close_round()
+    def _close_round(self, session: Session) -> None:
+        for home, message in session.close_round().items():
+            (self._send if session.agreement else self._ask)(home, message)
         self._rounds = session.rounds
-        if not isinstance(verdict, End | Deal):
-            for home in session.homes:
-                self._ask(home, verdict)
-            return
-        for home in session.homes:
-            self._send(home, verdict)
-        self._session = None
-        self._stage = _Stage.ENDED
-        self.agreement = session.agreement(verdict.end if isinstance(verdict, Deal) else verdict)
+        if session.agreement:
+            self._session = None
+            self._stage = _Stage.ENDED
+            self.agreement = session.agreement
 
     def _ask(self, home: str, question: Message) -> None:
         self._send(home, question)

@@ -1,27 +1,32 @@
 """The coordinator's side of one session. Its decisions need only what the homes' reports add up to."""
 
-from dataclasses import dataclass, field
-from functools import partial, reduce
+from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
+from peakshift.errors import PeerError
+from peakshift.model.game import Checkpoint
 from peakshift.negotiation.machine import Agreement
-from peakshift.negotiation.methods.admm import total_rho
-from peakshift.negotiation.stopping import Judge, record, worst
-from peakshift.negotiation.wire.codec import pack_vector, unpack_vector
+from peakshift.negotiation.methods.admm import CoordinatorAdmm
+from peakshift.negotiation.methods.curve import Fit, SupplyCurve
+from peakshift.negotiation.stopping import StoppingRule, record, worst
+from peakshift.negotiation.wire.bounds import Bounds
+from peakshift.negotiation.wire.codec import pack_vector, pack_weights, unpack_vector
 from peakshift.negotiation.wire.messages import (
     MAX_PLAN_KWH,
+    MAX_PRICE,
     Answer,
-    Broadcast,
     ChoiceOrder,
+    Decision,
     End,
     Finding,
-    Report,
-    Ruling,
+    Message,
+    PlanReport,
+    PriceUpdate,
     unexpected,
 )
 from peakshift.site.terms import Terms
-from peakshift.study.result import Checkpoint
 from peakshift.vectors import Vector
 
 
@@ -30,97 +35,111 @@ class RoundSums:
     """One round's reports, taken together. With `private` the coordinator never has more than this."""
 
     plan_kwh: Vector
+    movers: Vector
+    """The homes whose plans have changed since the round before."""
+    surcharge: Vector
+    totals_kwh: Vector
     finding: Finding | None
     """The worst, if the homes were asked for one."""
     may_move: bool
     rounds: int
-    warm: int = 0
-    """The homes whose plans come from an earlier negotiation."""
-    movers: Vector = field(default_factory=partial(np.zeros, 0))
-    """With a supply: by slot, the homes whose plans have changed since the round before."""
-    attached: Vector = field(default_factory=partial(np.zeros, 0))
-    """With a supply: the remembered surcharges in a first round, and the tallies in one with findings."""
 
 
-class TotalSession:
-    """Rounds among a fixed set of homes. Reports judge the plans of the round before."""
+def where_moved(plans_kwh: Vector, before_kwh: Vector, usual_kwh: float) -> Vector:
+    """1 where a plan has changed by more than rounding, and else 0."""
+    moved: Vector = (np.abs(plans_kwh - before_kwh) > 1e-6 * usual_kwh).astype(float)
+    return moved
+
+
+class Session:
+    """Rounds among a fixed set of homes. A report's finding is about the plan of the report before."""
 
     def __init__(self, terms: Terms, number: int, homes: list[str], checks: list[Checkpoint]) -> None:
         self.number = number
         self.homes = homes
         self.rounds = 0
-        self._reports: dict[str, tuple[Report, Vector]] = {}
-        self._best_load_kwh = np.zeros(0)
-        self._rules = terms.rules
-        self._slots = terms.grid.slots
+        self.agreement: Agreement | None = None
+        self._terms = terms
+        self._bounds = Bounds(terms)
+        self._curve = SupplyCurve(terms)
         self._checks = checks
-        self._judge: Judge | None = None
-        self._warm = False
-        self._steps = 0
-        self._judged: tuple[int, Vector] | None = None
-        """The rounds and total that the next findings are about. None if an order has outdated them."""
+        self._copies = terms.rules.size / len(homes)
+        self._reports: dict[str, tuple[PlanReport, Vector, Vector, Vector]] = {}
+        self._plans_kwh: Vector | None = None
+        self._begun: tuple[StoppingRule, CoordinatorAdmm] | None = None
+        self._under_check: tuple[int, Fit] | None = None
+        self._best: Fit | None = None
 
-    @property
-    def awaits_findings(self) -> bool:
-        return self._judge is not None
-
-    def take(self, home: str, report: Answer) -> bool:
+    def take(self, home: str, answer: Answer) -> bool:
         """Whether the round is now complete. Raises `PeerError`."""
-        if not isinstance(report, Report) or home in self._reports:
-            raise unexpected(report)
-        if (report.finding is not None) != self.awaits_findings:
-            raise unexpected(report)
-        self._reports[home] = report, unpack_vector(report.plan, self._slots, MAX_PLAN_KWH)
+        if not isinstance(answer, PlanReport) or home in self._reports:
+            raise unexpected(answer)
+        if (answer.finding is None) != (self._under_check is None):
+            raise PeerError("sent a finding that was not asked for, or left one out")
+        bounds = self._bounds
+        surcharge = unpack_vector(answer.surcharge, 0 if self._begun else bounds.surcharges, MAX_PRICE)
+        totals_kwh = unpack_vector(answer.totals, bounds.totals if self._under_check else 0, MAX_PLAN_KWH)
+        self._reports[home] = answer, bounds.plan(answer.plan), surcharge, totals_kwh
         return len(self._reports) == len(self.homes)
 
-    def close_round(self) -> Broadcast | End:
+    def close_round(self) -> dict[str, Message]:
+        """What to send each home. It is the last message once there is an `agreement`."""
         # A fixed order of addition keeps the total the same however the reports arrive.
-        reports, plans = zip(*(self._reports.pop(home) for home in self.homes), strict=True)
+        reports, plans, surcharges, totals = zip(*map(self._reports.pop, self.homes), strict=True)
+        plans_kwh = np.array(plans)
+        before_kwh = plans_kwh if self._plans_kwh is None else self._plans_kwh
+        self._plans_kwh = plans_kwh
         findings = [report.finding for report in reports if report.finding is not None]
         sums = RoundSums(
-            plan_kwh=np.array(plans).sum(axis=0),
+            plan_kwh=plans_kwh.sum(axis=0),
+            movers=where_moved(plans_kwh, before_kwh, float(np.abs(plans_kwh).mean())).sum(axis=0),
+            surcharge=np.sum(surcharges, axis=0),
+            totals_kwh=np.sum(totals, axis=0),
             finding=reduce(worst, findings) if findings else None,
             may_move=any(report.may_move for report in reports),
             rounds=max(report.rounds for report in reports),
-            warm=sum(report.warm for report in reports),
         )
-        return self.decide(sums)
+        return dict.fromkeys(self.homes, self._answer(sums))
 
-    def decide(self, sums: RoundSums) -> Broadcast | End:
-        rules, homes = self._rules, len(self.homes)
-        self.rounds = sums.rounds
-        if self._judge is None:
-            self._judge = Judge(rules, may_move=sums.may_move)
-            self._warm = 2 * sums.warm > homes
-        ruling = self._rule(self._judge, sums.finding)
-        if isinstance(ruling, End):
-            return ruling
-        load_kwh = sums.plan_kwh * (rules.size / homes)
-        self._judged = (
-            (self.rounds, load_kwh) if ruling is None or ruling.order is ChoiceOrder.CARRY_ON else None
-        )
-        rho = rules.coordinator_rho or total_rho(rules.size, self._steps, warm=self._warm)
-        self._steps += 1
-        return Broadcast(pack_vector(load_kwh), homes, ruling, self.rounds < rules.max_rounds, rho)
-
-    def agreement(self, end: End) -> Agreement:
-        return Agreement(
-            id=f"{self.number:x}",
-            converged=end.converged,
+    def _answer(self, sums: RoundSums) -> PriceUpdate | End:
+        rules, rounds = self._terms.rules, sums.rounds
+        self.rounds = rounds
+        load_kwh = self._copies * sums.plan_kwh
+        if self._begun is None:
+            price = self._curve.price(load_kwh, sums.surcharge / len(self.homes))
+            rule = StoppingRule(rules, self._curve, rounds, may_move=sums.may_move)
+            self._begun = rule, CoordinatorAdmm(self._terms, self._curve, price)
+        rule, admm = self._begun
+        decision = self._decide(rule, sums)
+        if isinstance(decision, End):
+            return decision
+        price = weight = slope = np.zeros(0)
+        if self._bounds.signals:
+            scale = rule.step_size.scale(load_kwh, admm.price)
+            price, weight, slope = admm.step(load_kwh, self._copies * sums.movers, scale)
+        fit = rule.observe(load_kwh, admm.price, slope, rounds)
+        is_outdated = decision is not None and decision.order is not ChoiceOrder.CONTINUE
+        self._under_check = (rounds, fit) if not is_outdated and rule.wants_check(fit, rounds) else None
+        return PriceUpdate(
+            load=pack_vector(load_kwh),
             homes=len(self.homes),
-            mode="coordinator",
-            rounds=end.rounds,
-            gap=end.gap,
-            choice_gap=end.choice_gap,
-            load_kwh=self._best_load_kwh,
+            decision=decision,
+            check=rule.check(fit, rounds) if self._under_check else None,
+            relax=rule.take_relax_order() and rounds < rules.max_rounds,
+            step=rounds < rules.max_rounds,
+            price=pack_vector(price),
+            weight=pack_weights(weight, MAX_PRICE),
         )
 
-    def _rule(self, judge: Judge, finding: Finding | None) -> Ruling | End | None:
-        if self._judged is None or finding is None:
+    def _decide(self, rule: StoppingRule, sums: RoundSums) -> Decision | End | None:
+        if self._under_check is None or sums.finding is None:
             return None
-        rounds, load_kwh = self._judged
-        ruling = judge.rule(finding, rounds, float(self.rounds))
-        record(self._checks, Checkpoint(rounds, finding.gap, load_kwh, len(self.homes)))
-        if ruling.keep:
-            self._best_load_kwh = load_kwh
-        return ruling
+        (rounds, fit), homes = self._under_check, len(self.homes)
+        decision = rule.decide(sums.finding, fit, self._copies * sums.totals_kwh, rounds, float(self.rounds))
+        record(self._checks, Checkpoint(rounds, sums.finding.gap, fit.load_kwh, homes))
+        best = self._best = fit if decision.keep or self._best is None else self._best
+        if isinstance(decision, End):
+            price = self._curve.price(best.load_kwh, best.surcharge)
+            name = f"{self.number:x}"
+            self.agreement = Agreement.of(decision, name, homes, "coordinator", best.load_kwh, price)
+        return decision

@@ -9,7 +9,7 @@ from random import Random, SystemRandom
 from peakshift.errors import PeerError, shown
 from peakshift.negotiation.links.channel import Channel
 from peakshift.negotiation.machine import Action, Close, Send, State, Status, Timing
-from peakshift.negotiation.wire.messages import Frame, Message, decode, encode
+from peakshift.negotiation.wire.messages import Frame, Message, decode, encode, max_message_bytes
 from peakshift.negotiation.wire.settings import settings_of
 from peakshift.site.terms import Mode, Terms
 
@@ -27,6 +27,7 @@ class Endpoint(ABC):
         self._rng = rng or SystemRandom()
         self._now = now
         self._settings = settings_of(terms)
+        self._most_bytes = max_message_bytes(terms)
         self._channels: dict[str, Channel] = {}
         self._actions: list[Action] = []
         self._messages = 0
@@ -46,7 +47,7 @@ class Endpoint(ABC):
             return self._flush()
         token = channel.token
         try:
-            messages = channel.receive(decode(data), now)
+            messages = channel.receive(decode(data, self._most_bytes), now)
             token = self._report_link_change(peer, channel, token)
             for message in messages:
                 if channel.token == token:  # or the one before has had the peer left out

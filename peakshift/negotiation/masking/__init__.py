@@ -1,4 +1,5 @@
-"""Rounds with a coordinator that learns only sums, which `private` turns on. It is protocol 2.
+"""Rounds with a coordinator that learns only sums, which `private` turns on.
 
-`spoke` and `session` wrap the ordinary ones of either kind, and leave all the arithmetic to them.
+It is secure aggregation by pairwise masks (Bonawitz et al., CCS 2017) among a few partners each (Bell et al.,
+CCS 2020). `spoke` and `session` extend the ordinary ones, and leave all the arithmetic to them.
 """

@@ -28,9 +28,9 @@ def yes_words(rng: Random, count: int) -> Words:
 
 
 class FindingWords:
-    """The layout for one community's rules: loose, the ballot, and a ladder for each of the two gaps.
+    """The layout for one community's rules: relaxed, the ballot, and a ladder for each of the two gaps.
 
-    A gap is rounded up to a rung, and every gap that a judge compares with is a rung.
+    A gap is rounded up to a rung, and every gap that the stopping rule compares with is a rung.
     """
 
     def __init__(self, rules: Rules) -> None:
@@ -44,8 +44,8 @@ class FindingWords:
 
     def write(self, finding: Finding, rng: Random) -> Words:
         words = yes_words(rng, self.length)
-        loose, ballot, gap, choice_gap = self._parts(words)
-        loose[0] *= finding.loose
+        relaxed, ballot, gap, choice_gap = self._parts(words)
+        relaxed[0] *= finding.relaxed
         ballot[:] = cast_ballot(finding)
         gap[bisect_left(self._rungs, finding.gap) :] = 0
         choice_gap[0 if finding.choice_gap is None else bisect_left(self._rungs, finding.choice_gap) :] = 0
@@ -53,14 +53,14 @@ class FindingWords:
 
     def read(self, words: Words, homes: int) -> Finding:
         """The worst of the findings that were added up, but with their mean bid. It is always in range."""
-        loose, ballot, gap, choice_gap = self._parts(words)
+        relaxed, ballot, gap, choice_gap = self._parts(words)
         choice = self._highest_rung(choice_gap)
-        wanting, mean_bid = count_ballots(ballot, homes)
+        bidders, mean_bid = count_ballots(ballot, homes)
         return Finding(
             gap=max(self._highest_rung(gap), 0.0),
-            loose=bool(loose[0]),
+            relaxed=bool(relaxed[0]),
             choice_gap=None if choice == _NO_GAP else choice,
-            wanting=wanting,
+            bidders=bidders,
             bid=mean_bid,
         )
 
@@ -83,7 +83,7 @@ def cast_ballot(finding: Finding | None, above: float | None = None) -> Words:
     """One home and its bid's code, if it would move and is still in the run-off. Otherwise zeros."""
     if (
         finding is None
-        or not finding.wanting
+        or not finding.bidders
         or (above is not None and bid_code(finding.bid) <= bid_code(above))
     ):
         return np.zeros(BALLOT_WORDS, np.uint64)

@@ -21,23 +21,29 @@ def _units_per_kwh(size: int) -> float:
 
 
 def to_words(plan_kwh: Vector, size: int) -> Words:
-    return np.rint(plan_kwh * _units_per_kwh(size)).astype(np.int64).view(np.uint64)
+    in_range_kwh: Vector = plan_kwh.clip(-MAX_PLAN_KWH, MAX_PLAN_KWH)
+    return np.rint(in_range_kwh * _units_per_kwh(size)).astype(np.int64).view(np.uint64)
 
 
 def to_kwh(words: Words, size: int) -> Vector:
     return words.view(np.int64) / _units_per_kwh(size)
 
 
-def mask(seed: bytes, check: int, slots: int) -> Words:
+def read_sum(words: Words, size: int, homes: int) -> Vector:
+    """In range, even if a lying home has made nonsense of it."""
+    return to_kwh(words, size).clip(-homes * MAX_PLAN_KWH, homes * MAX_PLAN_KWH)
+
+
+def mask(seed: bytes, check: int, length: int) -> Words:
     """The home that chose the seed adds this, and the neighbour that it told subtracts it."""
-    return np.frombuffer(hashlib.shake_128(seed + check.to_bytes(8, "little")).digest(8 * slots), _WORDS)
+    return np.frombuffer(hashlib.shake_128(seed + check.to_bytes(8, "little")).digest(8 * length), _WORDS)
 
 
 def pack_words(words: Words) -> bytes:
     return words.astype(_WORDS, copy=False).tobytes()
 
 
-def unpack_words(data: bytes, slots: int) -> Words:
-    if len(data) != 8 * slots:
-        raise PeerError(f"sent a sum of {len(data)} bytes for {slots} slots")
+def unpack_words(data: bytes, length: int) -> Words:
+    if len(data) != 8 * length:
+        raise PeerError(f"sent a sum of {len(data)} bytes for {length} numbers")
     return np.frombuffer(data, _WORDS)

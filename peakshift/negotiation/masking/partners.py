@@ -4,7 +4,6 @@ import hashlib
 from collections.abc import Iterable
 
 from peakshift.errors import PeerError
-from peakshift.site.terms import Rules
 
 TAG_BYTES = 8
 
@@ -17,13 +16,6 @@ def tag_of(home: str) -> bytes:
 def reach(size: int) -> int:
     """A home has this many partners on each side: log2 of the community's size, rounded up."""
     return (size - 1).bit_length()
-
-
-def too_few_warning(homes: int, rules: Rules) -> str:
-    return (
-        f"only {homes} of {rules.size} homes can reach the coordinator, and masks cannot hide a plan in a "
-        f"sum over fewer than {rules.least_homes}; each home plans by itself until more are there"
-    )
 
 
 class Roll:

@@ -6,26 +6,26 @@ import numpy as np
 from msgspec.structs import replace
 
 from peakshift.errors import PeerError
+from peakshift.negotiation.coordinator.session import where_moved
 from peakshift.negotiation.coordinator.spoke import Spoke
 from peakshift.negotiation.masking import masks
 from peakshift.negotiation.masking.findings import bid_code, cast_ballot
 from peakshift.negotiation.masking.keys import Keyring
 from peakshift.negotiation.masking.partners import Roll, tag_of
 from peakshift.negotiation.masking.summands import Summands
-from peakshift.negotiation.priced.session import where_moved
-from peakshift.negotiation.priced.spoke import PricedSpoke
-from peakshift.negotiation.wire.codec import pack
+from peakshift.negotiation.methods.base import TotalMethod
+from peakshift.negotiation.planning.planner import Planner
+from peakshift.negotiation.wire.codec import pack, pack_vector
 from peakshift.negotiation.wire.messages import (
-    Bid,
-    Broadcast,
+    Answer,
     Card,
     Finding,
     Introduction,
     MaskedReport,
     Message,
     Partners,
-    Quote,
-    Report,
+    PlanReport,
+    PriceUpdate,
     RunOff,
     unexpected,
 )
@@ -33,22 +33,22 @@ from peakshift.negotiation.wire.settings import terms_digest
 from peakshift.site.terms import Terms
 from peakshift.vectors import Vector
 
-_WORDS_PER_MESSAGE = 8000
 _LABEL = "Peakshift masks 1"
 
 
-class MaskedSpoke:
-    """Stands between an ordinary spoke and the link, for one session. No report passes it unmasked.
+class MaskedSpoke(Spoke):
+    """For one session. No report leaves it unmasked.
 
     A mask depends on both partners' nonces, the list of homes and the round. This home's nonce is new and its
     rounds only count up, so whatever the coordinator sends, no mask hides two reports. Homes that are shown
     different lists get masks that do not cancel.
     """
 
-    def __init__(self, terms: Terms, inner: Spoke | PricedSpoke, session: int, keyring: Keyring) -> None:
+    def __init__(
+        self, terms: Terms, planner: Planner, method: TotalMethod, session: int, keyring: Keyring
+    ) -> None:
+        super().__init__(terms, planner, method, session)
         self._terms = terms
-        self._inner = inner
-        self._session = session
         self._keyring = keyring
         self._card = keyring.new_card()
         self._summands = Summands(terms)
@@ -62,26 +62,22 @@ class MaskedSpoke:
         self._finding: Finding | None = None
         """The latest."""
 
-    def report(self) -> Introduction:
-        """The answer to `Begin`."""
+    def begin(self) -> Answer:
         return Introduction(self._session, self._card)
 
-    def answers(self, message: Message) -> list[MaskedReport]:
-        """Raises `PeerError`."""
+    def receive(self, message: Message) -> Answer | None:
         if isinstance(message, Partners) == bool(self._homes):
             raise unexpected(message)
         if isinstance(message, Partners):
             self._meet(message)
-            return self._mask_report(self._inner.report())
+            return self._mask_report(self._report(None, pack_vector(self._planner.surcharge)))
         if isinstance(message, RunOff):
             return self._mask(cast_ballot(self._finding, message.above), rounds=0)
-        if not isinstance(message, Broadcast | Quote):
-            self._inner.receive(message)
-            return []
+        if not isinstance(message, PriceUpdate):
+            return super().receive(message)
         if message.homes != self._homes:
             raise PeerError(f"sent a sum over {message.homes} homes, having listed {self._homes}")
-        report = self._inner.receive(self._with_own_bid(message))
-        assert report is not None
+        report = self._answer(self._with_own_bid(message))
         self._usual_kwh = float(np.abs(np.frombuffer(message.load, "<f8")).mean()) / self._terms.rules.size
         return self._mask_report(report)
 
@@ -104,37 +100,29 @@ class MaskedSpoke:
                 self._subtracted.append(_seed(secret, context, card, self._card))
         self._homes = len(roll)
 
-    def _mask_report(self, report: Report | Bid) -> list[MaskedReport]:
+    def _mask_report(self, report: PlanReport) -> MaskedReport:
         self._finding = report.finding or self._finding
         plan_kwh = np.frombuffer(report.plan, "<f8")
         before_kwh = plan_kwh if self._plan_kwh is None else self._plan_kwh
         self._plan_kwh = plan_kwh
         moved = where_moved(plan_kwh, before_kwh, self._usual_kwh)
-        words = self._summands.write(report, moved, self._keyring.rng, is_first=not self._round)
+        words = self._summands.write(report, moved, self._keyring.rng)
         return self._mask(words, report.rounds)
 
-    def _mask(self, words: masks.Words, rounds: int) -> list[MaskedReport]:
+    def _mask(self, words: masks.Words, rounds: int) -> MaskedReport:
         for seed in self._added:
             words += masks.mask(seed, self._round, len(words))
         for seed in self._subtracted:
             words -= masks.mask(seed, self._round, len(words))
         self._round += 1
-        return [
-            MaskedReport(
-                session=self._session,
-                words=masks.pack_words(words[start : start + _WORDS_PER_MESSAGE]),
-                is_last=start + _WORDS_PER_MESSAGE >= len(words),
-                rounds=rounds,
-            )
-            for start in range(0, len(words), _WORDS_PER_MESSAGE)
-        ]
+        return MaskedReport(self._session, masks.pack_words(words), rounds)
 
-    def _with_own_bid(self, message: Broadcast | Quote) -> Broadcast | Quote:
+    def _with_own_bid(self, message: PriceUpdate) -> PriceUpdate:
         """The coordinator has the top bid in single precision, and the planner looks for its own exactly."""
-        ruling, finding = message.ruling, self._finding
-        if ruling is None or finding is None or bid_code(ruling.top_bid) != bid_code(finding.bid):
+        decision, finding = message.decision, self._finding
+        if decision is None or finding is None or bid_code(decision.top_bid) != bid_code(finding.bid):
             return message
-        return replace(message, ruling=replace(ruling, top_bid=finding.bid))
+        return replace(message, decision=replace(decision, top_bid=finding.bid))
 
 
 def _seed(secret: bytes, context: tuple[object, ...], adding: Card, subtracting: Card) -> bytes:

@@ -10,8 +10,9 @@ from random import Random
 from peakshift.negotiation.machine import Timing
 from peakshift.negotiation.methods.base import NeighbourMethod
 from peakshift.negotiation.planning.planner import Planner
-from peakshift.negotiation.wire.codec import pack_vector, unpack_vector
-from peakshift.negotiation.wire.messages import MAX_ESTIMATE_KWH, Call, Estimate, Message, Reply, unexpected
+from peakshift.negotiation.wire.bounds import Bounds
+from peakshift.negotiation.wire.codec import pack_vector
+from peakshift.negotiation.wire.messages import Call, Estimate, Message, Reply, unexpected
 from peakshift.site.terms import Mode, Terms
 from peakshift.vectors import Vector
 
@@ -34,7 +35,7 @@ class Exchange(ABC):
 
     def __init__(self, participant: Participant) -> None:
         self._participant = participant
-        self._slots = participant.terms.grid.slots
+        self._vector = Bounds(participant.terms).estimate
         self._neighbours: list[str] = []
         self._rounds_left = 0
         self.wake_at = math.inf
@@ -54,9 +55,6 @@ class Exchange(ABC):
 
     def wake(self, now: float) -> None:  # noqa: B027
         pass
-
-    def _vector(self, data: bytes) -> Vector:
-        return unpack_vector(data, self._slots, MAX_ESTIMATE_KWH)
 
 
 class Rounds(Exchange):

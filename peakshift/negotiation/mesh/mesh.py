@@ -1,6 +1,7 @@
 """Which epoch a home is in. Any home may start one; the highest floods the graph and ends all the others.
 
 So no home is special: whoever started the winning epoch is the root of its tree, until anything changes.
+This is the echo algorithm with extinction.
 
 A home that waits cannot tell whether its neighbour has stalled or is waiting too. But every home passes a new
 epoch's wave on at once. So a home whose epoch stands still starts another, and leaves out whoever ignores it.
@@ -13,12 +14,11 @@ from peakshift.negotiation.links.deadlines import Deadlines
 from peakshift.negotiation.machine import Peers
 from peakshift.negotiation.mesh.epoch import Epoch, EpochId
 from peakshift.negotiation.mesh.exchange import Participant
-from peakshift.negotiation.priced.epoch import PricedEpoch
 from peakshift.negotiation.wire.messages import MAX_COUNT, Message, Wave, unexpected
 
 _REST_TICKS = 10
 """After an agreement, so that the next wave does not overtake its `End` on the way to far homes."""
-_PATIENCE = (0.5, 64.0)
+_STALL_TIMEOUT = (0.5, 64.0)
 """In units of `answer_s`: the least and the most that an epoch may stand still."""
 
 
@@ -48,7 +48,7 @@ class Mesh:
         self._owed: dict[str, EpochId] = {}
         """For each neighbour whose wave is awaited, the first epoch that it has yet to follow us into."""
         self._linked_at: dict[str, float] = {}
-        self._patience = _PATIENCE[0]
+        self._stall_timeout = _STALL_TIMEOUT[0]
         self._moved_at = math.inf
         """When the unfinished epoch last got a message."""
         self._rest_until = now
@@ -69,7 +69,7 @@ class Mesh:
 
     @property
     def _stuck_at(self) -> float:
-        return self._moved_at + self._patience * self._participant.timing.answer_s
+        return self._moved_at + self._stall_timeout * self._participant.timing.answer_s
 
     def stalled(self, now: float) -> list[str]:
         """The neighbours that have ignored a wave for too long. The caller takes their links down."""
@@ -131,13 +131,13 @@ class Mesh:
             self._moved_at = now
         elif self._moved_at < math.inf:
             self._moved_at = math.inf
-            self._patience = max(self._patience / 2, _PATIENCE[0])
+            self._stall_timeout = max(self._stall_timeout / 2, _STALL_TIMEOUT[0])
             self._rest_until = now + _REST_TICKS * self._participant.timing.tick_s
 
     def _abandon(self, now: float) -> None:
         """An epoch that stood still may only have been slow, so the next gets twice the time."""
         if now - self._moved_at >= self._stuck_at - now:
-            self._patience = min(2 * self._patience, _PATIENCE[1])
+            self._stall_timeout = min(2 * self._stall_timeout, _STALL_TIMEOUT[1])
         self.epoch = None
         self._moved_at = math.inf
 
@@ -171,8 +171,7 @@ class Mesh:
         self._reopen()
         links = {peer: spare for peer, spare in self._spare.items() if peer in self._waves}
         degraded = any(not spare and peer not in links for peer, spare in self._spare.items())
-        new_epoch = Epoch if self._participant.terms.supply is None else PricedEpoch
-        self.epoch = new_epoch(self._participant, name, parent, links, degraded=degraded)
+        self.epoch = Epoch(self._participant, name, parent, links, degraded=degraded)
         for peer, wave in self._waves.items():
             if wave is None or _epoch_of(wave) < name:
                 self._await_wave(peer, now)

@@ -1,149 +1,186 @@
-"""Relaxed ADMM on the estimate of the average load. Only ratios enter it, so it ignores units and scale."""
+"""Relaxed ADMM on the price of the supply curve: with a coordinator, and among neighbours.
+
+With a coordinator it is ADMM for the sharing problem (Boyd, Parikh, Chu, Peleato and Eckstein, "Distributed
+Optimization and Statistical Learning via the Alternating Direction Method of Multipliers", 2011). Among
+neighbours it is that of Bastianello, Carli, Schenato and Todescato ("Asynchronous Distributed Optimization
+over Lossy Networks via Relaxed ADMM", 2021), on the dual. docs/methods.md has the equations.
+"""
 
 import math
+from collections import deque
 from collections.abc import Mapping
 from random import Random
 
 import numpy as np
 
-from peakshift.negotiation.methods.base import Draft
+from peakshift.negotiation.methods.base import Draft, Tuning
+from peakshift.negotiation.methods.curve import SupplyCurve
+from peakshift.negotiation.methods.step_size import MAX_WINDOW
 from peakshift.site.terms import Terms
 from peakshift.vectors import Vector
 
+INERTIA = 0.07
+"""With a coordinator: a home's σ, as a share of `scale·N`."""
+SUPPLY_LINK = 0.6
+"""Among neighbours: `η₀·scale·√N`."""
 RELAXATION = 0.85
 """α."""
 NOISE = 0.25
 """The spread of a new link's private starting values, as a share of the average load."""
-LOW_LOAD = 0.2
-"""A slot below this share of the mean load is treated as no flatter in price than one at it."""
+
+_LEAST_MOVERS = 0.1
+_FORGETFUL_STEPS = 10
 
 
-def neighbour_rho(size: int, mean_degree: float, depth: int) -> float:
-    """ρ for a graph. A ring or a tree needs a larger one, to carry corrections over its many hops."""
-    return max(1.2, 0.9 * math.sqrt(depth)) * math.sqrt(size) / max(mean_degree, 1)
+def neighbour_coupling(terms: Terms, mean_degree: float, depth: int) -> float:
+    """`η·scale` for a graph. A ring or a tree needs a larger one, to carry the price over its many hops."""
+    rules = terms.rules
+    if rules.rho:  # in the paper's game, ρ is counted on the average load
+        return rules.rho if terms.supply else rules.rho / rules.size
+    return (1.2 if terms.is_smooth else 2) * max(1.0, depth / 6) / (math.sqrt(rules.size) * max(mean_degree, 1))
 
 
-def total_rho(size: int, rounds: int, *, warm: bool) -> float:
-    """ρ with a coordinator: small steps while the plans are far off, then ever bolder ones."""
-    most = 1.5 * math.sqrt(size)
-    return most if warm else min(3 * 1.1 ** min(rounds, 200), most)
+def _inertia(terms: Terms, steps: int) -> float:
+    """`σ/scale`. On a smooth curve, steps are small while the plans are far off, and then ever bolder."""
+    rules = terms.rules
+    if rules.coordinator_rho:  # likewise
+        return rules.coordinator_rho if terms.supply else rules.size / (1 + rules.coordinator_rho)
+    if terms.is_smooth:
+        return max(rules.size / 4 * math.pow(1.1, -steps), 0.8 * math.sqrt(rules.size * terms.tariff.b.max()))
+    return INERTIA * rules.size
 
 
-class _Step:
-    """A home's best plan when the total follows that plan as `L = N·(s + q)/D`."""
+def _step_towards(draft: Draft, curve: SupplyCurve, load_kwh: Vector, linear: Vector, weight: Vector) -> None:
+    """One home's step. Under a tariff with `a > 0`, its own draw raises the price of all that it draws."""
+    if curve.is_sloped:
+        # That slope is taken at a load that the step itself changes, so the step is damped by its growth.
+        damping = (curve.tariff.b - 1) * curve.working_slope(load_kwh)
+        if curve.is_smooth:  # with no limit in the way, this home's own share of that growth is enough
+            usual_kwh = np.maximum(load_kwh, np.abs(load_kwh).mean() or 1.0)
+            damping = damping * np.minimum(np.maximum(draft.draft_kwh / usual_kwh, 0.0), 1.0)
+        linear = linear - damping * draft.draft_kwh
+        weight = weight + damping + curve.tariff.price_and_slope(load_kwh)[1]
+    draft.step(linear, weight)
 
-    def __init__(self, terms: Terms, draft: Draft) -> None:
-        self._size = float(terms.rules.size)
-        self._tariff = terms.tariff
+
+def _uniform_noise(rng: Random, length: int, spread: float) -> Vector:
+    noise: Vector = np.frombuffer(rng.randbytes(4 * length), "<i4") * (spread * math.sqrt(3) / 2**31)
+    return noise
+
+
+class SpokeAdmm:
+    """A `TotalMethod`: the plan that minimises `g·q + σ·(q − its last plan)²/2`."""
+
+    def __init__(self, curve: SupplyCurve, draft: Draft) -> None:
+        self._curve = curve
         self._draft = draft
-        self._bend = terms.tariff.b - 1 if terms.tariff.b.max() > 1 else None
-        # On vectors this short, numpy's dot and argmin take a third of the time of its sum and min.
-        self._low_weights = np.full(terms.grid.slots, LOW_LOAD / terms.grid.slots)
 
-    def take(self, average_kwh: Vector, pull_kwh: Vector, divisor: float) -> Vector:
-        """From `x`, `s` and `D`: step, and return the new `x`."""
-        load = self._size * average_kwh
-        price, slope = self._tariff.price_and_slope(load)
-        stiffness = self._stiffness(load, slope)
-        reach = self._size / divisor
-        self._draft.step(price + stiffness * (reach * pull_kwh - load), slope + reach * stiffness)
-        return (pull_kwh + self._draft.draft_kwh) / divisor
-
-    def _stiffness(self, load_kwh: Vector, slope: Vector) -> Vector:
-        """How fast the marginal bill rises with the load: `p' + p''·q`.
-
-        It only multiplies the change in load, so it shapes the path and never the answer.
-        """
-        if self._bend is None:
-            return slope
-        low_kwh = max(np.abs(load_kwh).dot(self._low_weights), 1e-9)
-        # An empty slot looks free, and every home would pour into it.
-        if load_kwh[load_kwh.argmin()] < low_kwh:
-            load_kwh = np.maximum(load_kwh, low_kwh)
-            slope = self._tariff.price_and_slope(load_kwh)[1]
-        own_share = np.minimum(np.maximum(self._draft.draft_kwh / load_kwh, 0.0), 1.0)
-        return slope * (1.0 + self._bend * own_share)
+    def step(self, load_kwh: Vector, price: Vector, weight: Vector) -> None:
+        _step_towards(self._draft, self._curve, load_kwh, price - weight * self._draft.draft_kwh, weight)
 
 
-class TotalAdmm:
-    """One link, to the coordinator.
+class CoordinatorAdmm:
+    """The coordinator's side. It needs two sums: of the plans, and of how many homes moved in each slot.
 
-    The update is linear in the plans, so each home works out the mean message `m̄` from the totals alone.
+    The price steps by `σ` over the number of homes that move, rather than over N. In a street where three
+    cars answer and twenty flats cannot, that takes a tenth of the rounds.
     """
 
-    def __init__(self, terms: Terms, draft: Draft) -> None:
+    def __init__(self, terms: Terms, curve: SupplyCurve, price: Vector) -> None:
+        self.price = price
+        self._curve = curve
         self._size = terms.rules.size
-        self._draft = draft
-        self._step = _Step(terms, draft)
-        self._rho = 0.0
-        self._average = self._link = self._mean_link = draft.draft_kwh
+        self._terms = terms
+        self._steps = 0
+        self._movers = np.full(len(price), float(self._size))
 
-    def step(self, load_kwh: Vector, coupling: float) -> None:
-        mean_plan = load_kwh / self._size
-        if not self._rho:  # the state that these plans would have at a fixed point
-            self._average = self._mean_link = mean_plan
-            self._link = mean_plan + (mean_plan - self._draft.draft_kwh) / coupling
-        else:
-            mean_message = 2 * (self._rho * self._mean_link + mean_plan) / (1 + self._rho) - self._mean_link
-            incoming = 2 * mean_message - (2 * self._average - self._link)
-            self._link = self._relax(self._link, incoming, mean_message, coupling)
-            self._mean_link = self._relax(self._mean_link, mean_message, mean_message, coupling)
-        self._rho = coupling
-        self._average = self._step.take(self._average, coupling * self._link, 1 + coupling)
-
-    def _relax(self, link: Vector, incoming: Vector, centre: Vector, rho: float) -> Vector:
-        return centre + (link + RELAXATION * (incoming - link) - centre) * (self._rho / rho)
+    def step(self, load_kwh: Vector, movers: Vector, scale: Vector) -> tuple[Vector, Vector, Vector]:
+        """Returns the next `g` and `σ`, and the slope along which the price has moved."""
+        # Homes that moved lately may well do so again. A long negotiation forgets none, to be safe.
+        self._steps += 1
+        memory = max(0.5, 1 - _FORGETFUL_STEPS / self._steps)
+        least = max(_LEAST_MOVERS * self._size, 1)
+        self._movers = np.maximum(np.maximum(movers, memory * self._movers), least)
+        weight = _inertia(self._terms, self._steps - 1) * scale
+        slope = weight / self._movers
+        before = self.price
+        self.price = self._curve.cross(before + slope * load_kwh, slope, load_kwh)[0]
+        return 2 * self.price - before, weight, slope
 
 
 class NeighbourAdmm:
-    """The estimate `x` and one vector `y_j` per link. It lives on from one negotiation to the next."""
+    """A `NeighbourMethod`: the estimate `π` of the price, a vector `y_j` per link, and the supply's `y_0`.
+
+    It lives on from one negotiation to the next.
+    """
 
     atomic = False
 
     def __init__(
-        self, terms: Terms, draft: Draft, rng: Random, average_kwh: Vector | None, duals: Mapping[str, Vector]
+        self, curve: SupplyCurve, size: int, draft: Draft, rng: Random, flows_kwh: Mapping[str, Vector]
     ) -> None:
-        self._step = _Step(terms, draft)
+        self._curve = curve
+        self._size = size
+        self._draft = draft
         self._rng = rng
-        self._warm = average_kwh is not None
-        self._average = draft.draft_kwh if average_kwh is None else average_kwh
-        self._rho = 1.0
-        self._links = {neighbour: self._average + dual for neighbour, dual in duals.items()}
-
-    @property
-    def average_estimate(self) -> Vector | None:
-        return self._average if self._warm else None
+        self.price = curve.tariff.c
+        self._link_weight = np.ones_like(self.price)
+        self._supply_weight = self._link_weight
+        self._links = {name: self.price + flow_kwh for name, flow_kwh in flows_kwh.items()}
+        self._supply_link = self.price
+        self._offered_kwh = np.zeros_like(self.price)
+        self._states: deque[Vector] = deque(maxlen=MAX_WINDOW)
 
     def duals(self) -> dict[str, Vector]:
-        return {neighbour: self._rho * (link - self._average) for neighbour, link in self._links.items()}
+        """By link, `η·(y − π)`: the energy that flows over it, which means the same under any η."""
+        return {name: self._link_weight * (link - self.price) for name, link in self._links.items()}
 
-    def start(self, neighbours: list[str], average_kwh: Vector, coupling: float) -> None:
-        duals = self.duals()
-        if not self._warm:
-            self._average = average_kwh
-            self._warm = True
-        spread = NOISE * float(np.abs(average_kwh).mean())
-        self._rho = coupling
-        for name in neighbours:
-            if name not in duals:
-                duals[name] = uniform_noise(self._rng, len(average_kwh), spread)
-        self._links = {name: self._average + duals[name] / coupling for name in neighbours}
+    def start(self, neighbours: list[str], average_kwh: Vector, tuning: Tuning) -> None:
+        known = self.duals()
+        spread_kwh = NOISE * float(np.abs(average_kwh).mean())
+        flows_kwh = {
+            name: known[name] if name in known else _uniform_noise(self._rng, len(average_kwh), spread_kwh)
+            for name in neighbours
+        }
+        self._states.clear()
+        self.price = tuning.price
+        self._offered_kwh = self._size * average_kwh
+        self._lay_links(flows_kwh, -average_kwh, tuning)
 
-    def retune(self, coupling: float) -> None:
-        if coupling != self._rho:
-            self.start(list(self._links), self._average, coupling)
+    def retune(self, tuning: Tuning) -> None:
+        """Go on from the mean of the states at the last `window` checks."""
+        supplied_kwh = self._supply_weight * (self._supply_link - self.price)
+        self._states.appendleft(np.array([self.price, supplied_kwh, *self.duals().values()]))
+        self.price, supplied_kwh, *flows_kwh = np.mean(list(self._states)[: tuning.window], axis=0)
+        self._lay_links(dict(zip(self._links, flows_kwh, strict=True)), supplied_kwh, tuning)
+
+    def _lay_links(self, flows_kwh: Mapping[str, Vector], supplied_kwh: Vector, tuning: Tuning) -> None:
+        self._link_weight = tuning.coupling / tuning.scale
+        self._supply_weight = SUPPLY_LINK / math.sqrt(self._size) / tuning.scale
+        self._links = {name: self.price + flow / self._link_weight for name, flow in flows_kwh.items()}
+        self._supply_link = self.price + supplied_kwh / self._supply_weight
 
     def message(self, neighbour: str) -> Vector:
-        message: Vector = self._average + self._average - self._links[neighbour]
+        message: Vector = self.price + self.price - self._links[neighbour]
         return message
 
     def round(self, messages: Mapping[str, Vector]) -> None:
         links = self._links
         for neighbour, message in messages.items():
             links[neighbour] = (1 - RELAXATION) * links[neighbour] + RELAXATION * message
+        self._serve_supply_link()
         first, *others = links.values()
-        pull = self._rho * sum(others, first)
-        self._average = self._step.take(self._average, pull, 1 + self._rho * len(links))
+        weight = 1 / (len(links) * self._link_weight + self._supply_weight)
+        linear = (self._link_weight * sum(others, first) + self._supply_weight * self._supply_link) * weight
+        _step_towards(self._draft, self._curve, self._offered_kwh, linear, weight)
+        self.price = linear + weight * self._draft.draft_kwh
+
+    def _serve_supply_link(self) -> None:
+        """The supply is one more neighbour, whose reply each home works out by itself."""
+        message = self.price + self.price - self._supply_link
+        slope = 1 / (self._size * self._supply_weight)
+        price, self._offered_kwh = self._curve.cross(message, slope, self._offered_kwh)
+        self._supply_link = self._supply_link + RELAXATION * (price + price - message - self._supply_link)
 
     def answer(self, neighbour: str, message: Vector) -> Vector:
         self.hear(neighbour, message)
@@ -151,9 +188,3 @@ class NeighbourAdmm:
 
     def hear(self, neighbour: str, reply: Vector) -> None:
         self.round({neighbour: reply})
-
-
-def uniform_noise(rng: Random, slots: int, spread: float) -> Vector:
-    words = np.frombuffer(rng.randbytes(4 * slots), "<i4")
-    noise: Vector = words * (spread * math.sqrt(3) / 2**31)
-    return noise

@@ -1,6 +1,7 @@
 """What a method asks of a home, and what a mode asks of a method."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Protocol
 
 from peakshift.vectors import Vector
@@ -13,7 +14,8 @@ class Draft(Protocol):
     """Taken in this negotiation."""
 
     @property
-    def draft_kwh(self) -> Vector: ...
+    def draft_kwh(self) -> Vector:
+        """What it adds to each cell of the street's load."""
 
     def step(self, linear: Vector, quadratic: Vector) -> None:
         """Move to the feasible plan that minimises `Σ_h g_h·q_h + w_h·q_h²/2`."""
@@ -22,7 +24,18 @@ class Draft(Protocol):
 class TotalMethod(Protocol):
     """For a home that is told the total load."""
 
-    def step(self, load_kwh: Vector, coupling: float) -> None: ...
+    def step(self, load_kwh: Vector, price: Vector, weight: Vector) -> None:
+        """`price` and `weight` are ADMM's, and empty for any other method."""
+
+
+@dataclass(frozen=True, eq=False)
+class Tuning:
+    """What a check hands a method among neighbours. Only ADMM uses more than the `coupling`."""
+
+    coupling: float
+    scale: Vector
+    price: Vector
+    window: int
 
 
 class NeighbourMethod(Protocol):
@@ -32,10 +45,14 @@ class NeighbourMethod(Protocol):
     def atomic(self) -> bool:
         """Whether a home must decline calls while it waits for a reply."""
 
-    def start(self, neighbours: list[str], average_kwh: Vector, coupling: float) -> None:
+    @property
+    def price(self) -> Vector:
+        """This home's estimate."""
+
+    def start(self, neighbours: list[str], average_kwh: Vector, tuning: Tuning) -> None:
         """Begin among these neighbours. Nothing is in flight, here or anywhere."""
 
-    def retune(self, coupling: float) -> None: ...
+    def retune(self, tuning: Tuning) -> None: ...
 
     def message(self, neighbour: str) -> Vector: ...
 

@@ -9,14 +9,15 @@ In each slot the curve is the tariff's price with steps in it. From left to righ
     the limit           up to the overload price, which is more than any need is worth
 
 Beyond a limit the price is flat. If it rose, batteries would charge in one overloaded slot to ease another.
+A street with no contract has none of the steps, and its curve is *smooth*.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from peakshift.site.supply import LIMIT_TOLERANCE_KWH, Supply
-from peakshift.site.tariff import Tariff
+from peakshift.site.supply import LIMIT_TOLERANCE_KWH
+from peakshift.site.terms import Terms
 from peakshift.vectors import MAX_HOMES, MAX_KWH, Vector
 
 MARGIN = 0.002
@@ -36,7 +37,9 @@ _MAX_NEWTON_STEPS = 60
 class Fit:
     """How well a load agrees with a point of the curve."""
 
-    price: Vector
+    load_kwh: Vector
+    surcharge: Vector
+    """How far the point's price lies above the tariff's. Empty on a smooth curve."""
     miss_kwh: Vector
     """By slot: the load less what the contract offers at that price."""
     excess: float
@@ -52,16 +55,19 @@ class Fit:
 class SupplyCurve:
     """One horizon's curve. It holds no state, so a coordinator and every home get the same answers."""
 
-    def __init__(self, tariff: Tariff, supply: Supply) -> None:
+    def __init__(self, terms: Terms) -> None:
+        tariff, supply = terms.tariff, terms.planned_supply
         hours = supply.slot_hours
         self._supply = supply
         self.tariff = tariff
         self.is_sloped = bool(tariff.a.any())
+        self.is_smooth = terms.is_smooth
         shortfall_price = supply.shortfall_price(tariff)
         self.overload_price = OVERLOAD_FACTOR * shortfall_price
         self.usual_price = supply.usual_price(tariff)
         self.price_spread = float(np.ptp(tariff.c) + supply.spread(tariff).mean())
         self.price_unit = self.overload_price / 1000
+        """In this unit a price is of a size with a plan, whatever the currency, so masks serve both."""
         self.least_usual_kwh = min(0.1, float(supply.limit_kw.min())) * hours
         """Stands in for the size of the street's load while that is next to nothing."""
         self.peak_price = supply.peak_price / hours
@@ -83,6 +89,9 @@ class SupplyCurve:
     def base_price(self, load_kwh: Vector) -> Vector:
         """The tariff's price, without any step."""
         return self.tariff.price(load_kwh) if self.is_sloped else self.tariff.c
+
+    def price(self, load_kwh: Vector, surcharge: Vector) -> Vector:
+        return self.base_price(load_kwh) if self.is_smooth else self.base_price(load_kwh) + surcharge
 
     def working_slope(self, load_kwh: Vector) -> Vector:
         """The tariff's slope at no less than the mean load. With `b > 1` an empty slot would look flat."""
@@ -157,6 +166,8 @@ class SupplyCurve:
 
     def fit(self, load_kwh: Vector, near_price: Vector, slope: Vector) -> Fit:
         """Compare a load with the point of the curve that is nearest to it and to `near_price`."""
+        if self.is_smooth:  # it offers any load, at the tariff's price
+            return Fit(load_kwh, np.zeros(0), np.zeros_like(load_kwh), 0.0, 0.0, 0.0, 0.0)
         price, offered_kwh = self.cross(near_price + slope * load_kwh, slope, load_kwh)
         surcharge = price - self.base_price(offered_kwh)
         surcharge[np.abs(surcharge) < 1e-9 * self.usual_price] = 0.0
@@ -174,7 +185,8 @@ class SupplyCurve:
         waste = self._step_costs(load_kwh) - self._step_costs(offered_kwh) - float(surcharge @ miss_kwh)
         turnover = max(float(np.abs(price * load_kwh).sum()), 1e-2)
         return Fit(
-            price=self.base_price(load_kwh) + surcharge,
+            load_kwh=load_kwh,
+            surcharge=surcharge,
             miss_kwh=miss_kwh,
             excess=float(excess.max()),
             avoidable_excess=float((excess * ~unavoidable).max()),

@@ -10,7 +10,7 @@ from peakshift.errors import InputError, shown
 from peakshift.model.game import OwnBill
 from peakshift.model.plans import HomeModel, Plan
 from peakshift.negotiation.methods.base import Draft
-from peakshift.negotiation.methods.paper import Averaging, marginal_bill
+from peakshift.negotiation.methods.paper import marginal_bill
 from peakshift.site.terms import Terms
 from peakshift.vectors import Vector, as_vector
 
@@ -98,19 +98,8 @@ class OwnStep:
         self._player = Player(home_id, terms, draft)
         self._draft = draft
 
-    def step(self, load_kwh: Vector, coupling: float) -> None:
+    def step(self, load_kwh: Vector, *_: Vector) -> None:
         player = self._player
         answer = self._method(player, load_kwh.copy())
         where = f"method: the plan returned for home {shown(player.id)} in step {player.step}"
         self._draft.approach(as_vector(answer, len(load_kwh), where))
-
-
-class OwnAveraging(Averaging):
-    """The estimates of Algorithms 2 and 3, with an own method's step in place of the paper's."""
-
-    def __init__(self, terms: Terms, draft: Draft, own_step: OwnStep) -> None:
-        super().__init__(terms, draft)
-        self._own_step = own_step
-
-    def _step(self, load_kwh: Vector, printed_exponent: float) -> None:
-        self._own_step.step(load_kwh, coupling=0.0)

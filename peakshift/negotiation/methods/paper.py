@@ -1,11 +1,15 @@
-"""The paper's three algorithms, as printed. Its parameters are the defaults."""
+"""The paper's three algorithms, as printed. Its parameters are the defaults.
+
+Chen, Li, Louie and Vucetic, "Autonomous Demand Side Management based on Energy Consumption Scheduling and
+Instantaneous Load Billing: An Aggregative Game Approach".
+"""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from peakshift.negotiation.methods.base import Draft
+from peakshift.negotiation.methods.base import Draft, Tuning
 from peakshift.site.tariff import Tariff
 from peakshift.site.terms import Terms
 from peakshift.vectors import Vector
@@ -46,7 +50,7 @@ class ProximalPoint:
         self._theta = PROXIMAL_WEIGHT if terms.rules.theta is None else terms.rules.theta
         self._previous_kwh = draft.draft_kwh
 
-    def step(self, load_kwh: Vector, coupling: float) -> None:
+    def step(self, load_kwh: Vector, price: Vector, weight: Vector) -> None:
         plan = self._draft.draft_kwh
         proximal_term = self._theta * (plan - self._previous_kwh)
         direction = marginal_bill(self._terms.tariff, plan, load_kwh) + proximal_term
@@ -63,9 +67,11 @@ class Averaging:
 
     atomic = True
 
-    def __init__(self, terms: Terms, draft: Draft) -> None:
+    def __init__(self, terms: Terms, draft: Draft, own_step: Callable[[Vector], None] | None = None) -> None:
+        """`own_step` is given the estimated total load, in place of the paper's step."""
         self._terms = terms
         self._draft = draft
+        self._own_step = own_step
         self._handed_kwh = np.zeros(terms.grid.slots)
         self._weight = 0.0
 
@@ -73,12 +79,16 @@ class Averaging:
     def average_estimate(self) -> Vector:
         return self._draft.draft_kwh + self._handed_kwh
 
-    def start(self, neighbours: list[str], average_kwh: Vector, coupling: float) -> None:
-        self._handed_kwh = np.zeros_like(average_kwh)
-        self._weight = coupling
+    @property
+    def price(self) -> Vector:
+        return self._terms.tariff.price(self._terms.rules.size * self.average_estimate)
 
-    def retune(self, coupling: float) -> None:
-        self._weight = coupling
+    def start(self, neighbours: list[str], average_kwh: Vector, tuning: Tuning) -> None:
+        self._handed_kwh = np.zeros_like(average_kwh)
+        self._weight = tuning.coupling
+
+    def retune(self, tuning: Tuning) -> None:
+        self._weight = tuning.coupling
 
     def message(self, neighbour: str) -> Vector:
         return self.average_estimate
@@ -87,7 +97,7 @@ class Averaging:
         own = self.average_estimate
         for estimate in messages.values():
             self._handed_kwh += self._weight * (estimate - own)
-        self._step(self._terms.rules.size * self.average_estimate, STEP_DECAY)
+        self._step(STEP_DECAY)
 
     def answer(self, neighbour: str, message: Vector) -> Vector:
         own = self.average_estimate
@@ -96,8 +106,12 @@ class Averaging:
 
     def hear(self, neighbour: str, reply: Vector) -> None:
         self._handed_kwh += (reply - self.average_estimate) / 2
-        self._step(self._terms.rules.size * self.average_estimate, GOSSIP_STEP_DECAY)
+        self._step(GOSSIP_STEP_DECAY)
 
-    def _step(self, load_kwh: Vector, printed_exponent: float) -> None:
+    def _step(self, printed_exponent: float) -> None:
+        load_kwh = self._terms.rules.size * self.average_estimate
+        if self._own_step is not None:
+            self._own_step(load_kwh)
+            return
         step_size = _step_size(self._terms, self._draft, printed_exponent)
         _descend(self._draft, step_size, marginal_bill(self._terms.tariff, self._draft.draft_kwh, load_kwh))

@@ -1,57 +1,54 @@
 """One home's plans during a negotiation: the draft, the one under check, the best, and the published one."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from random import Random
-from typing import Protocol
+from typing import TYPE_CHECKING
+
+import numpy as np
 
 from peakshift.errors import PeerError
-from peakshift.model.game import Deviation, OwnBill
+from peakshift.model.game import Checkpoint
+from peakshift.model.home import Home
 from peakshift.model.plans import HomeModel, Plan
 from peakshift.negotiation.machine import Agreement
-from peakshift.negotiation.stopping import coarse_gap, record
-from peakshift.negotiation.wire.messages import MAX_GAP, ChoiceOrder, End, Finding, Ruling
+from peakshift.negotiation.methods.curve import SupplyCurve
+from peakshift.negotiation.planning.bill import PricedBill, rounded_up
+from peakshift.negotiation.stopping import record
+from peakshift.negotiation.wire.bounds import Bounds
+from peakshift.negotiation.wire.messages import Check, ChoiceOrder, Decision, End, Finding, Search, TurnKind
 from peakshift.site.terms import Mode, Terms
-from peakshift.study.result import Checkpoint
 from peakshift.vectors import Vector
 
-_MARGIN = 1.005
-"""A gap is computed to a thousandth of itself, and must never be understated."""
-
-
-class LocalCost(Protocol):
-    def quadratic_at(self, told_kwh: Vector, /) -> tuple[Vector, Vector]:
-        """The `g` and `w` of the home's cost near this plan."""
+if TYPE_CHECKING:
+    from peakshift.negotiation.planning.turns import Move
 
 
 @dataclass(frozen=True, eq=False)
-class Checked:
-    """A frozen plan, and what its check found."""
+class _Checked:
+    """A frozen plan's bill, and what its check found."""
 
-    plan: Plan
-    load_kwh: Vector
+    bill: PricedBill
     rounds: int
-    bill: LocalCost
-    gap: float
-    deviation: Deviation | None
-    """A change of on/off choices that would pay."""
-    bid: float
-    price: Vector | None = None
+    finding: Finding
+    move: "Move | None"
 
 
 class Planner:
     """Owns one home's model and plans in any mode. Methods step its draft; checks freeze and assess it.
 
     The published `plan` can always be followed. It is called agreed only if this home found its own gap on
-    that very plan to be within the one announced.
+    that very plan to be within the one announced, and saw the load within the street's limits.
     """
 
     def __init__(
-        self, terms: Terms, model: HomeModel, rng: Random, on_step: Callable[[Vector], None] | None
+        self, terms: Terms, home: Home, rng: Random, on_step: Callable[[Vector], None] | None
     ) -> None:
+        self.curve = SupplyCurve(terms)
+        self.model = model = home.model(terms.cost_terms)
         self._terms = terms
-        self._model = model
+        self._bounds = Bounds(terms)
+        self._home = home
         self._rng = rng
         self._on_step = on_step
         self.plan = model.start()
@@ -62,43 +59,44 @@ class Planner:
         """The agreement is the outcome of the latest negotiation."""
         self.needs_agreement = True
         """The published plan is not an agreed answer to the present wishes."""
-        self.warm = False
-        """The draft comes from an earlier negotiation."""
+        self.surcharge = np.zeros(self._bounds.surcharges)
+        """How far the price of the latest check lay above the tariff's."""
         self.rounds = self.steps = 0
         self._relaxed = model.has_choices
-        self._draft = self._frozen = replace(self.plan, choices=()) if self._relaxed else self.plan
-        self._checked: Checked | None = None
-        self._best: Checked | None = None
-        self._has_top_bid = False
-
-    @property
-    def model(self) -> HomeModel:
-        return self._model
-
-    @property
-    def draft(self) -> Plan:
-        return self._draft
+        self.draft = self._frozen = replace(self.plan, choices=()) if self._relaxed else self.plan
+        self._checked: _Checked | None = None
+        self._best: _Checked | None = None
+        self._fair: Plan | None = None
+        """The last plan that was checked with the choices relaxed."""
+        self._may_concede = False
+        """Only once after each relaxation, or a home could give back and top up for ever."""
+        self._unplanned_kwh: Vector | None = None
 
     @property
     def draft_kwh(self) -> Vector:
-        return self._draft.told_kwh
+        return self.draft.told_kwh
 
     @property
     def may_move(self) -> bool:
         """A full agreement that is only being confirmed must not reshuffle anyone's appliances."""
         return self.needs_agreement or self.agreement is None or self.agreement.homes < self._terms.rules.size
 
-    def carry_over(self, model: HomeModel, earlier: Plan, *, same_slots: bool) -> bool:
+    def change_home(self, home: Home, model: HomeModel) -> None:
+        self._home = home
+        self.model = model
+        self._unplanned_kwh = self._fair = None
+        self.carry_over(self.plan, same_slots=True)
+
+    def carry_over(self, earlier: Plan, *, same_slots: bool) -> bool:
         """Go on from an earlier plan, or from the nearest to it. Returns whether it still stands."""
-        self._model = model
+        model = self.model
         self.needs_agreement = True
-        self.warm = True
         resumed = model.resume(earlier) if same_slots else None
         self._relaxed = resumed is None and model.has_choices
         if resumed is not None:
-            self.plan = self._draft = resumed
+            self.plan = self.draft = resumed
             return True
-        self.plan = self._draft = model.nearest(earlier.told_kwh)
+        self.plan = self.draft = model.nearest(earlier.told_kwh)
         if model.has_choices or not self.plan.followable:
             self.plan = model.start(earlier.told_kwh)
         return False
@@ -111,102 +109,109 @@ class Planner:
             self.steps = 0
             self.checks = []
             if self.agreement is not None and self.agreement.homes == 1:  # those choices were made blind
-                self._draft = replace(self._draft, choices=())
-                self._relaxed = self._model.has_choices
-                self.warm = False
+                self.relax()
         self._checked = self._best = None
 
+    def relax(self) -> None:
+        """Let go of the on/off choices. The draft stays where it is, so ties do not flip it."""
+        if self.model.has_choices:
+            self.draft = replace(self.draft, choices=())
+            self._relaxed = True
+
     def step(self, linear: Vector, quadratic: Vector) -> None:
-        self._take_step(self._model.minimise(linear, quadratic, self._draft.choices))
+        self._take_step(self.model.minimise(linear, quadratic, self.draft.choices))
 
     def approach(self, plan_kwh: Vector) -> None:
-        self._take_step(self._model.nearest(plan_kwh, self._draft.choices))
+        self._take_step(self.model.nearest(plan_kwh, self.draft.choices))
 
     def _take_step(self, draft: Plan) -> None:
-        self._draft = draft
+        self.draft = draft
         self.steps += 1
         if self._on_step is not None:
-            self._on_step(self._draft.net_kwh)
+            self._on_step(self.draft.net_kwh)
 
     def freeze(self) -> Vector:
         """The plan that goes into the next sum. The draft may move on meanwhile."""
-        self._frozen = self._draft
+        self._frozen = self.draft
         return self._frozen.told_kwh
 
-    def assess(self, load_kwh: Vector, rounds: int) -> Finding:
-        """What this home could gain on the frozen plans, which add up to this load."""
-        plan, rules = self._frozen, self._terms.rules
-        bill = OwnBill(self._terms.tariff, plan, load_kwh)
-        gap = rounded_up(bill.gap(self._model, rules.gap))
-        loose = self._relaxed or not plan.followable
-        gainful = choice_gap = None
-        if self._model.has_choices and not loose and gap <= coarse_gap(rules):
-            deviation = bill.deviation(self._model)
-            choice_gap = max(rounded_up(deviation.gap), gap)
-            if deviation.plan.choices != plan.choices and deviation.gap > rules.gap + gap:
-                gainful = deviation
-        bid = self._bid(gainful)
-        self._checked = Checked(plan, load_kwh, rounds, bill, gap, gainful, bid)
-        return Finding(gap, loose, choice_gap, int(gainful is not None), bid)
+    def assess(self, load_kwh: Vector, check: Check, homes: int, rounds: int) -> Finding:
+        """What this home could gain on the frozen plans, which add up to this load. Raises `PeerError`."""
+        plan, model, rules = self._frozen, self.model, self._terms.rules
+        self.surcharge = self._bounds.surcharge(check.surcharge)
+        bill = PricedBill(self.curve, plan, load_kwh, self.curve.price(load_kwh, self.surcharge))
+        relaxed = self._relaxed or not plan.followable
+        if relaxed or not model.has_choices or check.search is Search.NONE:
+            gap, choice_gap, move = rounded_up(bill.gap(model, rules.gap)), None, None
+        else:
+            from peakshift.negotiation.planning.moves import MoveSearch
 
-    def _bid(self, gainful: Deviation | None) -> float:
-        return 0.0 if gainful is None else rounded_up(gainful.gap) * (1 - self._rng.random() / 100)
+            search = MoveSearch(rules, bill, model, homes, self._rng)
+            if check.search is Search.BY_PRICE:
+                move = search.by_price()
+            else:
+                move = search.within_room(self._fair or plan, may_concede=self._may_concede)
+            gap, choice_gap = search.gap, search.choice_gap
+        if self._relaxed:
+            self._fair = plan
+            self._may_concede = True
+        bid = 0.0 if move is None else rounded_up(move.bid) * (1 - self._rng.random() / 100)
+        finding = Finding(gap, relaxed, choice_gap, int(move is not None), bid)
+        self._checked = _Checked(bill, rounds, finding, move)
+        return finding
 
-    def record_ruling(self, ruling: Ruling) -> None:
-        """Learn what the last assessment found in the whole neighbourhood."""
+    def totals_kwh(self) -> Vector:
+        """This home's part of a contract's totals, for the plan last assessed."""
+        if not self._bounds.totals:
+            return np.zeros(0)
+        if self._unplanned_kwh is None:
+            self._unplanned_kwh = self._home.baseline().net_kwh
+        net_kwh = self._last_checked().bill.plan.net_kwh
+        return np.concatenate((net_kwh, self._unplanned_kwh, np.maximum(-net_kwh, 0)))
+
+    def follow(self, decision: Decision) -> None:
+        """Learn what the last check found in the whole street, and carry out its order."""
         checked = self._last_checked()
-        record(self.checks, Checkpoint(checked.rounds, ruling.gap, checked.load_kwh))
-        self._has_top_bid = checked.bid == ruling.top_bid
-        if ruling.keep:
-            self._keep(checked)
-
-    def apply_ruling(self, ruling: Ruling) -> None:
-        checked = self._last_checked()
-        if ruling.order is ChoiceOrder.SETTLE and (self._relaxed or not checked.plan.followable):
-            cost = checked.bill.quadratic_at(checked.plan.told_kwh)
-            self._draft = self._model.settle(checked.plan, *cost, self._rng)
+        bill, move = checked.bill, checked.move
+        self._record(checked, decision)
+        if decision.order is ChoiceOrder.ROUND and (self._relaxed or not bill.plan.followable):
+            self.draft = self.model.settle(bill.plan, *bill.quadratic_at(bill.plan.told_kwh), self._rng)
             self._relaxed = False
-        elif ruling.order is ChoiceOrder.MOVE and checked.deviation is not None:
-            chance = 1.0 if self._has_top_bid else ruling.chance
-            if self._rng.random() < chance:
-                self._draft = checked.deviation.plan
+        elif decision.order is ChoiceOrder.MOVE and move is not None:
+            chance = 1.0 if checked.finding.bid == decision.top_bid else decision.chance
+            concedes = move.turn is TurnKind.CONCEDE and decision.top_bid < TurnKind.RELIEVE / 2
+            if self._rng.random() < chance or concedes:
+                self.draft = move.plan
+                self._may_concede &= move.turn is None  # after a turn it has its share, or was given more
 
     def conclude(self, name: str, end: End, homes: int, mode: Mode) -> None:
+        """Raises `PeerError`."""
         checked = self._last_checked()
+        self._bounds.street_totals(end.totals)
+        if end.converged and self.curve.beyond_limits_kwh(checked.bill.load_kwh).any():
+            raise PeerError("claimed convergence on a load beyond the street's limit")
         if end.keep:
-            self._keep(checked)
-            record(self.checks, Checkpoint(checked.rounds, end.gap, checked.load_kwh))
+            self._record(checked, end)
         best = self._best
         if best is None or (end.converged and not (end.keep and end.gap <= self._terms.rules.gap)):
             raise PeerError("ended the negotiation on plans that were not checked")
         # A home never takes another's word for its own gap.
-        if end.converged and best.gap > end.gap:
+        if end.converged and best.finding.gap > end.gap:
             raise PeerError("claimed convergence while this home could still gain")
-        self.plan = self._draft = best.plan
-        self.agreement = Agreement(
-            name, end.converged, homes, mode, end.rounds, end.gap, end.choice_gap, best.load_kwh, best.price
-        )
+        self.plan = self.draft = best.bill.plan
+        self.agreement = Agreement.of(end, name, homes, mode, best.bill.load_kwh, best.bill.price)
         self._relaxed = False
         self.ended = True
-        self.warm = True
         self.needs_agreement = not end.converged
 
-    def _keep(self, checked: Checked) -> None:
-        if not checked.plan.followable:
-            raise PeerError("asked to keep a plan that the hardware cannot follow")
-        self._best = checked
+    def _record(self, checked: _Checked, decision: Decision | End) -> None:
+        if decision.keep:
+            if not checked.bill.plan.followable:
+                raise PeerError("asked to keep a plan that the hardware cannot follow")
+            self._best = checked
+        record(self.checks, Checkpoint(checked.rounds, decision.gap, checked.bill.load_kwh))
 
-    def _last_checked(self) -> Checked:
+    def _last_checked(self) -> _Checked:
         if self._checked is None:
-            raise PeerError("sent a ruling before any check")
+            raise PeerError("sent a decision before any check")
         return self._checked
-
-
-def rounded_up(gap: float) -> float:
-    """To three digits, which are all that the others need to know."""
-    if not gap < MAX_GAP / 2:
-        return MAX_GAP
-    if gap <= 1e-15:
-        return 0.0
-    exponent = math.floor(math.log10(gap)) - 2
-    return float(f"{math.ceil(gap * _MARGIN / 10.0**exponent)}e{exponent}")

@@ -5,66 +5,45 @@ overload. Each kind of turn waits for those before it, and within a kind the bid
 """
 
 from dataclasses import dataclass
-from enum import IntEnum
 from random import Random
 
 import numpy as np
 
+from peakshift.model.optimiser.planner import DevicePlanner
+from peakshift.model.optimiser.rationing import RationedPlanner
 from peakshift.model.plans import HomeModel, Plan
 from peakshift.negotiation.methods.curve import SupplyCurve
+from peakshift.negotiation.planning.bill import PricedBill
+from peakshift.negotiation.wire.messages import TurnKind
 from peakshift.vectors import Vector
-
-LEAST_BID = 0.9
-"""No turn at the room bids less, even when blurred. Turns at the peak do, and so come last."""
 
 _LEAST_KWH = 1e-5
 _BARELY_SHORT = 0.01
 """A relaxed plan that lacks less than this share of its energy shows no scarcity."""
 
 
-class TurnKind(IntEnum):
-    """A bid lies between its kind's value and twice that."""
-
-    RELIEVE = 1000
-    """Get out of an overloaded slot."""
-    CONCEDE = 100
-    """Give back what exceeds the fair share. It harms nobody, so all do it at once."""
-    CLAIM = 10
-    """Take free room up to the fair share."""
-    TOP_UP = 1
-    """Take one more slot of what nobody has claimed."""
-
-
 @dataclass(frozen=True, eq=False)
-class RoomTurn:
-    kind: TurnKind
-    plan: Plan
-    urgency: float
-    """From 0 to 1."""
-
-    @property
-    def bid(self) -> float:
-        return self.kind * (1 + self.urgency)
-
-
-@dataclass(frozen=True, eq=False)
-class Claim:
-    """What one home has, and what it is due: its relaxed plan, in which a shortage is shared evenly."""
+class Move:
+    """Other on/off choices that would pay."""
 
     plan: Plan
-    fair: Plan
-    may_concede: bool
-    """Only once in a negotiation, or a home could give back and top up for ever."""
+    bid: float
+    turn: TurnKind | None = None
+
+
+def _turn(kind: TurnKind, plan: Plan, urgency: float) -> Move:
+    """`urgency` is from 0 to 1."""
+    return Move(plan, kind * (1 + urgency), kind)
 
 
 def find_turn(
-    curve: SupplyCurve, model: HomeModel, claim: Claim, load_kwh: Vector, copies: float, rng: Random
-) -> RoomTurn | None:
-    """The load holds this home's plan `copies` times, since absent homes count at the average."""
-    from peakshift.model.optimiser.planner import DevicePlanner  # only a home with devices gets here
-    from peakshift.model.optimiser.rationing import RationedPlanner
+    bill: PricedBill, model: HomeModel, fair: Plan, copies: float, rng: Random, *, may_concede: bool
+) -> Move | None:
+    """`fair` is the home's relaxed plan, in which a shortage is shared evenly.
 
-    plan, fair = claim.plan, claim.fair
+    The load holds this home's plan `copies` times, since absent homes count at the average.
+    """
+    curve, plan, load_kwh = bill.curve, bill.plan, bill.load_kwh
     room_kwh = curve.room_kwh(load_kwh) / copies
     if room_kwh.min() < 0 and _can_make_room(curve, model, plan, room_kwh):
         room_kwh = np.maximum(room_kwh, 0.0)  # the price will see to that, and no choice need change
@@ -95,13 +74,13 @@ def find_turn(
     if found is not None and found.choices != plan.choices:
         relief_kwh = float(np.minimum(plan.told_kwh - found.told_kwh, -room_kwh).clip(min=0).sum())
         if relief_kwh > _LEAST_KWH:  # first goes the home to which a kWh of relief costs least
-            return RoomTurn(TurnKind.RELIEVE, found, relief_kwh / (relief_kwh + max(-gain(found), 0.0)))
+            return _turn(TurnKind.RELIEVE, found, relief_kwh / (relief_kwh + max(-gain(found), 0.0)))
         if meets_more(found):
-            return RoomTurn(TurnKind.CLAIM, found, _missing_share(plan))
-        if is_scarce and claim.may_concede and _missing_share(plan) < _missing_share(fair) - 0.05:
-            return RoomTurn(TurnKind.CONCEDE, found, 0.0)
+            return _turn(TurnKind.CLAIM, found, _missing_share(plan))
+        if is_scarce and may_concede and _missing_share(plan) < _missing_share(fair) - 0.05:
+            return _turn(TurnKind.CONCEDE, found, 0.0)
     more = rationed.packed(plan, 0.9) if is_scarce else None
-    return RoomTurn(TurnKind.TOP_UP, more, _missing_share(plan)) if more and meets_more(more) else None
+    return _turn(TurnKind.TOP_UP, more, _missing_share(plan)) if more and meets_more(more) else None
 
 
 def _can_make_room(curve: SupplyCurve, model: HomeModel, plan: Plan, room_kwh: Vector) -> bool:

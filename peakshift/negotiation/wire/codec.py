@@ -8,7 +8,8 @@ from peakshift.vectors import Vector
 
 PROTOCOL = 3
 
-MAX_MESSAGE_BYTES = 1 << 16
+MAX_MESSAGE_BYTES = 1 << 24
+"""Under any terms. A street's own bound is `max_message_bytes`."""
 
 _DOUBLES = np.dtype("<f8")
 
@@ -22,13 +23,15 @@ def pack_vector(vector: Vector) -> bytes:
     return vector.astype(_DOUBLES, copy=False).tobytes()
 
 
-def unpack_vector(data: bytes, slots: int, limit_kwh: float) -> Vector:
-    if len(data) != 8 * slots:
-        raise PeerError(f"sent a vector of {len(data)} bytes for {slots} slots")
+def pack_weights(weights: Vector, most: float) -> bytes:
+    return pack_vector(weights.clip(1 / most, most))
+
+
+def unpack_vector(data: bytes, length: int, most: float) -> Vector:
+    if len(data) != 8 * length:
+        raise PeerError(f"sent a vector of {len(data)} bytes for {length} numbers")
     vector = np.frombuffer(data, _DOUBLES)
-    if not slots:
-        return vector
     sizes = np.abs(vector)
-    if not sizes[sizes.argmax()] <= limit_kwh:  # argmax finds a NaN too, and is quicker than max
-        raise PeerError(f"sent a load that is not a number within ±{limit_kwh:g} kWh")
+    if length and not sizes[sizes.argmax()] <= most:  # argmax finds a NaN too, and is quicker than max
+        raise PeerError(f"sent a value that is not a number within ±{most:g}")
     return vector

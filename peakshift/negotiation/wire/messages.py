@@ -10,6 +10,7 @@ from peakshift.errors import PeerError, shown
 from peakshift.fields import MAX_NAME_CHARS
 from peakshift.negotiation.wire.codec import MAX_MESSAGE_BYTES
 from peakshift.negotiation.wire.settings import WireSettings
+from peakshift.site.terms import Terms
 from peakshift.vectors import MAX_HOMES, MAX_KWH
 
 MAX_COUNT = 2**53
@@ -25,7 +26,7 @@ Count = Annotated[int, Meta(ge=0, le=MAX_COUNT)]
 Homes = Annotated[int, Meta(ge=1, le=MAX_HOMES)]
 Share = Annotated[float, Meta(ge=0, le=MAX_GAP)]
 Coupling = Annotated[float, Meta(ge=1e-9, le=1e9)]
-"""ADMM's ρ, or Algorithm 2's weight."""
+"""ADMM's `η·scale`, or Algorithm 2's weight."""
 Seed = Annotated[bytes, Meta(min_length=SEED_BYTES, max_length=SEED_BYTES)]
 
 
@@ -37,13 +38,46 @@ class Finding(Record, frozen=True):
     """What a check found in one home, or the worst of it in many."""
 
     gap: Share
-    loose: bool
+    relaxed: bool
     """On/off choices are still relaxed."""
     choice_gap: Share | None
-    wanting: Count
+    bidders: Count
     """Homes that would gain by changing an on/off choice."""
     bid: Share = 0.0
     """What such a home would gain, blurred at random so that alike homes never tie."""
+
+
+class TurnKind(IntEnum):
+    """What a home would do with a turn at the room under the limit. It bids from this value to twice that."""
+
+    RELIEVE = 1000
+    """Get out of an overloaded slot."""
+    CONCEDE = 100
+    """Give back what exceeds the fair share. It harms nobody, so all do it at once."""
+    CLAIM = 10
+    """Take free room up to the fair share."""
+    TOP_UP = 1
+    """Take one more slot of what nobody has claimed."""
+
+
+LEAST_TURN_BID = 0.9
+"""No turn at the room bids less, even when blurred. Moves at the peak do, and so come last."""
+
+
+class Search(IntEnum):
+    """Which other on/off choices a home is to try in a check."""
+
+    NONE = 0
+    BY_PRICE = 1
+    WITHIN_ROOM = 2
+    """Only those that lessen an overload while all other homes stay as they are."""
+
+
+class Check(Record, frozen=True):
+    """Asks for a finding at the tariff's price plus this."""
+
+    surcharge: bytes
+    search: Search
 
 
 class Census(Record, frozen=True):
@@ -69,20 +103,20 @@ class Census(Record, frozen=True):
 class ChoiceOrder(IntEnum):
     """What the homes are to do with their on/off choices after a check."""
 
-    CARRY_ON = 0
-    SETTLE = 1
+    CONTINUE = 0
+    ROUND = 1
     """Round the relaxed on/off choices and hold them."""
     MOVE = 2
     """Some of the homes that would gain change their choices."""
 
 
-class Ruling(Record, frozen=True):
+class Decision(Record, frozen=True):
     """What follows from a check that did not end the negotiation."""
 
     gap: Share
     keep: bool
     """The checked plans are the best so far."""
-    order: ChoiceOrder = ChoiceOrder.CARRY_ON
+    order: ChoiceOrder = ChoiceOrder.CONTINUE
     top_bid: Share = 0.0
     """The home that bid this moves for certain."""
     chance: Annotated[float, Meta(ge=0, le=1)] = 0.0
@@ -97,6 +131,8 @@ class End(Record, frozen=True, tag=10):
     gap: Share
     choice_gap: Share | None
     rounds: Annotated[float, Meta(ge=0, le=MAX_COUNT)]
+    totals: bytes
+    """Of those plans, for a contract's bill."""
 
 
 class Wave(Record, frozen=True, tag=11):
@@ -121,19 +157,26 @@ class Total(Record, frozen=True, tag=13):
     load: bytes
     homes: Homes
     rounds: Count
+    check: Check
 
 
 class Gap(Record, frozen=True, tag=14):
     finding: Finding
+    masked: bytes
+    """The subtree's totals."""
 
 
 class Go(Record, frozen=True, tag=15):
-    ruling: Ruling
+    decision: Decision
     rounds: Count
     """To run before the next check."""
     coupling: Coupling
     spares: bool
     """Spare links carry estimates too."""
+    scale: bytes
+    relax: bool
+    window: Annotated[int, Meta(ge=1, le=64)]
+    """Go on from the mean of the states at this many checks."""
 
 
 class Estimate(Record, frozen=True, tag=16):
@@ -157,95 +200,28 @@ class Renew(Record, frozen=True, tag=21):
     """The home's wishes have changed."""
 
 
-class Report(Record, frozen=True, tag=22):
+class PlanReport(Record, frozen=True, tag=22):
     session: Count
     plan: bytes
+    surcharge: bytes
+    """In a session's first report, the one that the home remembers."""
     finding: Finding | None
-    """About the plan of the report before. None in a session's first."""
-    may_move: bool
-    warm: bool
-    """The plan comes from an earlier negotiation."""
-    rounds: Count
-
-
-class Broadcast(Record, frozen=True, tag=23):
-    load: bytes
-    homes: Homes
-    ruling: Ruling | None
-    step: bool
-    coupling: Coupling
-
-
-# Protocol 2, on a supply curve. Only members whose settings agree get this far, so no other sees these.
-
-
-class Search(IntEnum):
-    """Which other on/off choices a home is to try in a check."""
-
-    NONE = 0
-    BY_PRICE = 1
-    WITHIN_ROOM = 2
-    """Only those that lessen an overload while all other homes stay as they are."""
-
-
-class PriceCheck(Record, frozen=True):
-    """Asks for a finding at this price."""
-
-    price: bytes
-    search: Search
-
-
-class Bid(Record, frozen=True, tag=30):
-    """A home's plan, in place of a `Report`."""
-
-    session: Count
-    plan: bytes
-    finding: Finding | None
-    """About the plan of the bid before, if the quote had a check."""
-    attached: bytes
-    """In a session's first bid, the surcharge that the home remembers. With a finding, its tallies."""
+    """About the plan of the report before, if the update had a check. So are the `totals`."""
+    totals: bytes
     may_move: bool
     rounds: Count
 
 
-class Quote(Record, frozen=True, tag=31):
-    """In place of a `Broadcast`."""
-
+class PriceUpdate(Record, frozen=True, tag=23):
     load: bytes
     homes: Homes
-    ruling: Ruling | None
-    check: PriceCheck | None
+    decision: Decision | None
+    check: Check | None
     relax: bool
     """Let go of all on/off choices before the step."""
     step: bool
     price: bytes
     weight: bytes
-
-
-class Deal(Record, frozen=True, tag=32):
-    """An `End`, with the totals of the kept plans' net draw, draw with no planning, and export."""
-
-    end: End
-    tallies: bytes
-
-
-class PricedTotal(Total, frozen=True, tag=33):
-    check: PriceCheck
-
-
-class PricedGap(Gap, frozen=True, tag=34):
-    masked: bytes
-    """The subtree's tallies."""
-
-
-class PricedGo(Go, frozen=True, tag=35):
-    scale: bytes
-    relax: bool
-    window: Annotated[int, Meta(ge=1, le=64)]
-    """Go on from the mean of the states at this many checks."""
-
-
-# Protocol 2, with `private`.
 
 
 class Card(Record, frozen=True):
@@ -275,11 +251,10 @@ class Partners(Record, frozen=True, tag=41):
 
 
 class MaskedReport(Record, frozen=True, tag=42):
-    """In place of a `Report` or a `Bid`. A long one comes in parts."""
+    """In place of a `PlanReport`."""
 
     session: Count
     words: bytes
-    is_last: bool
     rounds: Count
 
 
@@ -295,12 +270,11 @@ class RunOff(Record, frozen=True, tag=44):
     above: Share
 
 
-Answer = Report | Bid | Introduction | MaskedReport
+Answer = PlanReport | Introduction | MaskedReport
 """What a home sends within a coordinator's session."""
 
 Message = (
-    End | Wave | Sum | Total | Gap | Go | Estimate | Call | Reply | Begin | Renew | Report | Broadcast
-    | Bid | Quote | Deal | PricedTotal | PricedGap | PricedGo
+    End | Wave | Sum | Total | Gap | Go | Estimate | Call | Reply | Begin | Renew | PlanReport | PriceUpdate
     | Introduction | Partners | MaskedReport | TooFew | RunOff
 )  # fmt: skip
 
@@ -337,14 +311,19 @@ _DECODER: msgspec.msgpack.Decoder[Frame] = msgspec.msgpack.Decoder(Frame)
 BYE_PREFIX = _ENCODER.encode(Bye(0))[:-1]
 
 
+def max_message_bytes(terms: Terms) -> int:
+    """A masked report is the longest, at five vectors. The rest is room for the partners' certificates."""
+    return 5 * 8 * terms.rows * terms.grid.slots + (1 << 16)
+
+
 def encode(frame: Frame) -> bytes:
     return _ENCODER.encode(frame)
 
 
-def decode(data: bytes) -> Frame:
+def decode(data: bytes, most_bytes: int = MAX_MESSAGE_BYTES) -> Frame:
     """A frame of the right shape with every number in range. Vectors are checked where they are used."""
-    if len(data) > MAX_MESSAGE_BYTES:
-        raise PeerError(f"sent {len(data)} bytes in one message; the limit is {MAX_MESSAGE_BYTES}")
+    if len(data) > most_bytes:
+        raise PeerError(f"sent {len(data)} bytes in one message; the limit is {most_bytes}")
     try:
         return _DECODER.decode(data)
     except (ValueError, msgspec.MsgspecError) as error:

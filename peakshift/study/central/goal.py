@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from peakshift.model.game import LEAST_TURNOVER
+from peakshift.model.game import LEAST_TURNOVER, Checkpoint
 from peakshift.site.tariff import Tariff
-from peakshift.study.result import Checkpoint
 from peakshift.vectors import Vector
 
 

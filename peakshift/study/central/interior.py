@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from peakshift.model.game import Checkpoint
 from peakshift.study.central.boxes import Boxes, per_home, per_slot, ratio
 from peakshift.study.central.goal import Found, Goal
-from peakshift.study.result import Checkpoint
 from peakshift.vectors import Vector
 
 _MOST_STEPS = 300

@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from peakshift.model.game import Checkpoint
 from peakshift.study.central.boxes import Boxes, per_home, per_slot, ratio
 from peakshift.study.central.goal import Found, Goal
-from peakshift.study.result import Checkpoint
 from peakshift.vectors import Vector
 
 _SAMPLE = 500

@@ -31,7 +31,7 @@ def _plan_1(old: Table) -> Table:
         "grid": {"start": old["start"], "slot_minutes": old["slot_minutes"], "slots": len(old["plan_kwh"])},
         "terms_digest": base64.b64encode(bytes.fromhex(old["terms_digest"])).decode(),
         "plan": {"net_kwh": old["plan_kwh"], **plan},
-        **{key: old.get(key) for key in ("agreement", "average_kwh", "duals", "surcharge")},
+        **{key: old.get(key) for key in ("agreement", "duals", "surcharge")},
     }
 
 

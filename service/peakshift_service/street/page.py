@@ -9,9 +9,9 @@ import msgspec
 from aiohttp import web
 
 from peakshift.grid import TimeGrid
+from peakshift.model.game import Checkpoint
 from peakshift.negotiation.machine import COORDINATOR, Agreement, Machine
 from peakshift.site.terms import Terms
-from peakshift.study.result import Checkpoint
 from peakshift_service import wall_clock
 from peakshift_service.extension import Extension
 from peakshift_service.node import Node

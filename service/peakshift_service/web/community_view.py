@@ -11,9 +11,9 @@ from msgspec import Struct
 
 from peakshift.allocation.view import LimitView
 from peakshift.grid import TimeGrid
+from peakshift.model.game import Checkpoint
 from peakshift.site.billing import MoneyKind
 from peakshift.site.terms import Terms
-from peakshift.study.result import Checkpoint
 from peakshift.vectors import Vector
 from peakshift_service.web.assets import STATIC
 from peakshift_service.web.pages import HEADERS

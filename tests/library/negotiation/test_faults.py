@@ -8,6 +8,7 @@ from peakshift.model.parts.flexible import FlexibleLoad
 from peakshift.negotiation.coordinator.hub import Hub
 from peakshift.negotiation.machine import COORDINATOR, Close, Peers
 from peakshift.negotiation.negotiator import Negotiator
+from peakshift.negotiation.wire.messages import Call, Estimate, Reply, Wave, decode
 from tests.helpers.chaos import (
     MODES,
     Auditor,
@@ -107,12 +108,12 @@ def test_each_side_of_a_partition_agrees_and_then_both_do(mode):
 @pytest.mark.parametrize("mode", MESHES)
 def test_spare_links_rest_until_a_neighbour_is_lost(mode):
     doc = {**with_links(cars(5), "path"), "spare_links": [["h1", "h3"]]}
-    healthy, spare_bytes = street_of(doc, mode=mode), []
+    healthy, crossed = street_of(doc, mode=mode), set()
     healthy.network.on_send = lambda name, send: (
-        {name, send.peer} == {"h1", "h3"} and spare_bytes.append(len(send.data))
+        {name, send.peer} == {"h1", "h3"} and crossed.add(type(getattr(decode(send.data), "message", None)))
     )
     agrees(healthy, doc, 5)
-    assert 0 < sum(size > 8 * 24 for size in spare_bytes) <= 2 * len(healthy.agents["h0"].checks)
+    assert Wave in crossed and not crossed & {Estimate, Call, Reply}
     agrees(street_of(doc, mode=mode, absent=["h2"]), doc, 4)
 
 
@@ -251,7 +252,7 @@ def test_memory_moves_to_the_next_horizon_and_claims_no_agreement_there():
     later = replace(terms.grid, start=terms.grid.start + timedelta(hours=5))
     assert np.array_equal(memory.on(later).plan.net_kwh, np.roll(memory.plan.net_kwh, -5))
     finer = memory.on(replace(later, slot_minutes=30, slots=48))
-    assert finer.average_kwh.sum() == pytest.approx(memory.average_kwh.sum())
+    assert np.abs(finer.duals["h0"]).sum() == pytest.approx(np.abs(memory.duals["h0"]).sum())
     home = Negotiator(street.homes["h1"], replace(terms, grid=later), Peers(), 0, memory=memory)
     assert home.agreement is None
     assert street.homes["h1"].box.resume(home.plan) is not None

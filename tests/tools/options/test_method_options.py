@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from peakshift import nash_gap
-from peakshift.negotiation.wire.messages import Broadcast, Go, decode
+from peakshift.negotiation.wire.messages import Go, PriceUpdate, decode
 from peakshift.negotiation.wire.settings import differences, settings_of
 from peakshift_tools import paper_scenario, simulate
 from peakshift_tools.cli import main
@@ -37,16 +37,20 @@ def test_theta_and_weight_give_the_papers_iterates():
 
 @pytest.mark.parametrize("mode", MODES)
 def test_rho_is_what_the_homes_are_told_in_every_mode(mode):
-    street, told = street_of(STREET, mode=mode, rho=1.7), set()
+    street, told = street_of(STREET, mode=mode, rho=1.7), []
 
     def record(sender, send):
         message = getattr(decode(send.data), "message", None)
-        if isinstance(message, Broadcast | Go):
-            told.add(message.coupling)
+        if isinstance(message, Go):
+            told.append(6 * message.coupling)
+        elif isinstance(message, PriceUpdate):  # the weight is N·p'/(1 + ρ)
+            load_kwh, weight = np.frombuffer(message.load), np.frombuffer(message.weight)
+            slope = street.setup.terms.tariff.price_and_slope(load_kwh)[1]
+            told.append((6 * slope / weight)[load_kwh.argmax()] - 1)
 
     street.network.on_send = record
     settle(street)
-    assert told == {1.7} and street.shared_agreement().converged
+    assert told and told == pytest.approx([1.7] * len(told)) and street.shared_agreement().converged
 
 
 def test_homes_whose_parameters_differ_refuse_each_other():

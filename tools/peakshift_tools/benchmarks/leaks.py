@@ -14,13 +14,13 @@ from peakshift.model.home import Home
 from peakshift.negotiation.machine import COORDINATOR, Send
 from peakshift.negotiation.masking import masks
 from peakshift.negotiation.wire.messages import (
-    Broadcast,
     Call,
     Data,
     Estimate,
     MaskedReport,
+    PlanReport,
+    PriceUpdate,
     Reply,
-    Report,
     decode,
 )
 from peakshift.site.terms import Rules
@@ -71,7 +71,13 @@ class _Overheard:
     def _note(self, sender: str, send: Send) -> None:
         frame, slots = decode(send.data), self.scenario.grid.slots
         match frame.message if isinstance(frame, Data) else None:
-            case Report(plan=data) | Broadcast(load=data) | Estimate(data) | Call(data) | Reply(bytes(data)):
+            case (
+                PlanReport(plan=data)
+                | PriceUpdate(load=data)
+                | Estimate(data)
+                | Call(data)
+                | Reply(bytes(data))
+            ):
                 self.vectors[sender, send.peer].append(np.frombuffer(data, "<f8"))
             case MaskedReport(words=data):
                 words = masks.unpack_words(data[: 8 * slots], slots)

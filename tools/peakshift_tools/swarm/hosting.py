@@ -12,10 +12,10 @@ from queue import SimpleQueue
 from typing import Any, BinaryIO, NamedTuple
 
 from peakshift.errors import InputError
+from peakshift.model.game import Checkpoint
 from peakshift.model.plans import Plan
 from peakshift.negotiation.machine import Agreement, State
 from peakshift.negotiation.negotiator import Negotiator
-from peakshift.study.result import Checkpoint
 from peakshift.vectors import Vector
 from peakshift_service import logs
 from peakshift_service.node import Node

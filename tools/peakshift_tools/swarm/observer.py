@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from peakshift.model import game
+from peakshift.model.game import Checkpoint
 from peakshift.model.plans import Plan
 from peakshift.negotiation.machine import COORDINATOR, Agreement
-from peakshift.study.result import Checkpoint, Result
+from peakshift.study.result import Result
 from peakshift.vectors import Vector
 from peakshift_tools.options.run_options import Setup
 from peakshift_tools.swarm.reports import MemberReport

@@ -4,9 +4,9 @@ import asyncio
 import pickle
 from dataclasses import dataclass, field
 
+from peakshift.model.game import Checkpoint
 from peakshift.model.plans import Plan
 from peakshift.negotiation.machine import Agreement, State
-from peakshift.study.result import Checkpoint
 from peakshift.vectors import Vector
 
 _LENGTH_BYTES = 4

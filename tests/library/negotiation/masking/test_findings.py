@@ -30,7 +30,7 @@ def test_the_sum_gives_the_worst_finding_rounded_up_and_decides_as_that_would(ai
             for _ in range(rng.randint(1, 4))
         ]
         found, true = added_up(layout, findings, rng), reduce(worst, findings)
-        assert (found.loose, found.wanting, found.bid) == (true.loose, true.wanting, 0)
+        assert (found.relaxed, found.bidders, found.bid) == (true.relaxed, true.bidders, 0)
         assert (found.choice_gap is None) == (true.choice_gap is None)
         assert found.gap >= true.gap and (found.choice_gap or 0) >= (true.choice_gap or 0)
         assert found.gap <= 1.48 * true.gap or not aim / 100 < true.gap < 4

@@ -12,17 +12,18 @@ from peakshift.errors import InputError
 from peakshift.negotiation.coordinator.hub import Hub
 from peakshift.negotiation.machine import COORDINATOR
 from peakshift.negotiation.masking.partners import Roll, tag_of
-from peakshift.negotiation.wire.codec import MAX_MESSAGE_BYTES, pack_vector
+from peakshift.negotiation.wire.codec import pack_vector
 from peakshift.negotiation.wire.messages import (
     Begin,
-    Broadcast,
     Data,
     Introduction,
     MaskedReport,
     Partners,
-    Report,
+    PlanReport,
+    PriceUpdate,
     RunOff,
     decode,
+    max_message_bytes,
 )
 from peakshift_tools import simulate
 from peakshift_tools.cli import main
@@ -37,7 +38,7 @@ def overhear(street):
     heard = []
 
     def note(sender, send):
-        assert len(send.data) <= MAX_MESSAGE_BYTES
+        assert len(send.data) <= max_message_bytes(street.setup.terms)
         if isinstance(frame := decode(send.data), Data):
             heard.append((sender, send.peer, frame.message))
 
@@ -61,7 +62,7 @@ def assert_refused(street, heard, reason):
     assert [(by, whom) for by, whom, _ in street.network.closed] == [("h0", COORDINATOR)]
     assert reason in street.agents["h0"].status().warnings[0]
     assert not [
-        each for sender, _, each in heard if sender == "h0" and isinstance(each, MaskedReport | Report)
+        each for sender, _, each in heard if sender == "h0" and isinstance(each, MaskedReport | PlanReport)
     ]
 
 
@@ -159,12 +160,12 @@ def test_a_supplys_tallies_arrive_under_masks():
     assert agreement.unplanned_kwh == pytest.approx(plain.unplanned_kwh, abs=1e-6)
 
 
-def test_a_week_of_short_slots_goes_in_parts():
+def test_a_week_of_short_slots_fits_into_messages():
     doc = {**cars(3, 2016), "slot_minutes": 5, "tariff": {"c": 0.2}, "supply": {"limit_kw": 50}}
     street = street_of(doc, private=True)
     heard = overhear(street)
     assert settle(street).converged
-    assert any(isinstance(each, MaskedReport) and not each.is_last for _, _, each in heard)
+    assert any(isinstance(each, MaskedReport) and len(each.words) > 1 << 16 for _, _, each in heard)
 
 
 def test_keys_serve_many_sessions_and_no_mask_does():
@@ -225,7 +226,10 @@ def test_a_sum_over_too_few_homes_is_refused():
             lambda it: structs.replace(it, cards=tuple(structs.replace(c, key=bytes(32)) for c in it.cards)),
             "hides nothing",
         ),
-        (lambda it: Broadcast(pack_vector(np.ones(24)), 5, None, True, 1.0), "Broadcast out of turn"),
+        (
+            lambda it: PriceUpdate(pack_vector(np.ones(24)), 5, None, None, False, True, b"", b""),
+            "PriceUpdate out of turn",
+        ),
     ],
 )
 def test_the_coordinator_cannot_pick_partners_or_skip_the_masks(change, reason):

@@ -14,7 +14,7 @@ from peakshift.errors import PeerError
 from peakshift.negotiation.masking import masks
 from peakshift.negotiation.wire import messages
 from peakshift.negotiation.wire.codec import MAX_MESSAGE_BYTES, pack, pack_vector
-from peakshift.negotiation.wire.messages import Call, Data, End, Estimate, Report, Sum, decode, encode
+from peakshift.negotiation.wire.messages import Call, Data, End, Estimate, PlanReport, Sum, decode, encode
 from tests.helpers.chaos import MODES, cars, plans_of, settle, street_of, true_gap, with_links
 
 ODD = [
@@ -71,7 +71,7 @@ def test_bounds(data):
 @pytest.mark.parametrize("gap", [math.nan, math.inf, -1.0, 1e31, "0"])
 def test_an_absurd_number_never_decodes(gap):
     with pytest.raises(PeerError):
-        decode(encode(Data(1, 1, 0, End(True, True, gap, None, 1.0))))
+        decode(encode(Data(1, 1, 0, End(True, True, gap, None, 1.0, b""))))
 
 
 def recorded(mode, **options):
@@ -82,9 +82,20 @@ def recorded(mode, **options):
     return frames, start, plans_of(street)
 
 
+@pytest.mark.parametrize("method", ["admm", "paper"])
 @pytest.mark.parametrize("mode", MODES)
-def test_a_message_takes_at_most_eight_bytes_a_number_and_a_hundred(mode):
-    assert 8 * 24 < max(len(data) for _, data in recorded(mode)[0]) <= 8 * 24 + 100
+def test_a_message_takes_at_most_eight_bytes_a_number_and_a_hundred(mode, method):
+    """Only ADMM's coordinator sends more than one vector: the load, a price and a weight."""
+    numbers = 24 * (3 if (mode, method) == ("coordinator", "admm") else 1)
+    frames = recorded(mode, method=method, max_rounds=9)[0]
+    assert 8 * numbers < max(len(data) for _, data in frames) <= 8 * numbers + 100
+
+
+@pytest.mark.parametrize("method", ["admm", "paper"])
+def test_without_a_contract_the_coordinator_is_told_only_plans(method):
+    frames = recorded("coordinator", method=method, max_rounds=9)[0]
+    sent = [frame.message for name, data in frames if name and isinstance(frame := decode(data), Data)]
+    assert {(type(each), each.surcharge, each.totals) for each in sent} == {(PlanReport, b"", b"")}
 
 
 @pytest.mark.parametrize("mode", MODES[1:])
@@ -135,8 +146,8 @@ def test_a_bad_vector_closes_the_link_and_the_rest_agree(mode, vector):
 
     def spoil(data):
         frame = decode(data)
-        if isinstance(frame, Data) and isinstance(frame.message, Estimate | Call | Report):
-            field = "plan" if isinstance(frame.message, Report) else "vector"
+        if isinstance(frame, Data) and isinstance(frame.message, Estimate | Call | PlanReport):
+            field = "plan" if isinstance(frame.message, PlanReport) else "vector"
             return encode(replace(frame, message=replace(frame.message, **{field: pack_vector(vector)})))
         return data
 
@@ -156,8 +167,8 @@ def test_a_home_takes_nobodys_word_for_its_own_gap():
 
     def declare(data):
         frame = decode(data)
-        if isinstance(frame, Data) and getattr(frame.message, "ruling", None):
-            return encode(replace(frame, message=End(True, True, 0.0, None, 1.0)))
+        if isinstance(frame, Data) and getattr(frame.message, "decision", None):
+            return encode(replace(frame, message=End(True, True, 0.0, None, 1.0, b"")))
         return data
 
     tamper(street, "", declare)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from msgspec.structs import replace as replace_field
 
-from peakshift.negotiation.wire.messages import Data, Deal, End, Quote, decode, encode
+from peakshift.negotiation.wire.messages import Data, End, PriceUpdate, decode, encode
 from peakshift_tools import simulate
 from tests.helpers.chaos import MODES, audit_supply, cars, plans_of, settle, street_of, with_limit, with_links
 from tests.helpers.shared import shared, supply_referee
@@ -212,10 +212,10 @@ def test_a_home_takes_nobodys_word_that_the_limit_holds():
         frame = decode(data)
         if (
             isinstance(frame, Data)
-            and isinstance(frame.message, Quote | Deal)
-            and getattr(frame.message, "ruling", 1)
+            and isinstance(frame.message, PriceUpdate | End)
+            and getattr(frame.message, "decision", 1)
         ):
-            lie = Deal(End(True, True, 0.0, None, 1.0), bytes(8 * 3 * SLOTS))
+            lie = End(True, True, 0.0, None, 1.0, bytes(8 * 3 * SLOTS))
             return encode(replace_field(frame, message=lie))
         return data
 

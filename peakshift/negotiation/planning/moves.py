@@ -1,0 +1,112 @@
+"""A home's search for other on/off choices in a check. Only a home that has such choices imports it."""
+
+from collections.abc import Iterator
+from random import Random
+
+import numpy as np
+
+from peakshift.model.game import Deviation
+from peakshift.model.optimiser.planner import DevicePlanner
+from peakshift.model.optimiser.rationing import RationedPlanner
+from peakshift.model.plans import HomeModel, Plan
+from peakshift.negotiation.planning.bill import PricedBill, rounded_up
+from peakshift.negotiation.planning.turns import Move, find_turn, missing_kwh
+from peakshift.negotiation.stopping import coarse_gap
+from peakshift.negotiation.wire.messages import LEAST_TURN_BID
+from peakshift.site.terms import Rules
+
+_PEAK_SLOTS = 8
+"""In the search for a flatter plan, assume that this many slots share the peak charge."""
+_LEAST_KWH = 1e-5
+
+
+class MoveSearch:
+    """One home's search at one check of `homes` plans. It finds the `gap` too, and `choice_gap` if it can."""
+
+    def __init__(self, rules: Rules, bill: PricedBill, model: HomeModel, homes: int, rng: Random) -> None:
+        self.gap = 0.0
+        self.choice_gap: float | None = None
+        self._rules = rules
+        self._bill = bill
+        self._model = model
+        self._is_alone = homes == 1 < rules.size
+        self._copies = rules.size / homes
+        self._rng = rng
+        # The limit comes before the peak.
+        self._minds_peak = bill.curve.peak_price and not bill.curve.beyond_limits_kwh(bill.load_kwh).any()
+
+    def by_price(self) -> Move | None:
+        bill, model, rules = self._bill, self._model, self._rules
+        if (bound := rounded_up(bill.gap(model, rules.gap, relaxed=True))) <= rules.gap:
+            self.gap = self.choice_gap = bound  # the relaxation bounds both, and spares the search
+            return None
+        self.gap = rounded_up(bill.gap(model, rules.gap))
+        if bill.curve.is_smooth and self.gap > coarse_gap(rules):
+            return None
+        found = bill.deviation(model)
+        self.choice_gap = max(rounded_up(found.gap), self.gap)
+        if found.plan.choices == bill.plan.choices or found.gap <= rules.gap + self.gap:
+            return None
+        if bill.curve.is_smooth and self._is_alone:
+            return None  # the copies of this home would follow it to any other hour
+        if self._minds_peak and not missing_kwh(bill.plan):
+            return self._at_peak(found)
+        return Move(found.plan, found.gap)
+
+    def within_room(self, fair: Plan, *, may_concede: bool) -> Move | None:
+        bill, model = self._bill, self._model
+        self.gap = rounded_up(bill.gap(model, self._rules.gap))
+        turn = find_turn(bill, model, fair, self._copies, self._rng, may_concede=may_concede)
+        if turn is None and self._minds_peak and (move := self._at_peak(bill.deviation(model))):
+            return Move(move.plan, LEAST_TURN_BID / 2 * move.bid / (1 + move.bid))
+        return turn
+
+    def _at_peak(self, by_price: Deviation) -> Move | None:
+        """The move that saves most at the contract's own prices, while the other homes stand still.
+
+        The price alone would only move the peak. The whole charge stands on the highest slots, so a slot just
+        below them looks free, though a charger would not fit into it.
+        """
+        bill, plan, least_gain = self._bill, self._bill.plan, self._rules.gap + self.gap
+        if by_price.gap <= least_gain:  # no move saves more than the price promises
+            return None
+
+        def saving(other: Plan) -> float:
+            return bill.saving(other, self._copies)
+
+        moves = [
+            found
+            for found in (by_price.plan, *self._under_peak())
+            if found is not None
+            and found.choices != plan.choices
+            and missing_kwh(found) <= missing_kwh(plan) + _LEAST_KWH
+            and min(bill.gain(found), saving(found)) > least_gain
+        ]
+        best = max(moves, key=saving, default=None)
+        return None if best is None else Move(best, bill.gain(best))
+
+    def _under_peak(self) -> Iterator[Plan | None]:
+        """The cheapest plan that sets no new peak, a flat one, and the cheapest that pays for no peak."""
+        model, copies, rng = self._model, self._copies, self._rng
+        if not isinstance(model, DevicePlanner):
+            return
+        curve, plan, load_kwh = self._bill.curve, self._bill.plan, self._bill.load_kwh
+        price = curve.base_price(load_kwh)
+        size_kwh = max(float(load_kwh.max()), curve.least_usual_kwh)
+        faint = np.full_like(price, 0.01 * curve.usual_price / size_kwh)
+        unpaid_kwh = curve.unpaid_kwh(load_kwh)
+        peak_kwh = max(float(unpaid_kwh.max()), 0.0)
+
+        def under(level_kwh: float) -> RationedPlanner:
+            room_kwh = np.minimum(level_kwh - unpaid_kwh, curve.room_kwh(load_kwh))
+            return RationedPlanner(model, plan, room_kwh / copies)
+
+        under_peak = under(peak_kwh)
+        yield under_peak.best(price - faint * plan.told_kwh, faint, rng)
+        if not peak_kwh:
+            return
+        rise = np.full_like(price, curve.peak_price / (_PEAK_SLOTS * size_kwh))
+        others_kwh = unpaid_kwh - unpaid_kwh.min() - copies * plan.told_kwh
+        yield under_peak.best(price + rise * others_kwh, copies * rise, rng)
+        if unpaid_kwh.min() < 0:
+            yield under(0.0).best(price - faint * plan.told_kwh, faint, rng)
