@@ -3,7 +3,7 @@
 import asyncio
 from functools import cached_property
 
-from peakshift.negotiation.coordinator.hub import Hub
+from peakshift.negotiation.hub import Hub
 from peakshift.negotiation.masking.keys import Keyring
 from peakshift.site.terms import Terms
 from peakshift_coordinator.config import CoordinatorConfig

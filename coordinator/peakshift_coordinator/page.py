@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from aiohttp import web
 
-from peakshift.negotiation.coordinator.hub import Hub
+from peakshift.negotiation.hub import Hub
 from peakshift_coordinator.config import CoordinatorConfig
 from peakshift_service.node import Node
 from peakshift_service.street.page import StreetRoutes

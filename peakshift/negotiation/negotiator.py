@@ -12,7 +12,7 @@ from peakshift.model.plans import HomeModel, Plan
 from peakshift.negotiation.coordinator.alone import LonePlanning
 from peakshift.negotiation.coordinator.spoke import Spoke
 from peakshift.negotiation.home_methods import HomeMethods
-from peakshift.negotiation.links.deadlines import Deadlines, is_past_gathering
+from peakshift.negotiation.links.deadlines import Deadlines, is_past_debounce
 from peakshift.negotiation.links.endpoint import Endpoint
 from peakshift.negotiation.machine import (
     COORDINATOR,
@@ -149,7 +149,7 @@ class Negotiator(Endpoint):
         agreement at the latest.
         """
         is_running = self._spoke is not None or (self._mesh is not None and self._mesh.epoch is not None)
-        return is_running and is_past_gathering(now - self._begun_at, self._timing)
+        return is_running and is_past_debounce(now - self._begun_at, self._timing)
 
     def status(self) -> Status:
         size = self.terms.rules.size

@@ -5,7 +5,7 @@ import pytest
 from msgspec import structs
 
 from peakshift.errors import PeerError
-from peakshift.negotiation.coordinator.hub import Hub
+from peakshift.negotiation.hub import Hub
 from peakshift.negotiation.machine import COORDINATOR
 from peakshift.negotiation.masking import masks
 from peakshift.negotiation.masking.keys import Keyring

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from random import Random
 
 from peakshift.errors import PeerError
-from peakshift.negotiation.links.deadlines import Standing
+from peakshift.negotiation.links.deadlines import Backoff
 from peakshift.negotiation.machine import LinkStatus, Timing
 from peakshift.negotiation.wire.messages import MAX_COUNT, Ack, Bye, Data, Frame, Hello, Message
 from peakshift.negotiation.wire.settings import WireSettings, differences
@@ -45,7 +45,7 @@ class Channel:
         """Names the present connection. None while the link is down."""
         self.problem: str | None = None
         self._left_out_for: str | None = None
-        self._standing = Standing(timing.answer_s)
+        self._backoff = Backoff(timing.answer_s)
         self._closed_token: int | None = None
         self._offer = self._new_nonce()
         self._ours = self._theirs = 0
@@ -163,16 +163,16 @@ class Channel:
         """A peer that has not even confirmed the question has probably crashed, and may return at once."""
         answer_s = self._timing.answer_s
         seems_dead = bool(self._unconfirmed) and now - self._heard_at > answer_s / 2
-        first_s = 0.0 if seems_dead and self._standing.is_clean(now) else _STALL_PAUSE * answer_s
+        first_s = 0.0 if seems_dead and self._backoff.is_clean(now) else _STALL_PAUSE * answer_s
         self._leave_out("it did not answer in time", first_s, now)
 
-    def note_upset(self, what: str, now: float) -> None:
+    def note_disruption(self, what: str, now: float) -> None:
         """The peer has made a negotiation start again. One that keeps doing so is left out."""
-        if self._standing.note_upset(now) and now >= self._banned_until:
+        if self._backoff.note_disruption(now) and now >= self._banned_until:
             self._leave_out(what, self._timing.answer_s, now)
 
     def _leave_out(self, why: str, first_s: float, now: float) -> None:
-        pause_s = self._standing.strike(now, first_s)
+        pause_s = self._backoff.strike(now, first_s)
         self.close(now)
         when = f"after {pause_s:.0f} s" if pause_s else "when it does"
         self._left_out_for = f"{why}, so it counts as absent. It is let back in {when}"

@@ -4,18 +4,18 @@ import math
 
 from peakshift.negotiation.machine import Timing
 
-_GATHER_SHARE = 0.1
+_DEBOUNCE_SHARE = 0.1
 _LAST_CALL_SHARE = 0.25
-_MOST_UPSETS = 4.0
-_UPSET_HALF_LIFE = 6.0
+_MOST_DISRUPTIONS = 4.0
+_DISRUPTION_HALF_LIFE = 6.0
 """In units of `answer_s`, like `_FORGIVEN_AFTER`."""
 _FORGIVEN_AFTER = 90.0
 _MOST_DOUBLINGS = 4
 
 
-def is_past_gathering(age_s: float, timing: Timing) -> bool:
+def is_past_debounce(age_s: float, timing: Timing) -> bool:
     """A young negotiation starts again for each changed wish. An older one is finished first."""
-    return age_s > _GATHER_SHARE * timing.answer_s
+    return age_s > _DEBOUNCE_SHARE * timing.answer_s
 
 
 class Deadlines:
@@ -59,22 +59,22 @@ class Deadlines:
         return late
 
 
-class Standing:
+class Backoff:
     """What one peer has cost the others lately. Each time that it is left out, that lasts twice as long."""
 
     def __init__(self, answer_s: float) -> None:
         self._answer_s = answer_s
-        self._upsets = 0.0
-        self._upset_at = -math.inf
+        self._disruptions = 0.0
+        self._disruption_at = -math.inf
         self._strikes = 0
         self._back_at = -math.inf
 
-    def note_upset(self, now: float) -> bool:
+    def note_disruption(self, now: float) -> bool:
         """The peer has made a negotiation start again. Returns whether it does that too often."""
-        half_lives = (now - self._upset_at) / (_UPSET_HALF_LIFE * self._answer_s)
-        self._upsets = 1 + self._upsets * math.exp2(-half_lives)
-        self._upset_at = now
-        return self._upsets > _MOST_UPSETS
+        half_lives = (now - self._disruption_at) / (_DISRUPTION_HALF_LIFE * self._answer_s)
+        self._disruptions = 1 + self._disruptions * math.exp2(-half_lives)
+        self._disruption_at = now
+        return self._disruptions > _MOST_DISRUPTIONS
 
     def is_clean(self, now: float) -> bool:
         return now >= self._back_at + _FORGIVEN_AFTER * self._answer_s

@@ -133,7 +133,7 @@ class Endpoint(ABC):
     def _report_link_change(self, peer: str, channel: Channel, before: int | None) -> int | None:
         if before != channel.token:
             if before is not None:
-                channel.note_upset("its link keeps coming and going", self._now)
+                channel.note_disruption("its link keeps coming and going", self._now)
                 self._link_down(peer)
                 self._poll_soon()
             if channel.token is not None:

@@ -9,7 +9,7 @@ TAG_BYTES = 8
 
 
 def tag_of(home: str) -> bytes:
-    """Stands for an id on a roll, so that a thousand long ones fit into a message."""
+    """Stands for an id in a roster, so that a thousand long ones fit into a message."""
     return hashlib.sha256(home.encode()).digest()[:TAG_BYTES]
 
 
@@ -18,11 +18,11 @@ def reach(size: int) -> int:
     return (size - 1).bit_length()
 
 
-class Roll:
-    """The homes of one session, seated round a ring in the order of a hash of the whole list.
+class MaskingRing:
+    """The homes of one session, placed on a ring in the order of a hash of the whole list.
 
     Each masks with its nearest on both sides. So the masks cancel only in the sum over all, and the ring
-    stays in one piece unless two whole runs of `reach` homes collude. Any change to the list seats all anew.
+    stays in one piece unless two whole runs of `reach` homes collude. Any change to the list places all anew.
     """
 
     def __init__(self, tags: Iterable[bytes], size: int) -> None:
@@ -30,11 +30,11 @@ class Roll:
         self.packed = b"".join(in_order)
         self.digest = hashlib.sha256(self.packed).digest()
         self._ring = sorted(in_order, key=lambda tag: hashlib.sha256(self.digest + tag).digest())
-        self._seats = {tag: seat for seat, tag in enumerate(self._ring)}
+        self._positions = {tag: position for position, tag in enumerate(self._ring)}
         self._reach = reach(size)
 
     @classmethod
-    def unpack(cls, packed: bytes, size: int) -> "Roll":
+    def unpack(cls, packed: bytes, size: int) -> "MaskingRing":
         """Raises `PeerError`."""
         tags = {packed[start : start + TAG_BYTES] for start in range(0, len(packed), TAG_BYTES)}
         if len(tags) * TAG_BYTES != len(packed) or len(tags) > size:
@@ -45,10 +45,10 @@ class Roll:
         return len(self._ring)
 
     def __contains__(self, tag: bytes) -> bool:
-        return tag in self._seats
+        return tag in self._positions
 
     def partners(self, tag: bytes) -> list[bytes]:
         """In ascending order. On a small ring they are all the others."""
-        seat, ring = self._seats[tag], self._ring
-        near = {ring[(seat + step) % len(ring)] for step in range(-self._reach, self._reach + 1)}
+        position, ring = self._positions[tag], self._ring
+        near = {ring[(position + step) % len(ring)] for step in range(-self._reach, self._reach + 1)}
         return sorted(near - {tag})

@@ -11,7 +11,7 @@ from peakshift.negotiation.coordinator.session import RoundSums, Session
 from peakshift.negotiation.masking.findings import BALLOT_WORDS, count_ballots
 from peakshift.negotiation.masking.keys import Keyring
 from peakshift.negotiation.masking.masks import unpack_words
-from peakshift.negotiation.masking.partners import Roll, tag_of
+from peakshift.negotiation.masking.partners import MaskingRing, tag_of
 from peakshift.negotiation.masking.summands import Summands
 from peakshift.negotiation.wire.messages import (
     Answer,
@@ -80,9 +80,9 @@ class MaskedSession(Session):
     def _introduce(self) -> dict[str, Message]:
         self._is_introduced = True
         cards = self._cards
-        roll = Roll(cards, self._terms.rules.size)
+        ring = MaskingRing(cards, self._terms.rules.size)
         return {
-            card.home: Partners(roll.packed, card.nonce, tuple(cards[each] for each in roll.partners(tag)))
+            card.home: Partners(ring.packed, card.nonce, tuple(cards[each] for each in ring.partners(tag)))
             for tag, card in sorted(cards.items())
         }
 

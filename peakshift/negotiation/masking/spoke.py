@@ -11,7 +11,7 @@ from peakshift.negotiation.coordinator.spoke import Spoke
 from peakshift.negotiation.masking import masks
 from peakshift.negotiation.masking.findings import bid_code, cast_ballot
 from peakshift.negotiation.masking.keys import Keyring
-from peakshift.negotiation.masking.partners import Roll, tag_of
+from peakshift.negotiation.masking.partners import MaskingRing, tag_of
 from peakshift.negotiation.masking.summands import Summands
 from peakshift.negotiation.methods.base import TotalMethod
 from peakshift.negotiation.planning.planner import Planner
@@ -85,20 +85,20 @@ class MaskedSpoke(Spoke):
         rules, own_tag = self._terms.rules, tag_of(self._card.home)
         if partners.nonce != self._card.nonce:
             raise PeerError("replayed an earlier session")
-        roll = Roll.unpack(partners.roll, rules.size)
-        if len(roll) < rules.least_homes:
-            raise PeerError(f"asked for a sum over {len(roll)} homes; masks need {rules.least_homes}")
+        ring = MaskingRing.unpack(partners.roster, rules.size)
+        if len(ring) < rules.least_homes:
+            raise PeerError(f"asked for a sum over {len(ring)} homes; masks need {rules.least_homes}")
         tags = [tag_of(card.home) for card in partners.cards]
-        if own_tag not in roll or tags != roll.partners(own_tag):
+        if own_tag not in ring or tags != ring.partners(own_tag):
             raise PeerError("named other partners than follow from its list of homes")
-        context = (_LABEL, terms_digest(self._terms), self._session, roll.digest)
+        context = (_LABEL, terms_digest(self._terms), self._session, ring.digest)
         secrets = self._keyring.secrets(partners.cards)
         for tag, card, secret in zip(tags, partners.cards, secrets, strict=True):
             if own_tag < tag:
                 self._added.append(_seed(secret, context, self._card, card))
             else:
                 self._subtracted.append(_seed(secret, context, card, self._card))
-        self._homes = len(roll)
+        self._homes = len(ring)
 
     def _mask_report(self, report: PlanReport) -> MaskedReport:
         self._finding = report.finding or self._finding

@@ -37,7 +37,9 @@ def neighbour_coupling(terms: Terms, mean_degree: float, depth: int) -> float:
     rules = terms.rules
     if rules.rho:  # in the paper's game, ρ is counted on the average load
         return rules.rho if terms.supply else rules.rho / rules.size
-    return (1.2 if terms.is_smooth else 2) * max(1.0, depth / 6) / (math.sqrt(rules.size) * max(mean_degree, 1))
+    return (
+        (1.2 if terms.is_smooth else 2) * max(1.0, depth / 6) / (math.sqrt(rules.size) * max(mean_degree, 1))
+    )
 
 
 def _inertia(terms: Terms, steps: int) -> float:

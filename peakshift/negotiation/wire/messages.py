@@ -243,7 +243,7 @@ class Introduction(Record, frozen=True, tag=40):
 
 
 class Partners(Record, frozen=True, tag=41):
-    roll: bytes
+    roster: bytes
     """The tags of all homes in the session."""
     nonce: Seed
     """The receiver's own."""

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from peakshift.model.parts.flexible import FlexibleLoad
-from peakshift.negotiation.coordinator.hub import Hub
+from peakshift.negotiation.hub import Hub
 from peakshift.negotiation.machine import COORDINATOR, Close, Peers
 from peakshift.negotiation.negotiator import Negotiator
 from peakshift.negotiation.wire.messages import Call, Estimate, Reply, Wave, decode

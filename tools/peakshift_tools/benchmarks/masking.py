@@ -6,7 +6,7 @@ import tracemalloc
 
 from peakshift.negotiation.machine import COORDINATOR
 from peakshift.negotiation.masking.keys import Keyring
-from peakshift.negotiation.masking.partners import Roll, tag_of
+from peakshift.negotiation.masking.partners import MaskingRing, tag_of
 from peakshift.site.terms import Rules
 from peakshift.study.scenario import Scenario, parse_scenario
 from peakshift_tools.benchmarks.measure import Figure
@@ -75,7 +75,7 @@ def _large_street_mib() -> float:
     tracemalloc.start()
     keyring = Keyring("h0")
     keyring.secrets(cards)
-    Roll((tag_of(card.home) for card in cards), HOMES)
+    MaskingRing((tag_of(card.home) for card in cards), HOMES)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak / 2**20

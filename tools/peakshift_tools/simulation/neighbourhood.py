@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection
 from functools import partial
 from random import Random
 
-from peakshift.negotiation.coordinator.hub import Hub
+from peakshift.negotiation.hub import Hub
 from peakshift.negotiation.machine import COORDINATOR, DEFAULT_TIMING, Agreement, Machine, Timing
 from peakshift.negotiation.masking.keys import Keyring
 from peakshift.negotiation.memory import Memory

@@ -141,7 +141,7 @@ class SimulatedNegotiation:
         street, network, timing = self._street, self._network, self._street.timing
         longest_wait_s = 2 * (timing.dead_s + timing.grace_s)
         # A check takes a few crossings of the graph, during which nobody steps.
-        patience_s = 20 * longest_wait_s + 8 * len(self._rows) * self._faults.delay_s
+        timeout_s = 20 * longest_wait_s + 8 * len(self._rows) * self._faults.delay_s
         most_steps = 4 * len(self._rows) * (self._setup.rules.max_rounds + 100) * (1 + self._faults.crashes)
         while not network.run(network.now + max(0.01, self._faults.delay_s), self._agreed):
             if progress is not None and street.agents:
@@ -152,7 +152,7 @@ class SimulatedNegotiation:
                 for name in list(self._steps_to_crash):
                     self._schedule_crash(name)
             idle_s = network.now - self._active_at
-            most_idle_s = longest_wait_s if street.at_rest() else patience_s
+            most_idle_s = longest_wait_s if street.at_rest() else timeout_s
             stuck = idle_s > most_idle_s or self._step_count > most_steps
             if stuck and len(street.agents) == len(self._rows):
                 break

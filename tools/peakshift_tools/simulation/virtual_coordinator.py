@@ -6,7 +6,7 @@ from random import Random
 from peakshift.allocation.watch import StreetWatch
 from peakshift.home.core.host_core import Host, HostCore
 from peakshift.home.core.prices import FetchedQuotes
-from peakshift.negotiation.coordinator.hub import Hub
+from peakshift.negotiation.hub import Hub
 from peakshift.negotiation.machine import COORDINATOR, Machine, Timing
 from peakshift.site.calendar import Calendar
 from peakshift_tools.simulation.network import VirtualNetwork

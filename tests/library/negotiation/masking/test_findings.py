@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from peakshift.negotiation.masking.findings import FindingWords
-from peakshift.negotiation.masking.partners import Roll, reach, tag_of
+from peakshift.negotiation.masking.partners import MaskingRing, reach, tag_of
 from peakshift.negotiation.stopping import worst
 from peakshift.negotiation.wire.messages import MAX_GAP, Finding
 from peakshift.site.terms import Rules
@@ -40,15 +40,15 @@ def test_the_sum_gives_the_worst_finding_rounded_up_and_decides_as_that_would(ai
 @pytest.mark.parametrize("size", [3, 12, 90, 1000])
 def test_partners_are_mutual_grow_like_log_n_and_hold_the_ring_together(size):
     tags = [tag_of(f"h{n}") for n in range(size)]
-    roll = Roll(tags, size)
-    graph = nx.DiGraph({tag: roll.partners(tag) for tag in tags})
+    ring = MaskingRing(tags, size)
+    graph = nx.DiGraph({tag: ring.partners(tag) for tag in tags})
     assert all(graph.has_edge(other, one) for one, other in graph.edges)
     assert {degree for _, degree in graph.out_degree} == {min(2 * reach(size), size - 1)}
-    graph.remove_nodes_from(roll.partners(tags[0])[1:])
+    graph.remove_nodes_from(ring.partners(tags[0])[1:])
     assert nx.is_strongly_connected(graph)
 
 
 def test_leaving_a_home_off_the_list_seats_all_anew():
     tags = [tag_of(f"h{n}") for n in range(1000)]
-    before, after = (set(Roll(listed, 1000).partners(tags[0])) for listed in (tags, tags[:-1]))
+    before, after = (set(MaskingRing(listed, 1000).partners(tags[0])) for listed in (tags, tags[:-1]))
     assert len(before & after) <= 3

@@ -9,9 +9,9 @@ import pytest
 from msgspec import structs
 
 from peakshift.errors import InputError
-from peakshift.negotiation.coordinator.hub import Hub
+from peakshift.negotiation.hub import Hub
 from peakshift.negotiation.machine import COORDINATOR
-from peakshift.negotiation.masking.partners import Roll, tag_of
+from peakshift.negotiation.masking.partners import MaskingRing, tag_of
 from peakshift.negotiation.wire.codec import pack_vector
 from peakshift.negotiation.wire.messages import (
     Begin,
@@ -206,8 +206,8 @@ def test_a_replayed_session_is_refused():
 
 def test_a_sum_over_too_few_homes_is_refused():
     def only_two(partners):
-        roll = Roll([tag_of("h0"), tag_of(partners.cards[0].home)], 5)
-        return structs.replace(partners, roll=roll.packed, cards=partners.cards[:1])
+        ring = MaskingRing([tag_of("h0"), tag_of(partners.cards[0].home)], 5)
+        return structs.replace(partners, roster=ring.packed, cards=partners.cards[:1])
 
     street = street_of(cars(5), private=True)
     tamper(street, on_partners(only_two))
@@ -219,9 +219,9 @@ def test_a_sum_over_too_few_homes_is_refused():
     [
         (lambda it: structs.replace(it, cards=it.cards[1:]), "other partners"),
         (lambda it: structs.replace(it, cards=it.cards[:1] * 4), "other partners"),
-        (lambda it: structs.replace(it, roll=it.roll.replace(tag_of("h0"), b"")), "other partners"),
-        (lambda it: structs.replace(it, roll=it.roll[:8] * 5), "repeats one"),
-        (lambda it: structs.replace(it, roll=it.roll[:-1]), "cut short"),
+        (lambda it: structs.replace(it, roster=it.roster.replace(tag_of("h0"), b"")), "other partners"),
+        (lambda it: structs.replace(it, roster=it.roster[:8] * 5), "repeats one"),
+        (lambda it: structs.replace(it, roster=it.roster[:-1]), "cut short"),
         (
             lambda it: structs.replace(it, cards=tuple(structs.replace(c, key=bytes(32)) for c in it.cards)),
             "hides nothing",

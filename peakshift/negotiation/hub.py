@@ -8,7 +8,7 @@ from random import Random
 from peakshift.model.game import Checkpoint
 from peakshift.negotiation.coordinator.session import Session
 from peakshift.negotiation.links.channel import Channel
-from peakshift.negotiation.links.deadlines import Deadlines, is_past_gathering
+from peakshift.negotiation.links.deadlines import Deadlines, is_past_debounce
 from peakshift.negotiation.links.endpoint import Endpoint
 from peakshift.negotiation.machine import COORDINATOR, DEFAULT_TIMING, Agreement, Close, State, Status, Timing
 from peakshift.negotiation.masking.keys import Keyring
@@ -169,11 +169,11 @@ class Hub(Endpoint):
         """The home waits for a new session."""
         if self._stage is _Stage.WAITING:
             return
-        interrupts = self._session is not None and is_past_gathering(self._now - self._begun_at, self._timing)
+        interrupts = self._session is not None and is_past_debounce(self._now - self._begun_at, self._timing)
         self._restart()
         if interrupts:
             channel = self._channels[peer]
-            channel.note_upset("it keeps breaking negotiations off", self._now)
+            channel.note_disruption("it keeps breaking negotiations off", self._now)
             if channel.token is None:
                 self._link_down(peer)
 
