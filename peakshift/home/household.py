@@ -9,7 +9,6 @@ from peakshift.clock.trust import EARLIEST_S, JUMP_S, LATEST_S, ClockTrust, Mome
 from peakshift.errors import InputError
 from peakshift.home.config import HomeConfig
 from peakshift.home.devices import daily
-from peakshift.home.devices.responses import response_of
 from peakshift.home.forecasting.weather import take_forecast
 from peakshift.home.inputs.granting import grant
 from peakshift.home.inputs.readings import DeviceReading, Forecast, HomeReading
@@ -307,13 +306,11 @@ class Household:
         self.state.ledger.fit_schedules_to_jobs(self.usual)
 
     def _make_up_for(self, missed_kwh: dict[str, float]) -> None:
-        """A battery has no job: whatever it missed is in its level."""
-        ledger = self.state.ledger
-        kinds = [response_of(each, ledger) for each in self.usual.devices if each.name in missed_kwh]
-        if kinds := [kind for kind in kinds if not kind.follows_meter]:
-            self.missed_kwh += sum(missed_kwh[kind.name] for kind in kinds)
-            self._delay_s += max(missed_kwh[kind.name] / kind.most_kw * 3600 for kind in kinds)
-            ledger.note_delay(self._delay_s)
+        devices = [daily(each) for each in self.usual.devices if each.name in missed_kwh]
+        if rates_kw := {each.name: kw for each in devices if (kw := each.catch_up_kw)}:
+            self.missed_kwh += sum(missed_kwh[name] for name in rates_kw)
+            self._delay_s += max(missed_kwh[name] / kw * 3600 for name, kw in rates_kw.items())
+            self.state.ledger.note_delay(self._delay_s)
             self.fit_schedules()
 
     def _has_new_horizon(self, seen_s: float) -> bool:

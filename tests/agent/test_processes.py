@@ -155,4 +155,8 @@ print(*sys.modules)
     imported = set(subprocess.run(command, check=True, capture_output=True, text=True).stdout.split())
     assert "aiohttp" in imported
     assert not imported & {"cryptography", "networkx", "rich", "scipy", "matplotlib", "aiomqtt", "openpyxl"}
-    assert not imported & {"peakshift.allocation.watch", "peakshift_service.fetching"}
+    assert not imported & {
+        "peakshift.allocation.watch",
+        "peakshift.home.control",
+        "peakshift_service.fetching",
+    }

@@ -61,9 +61,6 @@ class LiveLoop:
         """What the home may draw once its agent is dead. None if the street has no limit."""
         return self.watch.share_at(self._household.now.wall_s, lasting=True) if self.watch else None
 
-    def with_margins(self, terms: Terms) -> Terms:
-        return self.watch.with_margins(terms, self._at_s) if self.watch else terms
-
     def reconfigure(self, home_config: HomeConfig, timing: Timing, book: StreetBook | None = None) -> None:
         if home_config.calendar.contract is None:
             self.watch = None

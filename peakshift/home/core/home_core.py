@@ -27,7 +27,6 @@ from peakshift.allocation.view import LimitView
 from peakshift.clock.debounce import Debounce
 from peakshift.clock.trust import Moment
 from peakshift.home.config import HomeConfig
-from peakshift.home.control.live_loop import LiveLoop
 from peakshift.home.core.commands import (
     Announce,
     Archive,
@@ -59,6 +58,7 @@ from peakshift.vectors import Vector
 
 if TYPE_CHECKING:
     from peakshift.allocation.watch import StreetWatch
+    from peakshift.home.control.live_loop import LiveLoop
 
 LEAD_S = 60.0
 """The time allowed for a negotiation. The old plan stays in force that long, and the new one knows it."""
@@ -117,7 +117,7 @@ class HomeCore:
         self.stage = Stage.NO_OFFER
         self.offer: Offer | None = None
         """The latest one."""
-        self._live = LiveLoop(self.household, settings.timing, stored)
+        self._live = self._new_live_loop(stored)
         self._negotiations = Negotiations(
             memory, rng, on_step, keyring or Keyring(settings.home_config.id, rng)
         )
@@ -135,7 +135,7 @@ class HomeCore:
     @property
     def watch(self) -> "StreetWatch | None":
         """None for a street without a contract."""
-        return self._live.watch
+        return self._live.watch if self._live else None
 
     @property
     def deadline(self) -> float:
@@ -145,7 +145,7 @@ class HomeCore:
             return now.steady_s + _CLOCK_RETRY_S
         if self.stage is Stage.NO_OFFER:
             return now.steady_s
-        event_s = min(self.household.next_event_s, self._live.steering.due_s)
+        event_s = min(self.household.next_event_s, self._live.steering.due_s if self._live else math.inf)
         if self._replan_at_s > now.wall_s:
             event_s = min(event_s, self._replan_at_s)
         # A hair late, so that rounding between the two clocks cannot wake it just too early.
@@ -155,12 +155,12 @@ class HomeCore:
 
     @property
     def warnings(self) -> list[str]:
-        return [*self.household.warnings, *self._live.warnings]
+        return [*self.household.warnings, *(self._live.warnings if self._live else ())]
 
     @property
     def setpoints(self) -> dict[str, Setpoint]:
         """By device, as of the latest step. A run starts only once its start is on disk."""
-        setpoints = self._live.steering.setpoints
+        setpoints = self._live.steering.setpoints if self._live else {}
         return setpoints | {
             name: replace(setpoints[name], power_kw=0.0, reason="saving_start")
             for name in self._saves.held_back
@@ -174,7 +174,7 @@ class HomeCore:
             self._basis, setpoints, replanning=self._changes.waiting or not self._has_outcome
         )
         devices = view.devices
-        if setpoints and self._live.lasting_share:
+        if setpoints and self._live and self._live.lasting_share:
             # An appliance shows none: its zero forbids a start, and must not be taken to cut a run short.
             devices = [
                 each if "run" in each.wishes else replace(each, fallback_kw=setpoints[each.name].fallback_kw)
@@ -184,7 +184,7 @@ class HomeCore:
         return replace(view, devices=devices, warnings=warnings, limit=self.limit_view())
 
     def limit_view(self) -> LimitView | None:
-        return self._live.view()
+        return self._live.view() if self._live else None
 
     def open_days(self) -> list[DayRecord]:
         return self.household.open_days(self._basis)
@@ -198,15 +198,17 @@ class HomeCore:
         if self.watch and moment.steady_s >= self.watch.deadline:
             commands.append(Announce(self.watch.tick(moment)))
         self._pass_time(moment)
-        if self._live.take_replan():
+        live = self._live
+        if live and live.take_replan():
             self._changes.touch(moment.steady_s)
         if self.stage is not Stage.AWAITING_CLOCK:
             self._watch_negotiator(moment)
             changes_due = moment.steady_s >= self._changes.due_s and not self._holds_changes(moment)
             replan_due = changes_due or moment.wall_s >= self._replan_at_s
-            if self.stage is Stage.NO_OFFER or replan_due or self._live.has_late_statistics:
+            if self.stage is Stage.NO_OFFER or replan_due or (live and live.has_late_statistics):
                 commands.append(self._negotiate(moment))
-        self._live.steer(moment, overdue=self.stage is Stage.OVERDUE)
+        if live:
+            live.steer(moment, overdue=self.stage is Stage.OVERDUE)
         return commands + self._storing(moment)
 
     def wish(self, wish: Wish, moment: Moment) -> list[Command]:
@@ -240,8 +242,11 @@ class HomeCore:
         """Take a changed file. What has happened stays."""
         self.settings = settings
         self.market = self.market.reconfigure(settings.home_config.calendar)
-        self._live.reconfigure(settings.home_config, settings.timing)
         self.household.reconfigure(settings.home_config, settings.trust_clock)
+        if self._live:
+            self._live.reconfigure(settings.home_config, settings.timing)
+        else:
+            self._live = self._new_live_loop(None)
         self.stage = Stage.NO_OFFER
         return self.step(moment)
 
@@ -282,7 +287,20 @@ class HomeCore:
         )
 
     def _terms(self) -> Terms:
-        return self._live.with_margins(self.market.terms_at(self.household.state.ledger.at_s))
+        at_s = self.household.state.ledger.at_s
+        terms = self.market.terms_at(at_s)
+        return self.watch.with_margins(terms, at_s) if self.watch else terms
+
+    def _new_live_loop(self, stored: HouseholdState | None) -> "LiveLoop | None":
+        """None for a home with nothing to steer and no limit to watch, which is spared the imports."""
+        config = self.settings.home_config
+        if not (
+            config.pattern.devices or config.calendar.contract or config.pattern.import_limit_kw < math.inf
+        ):
+            return None
+        from peakshift.home.control.live_loop import LiveLoop
+
+        return LiveLoop(self.household, self.settings.timing, stored)
 
     def _pass_time(self, moment: Moment) -> None:
         self._meet(self.household.pass_time(moment), moment)
@@ -329,12 +347,14 @@ class HomeCore:
 
     def _negotiate(self, moment: Moment) -> Command:
         settings = self.settings
-        self._live.before_offer()
+        if self._live:
+            self._live.before_offer()
         self.offer = self.household.make_offer(self._lead_s)
         at_s = self.household.state.ledger.at_s
         self.market.move_to(at_s)
         terms = self._terms()
-        self._live.offered(moment)
+        if self._live:
+            self._live.offered(moment)
         self._enter(Stage.NEGOTIATING, moment)
         # A street with a contract has new margins at each replan, so none can be skipped.
         self._replan_at_s = settings.home_config.calendar.next_replan_s(
@@ -353,7 +373,8 @@ class HomeCore:
         household, terms, plan = self.household, negotiator.terms, negotiator.plan
         estimated = self.market.estimated(terms.grid)
         outlook = make_outlook(plan, offer, terms, agreement, basis, estimated, moment.wall_s)
-        self._live.agreed(terms, agreement, outlook, moment)
+        if self._live:
+            self._live.agreed(terms, agreement, outlook, moment)
         if not household.state.in_use:
             self.offer = household.follow_whole(plan, outlook)
             return

@@ -89,6 +89,11 @@ class DailyDevice(ABC, Generic[Model]):
         self.device = device
         self.name = device.name
 
+    @property
+    def catch_up_kw(self) -> float | None:
+        """The power at which it makes up for being held back. None if it need not, or cannot be."""
+        return None
+
     @classmethod
     def read_dated(cls, fields: Fields, grid: TimeGrid) -> Device:
         """Its table in an agent's file with a fixed horizon."""

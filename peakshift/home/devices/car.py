@@ -65,6 +65,10 @@ class DailyCar(JobDevice[Car]):
         return self.device.energy_kwh
 
     @property
+    def catch_up_kw(self) -> float:
+        return self.device.max_kw
+
+    @property
     def period(self) -> Period:
         return self.device.arrive, self.device.depart
 

@@ -15,7 +15,7 @@ from peakshift.grid import TimeGrid
 from peakshift.home.devices.base import DeviceOffer, Shortfall, Situation, grid_time, switch_of
 from peakshift.home.devices.store import StoreDevice
 from peakshift.home.records.entries import Job, Records
-from peakshift.home.records.readings import Reading, names_unit
+from peakshift.home.records.readings import REPLAN_OUTDOOR_C, Reading, names_unit
 from peakshift.home.records.view import DeviceDetails
 from peakshift.home.records.words import about
 from peakshift.model.devices import Thermal
@@ -25,7 +25,6 @@ from peakshift.vectors import Vector
 
 # How far things may drift from what the plan assumed before the neighbours are asked again.
 _REPLAN_INDOOR_C = 0.5
-_REPLAN_OUTDOOR_C = 3.0
 
 _HOTTEST_ROOM_C = 50.0
 """Beyond this, a room's number without a unit is more likely in degrees Fahrenheit."""
@@ -62,6 +61,10 @@ class DailyThermal(StoreDevice[Thermal]):
     @property
     def is_room(self) -> bool:
         return bool(self.device.max_c.max() < _HOTTEST_ROOM_C)
+
+    @property
+    def catch_up_kw(self) -> float:
+        return self.device.max_kw
 
     @property
     def initial_level(self) -> float:
@@ -228,7 +231,7 @@ class DailyThermal(StoreDevice[Thermal]):
             return self._correct_level(ledger, reading.number) / _REPLAN_INDOOR_C
         if before.is_stale(ledger.at_s):
             return math.inf
-        return (reading.number - before.number) / _REPLAN_OUTDOOR_C
+        return (reading.number - before.number) / REPLAN_OUTDOOR_C
 
     def _is_stuck(self, reading: Reading, ledger: Records, calendar: Calendar) -> bool:
         """Whether a repeated value has sat through hours that should have moved it far."""

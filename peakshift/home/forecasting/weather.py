@@ -16,7 +16,7 @@ from peakshift.clock.wall import DAY_S, HOUR_S
 from peakshift.errors import InputError, shown
 from peakshift.fields import Fields
 from peakshift.grid import TimeGrid
-from peakshift.home.records.readings import names_unit, read_value
+from peakshift.home.records.readings import REPLAN_OUTDOOR_C, names_unit, read_value
 from peakshift.home.records.usage import CELL_S, Usage
 from peakshift.vectors import Vector
 
@@ -40,7 +40,6 @@ _LONGEST_NIGHT_S = DAY_S
 
 _REPLAN_SOLAR_SHARE = 0.2
 _REPLAN_SOLAR_KWH = 1.0
-_REPLAN_OUTDOOR_C = 3.0
 _MOST_CORRECTION = 3.0
 
 
@@ -142,7 +141,7 @@ def take_forecast(usage: Usage, name: str, series: Series, now_s: float) -> bool
     is_first = len(changes) < len(next_day) / 2
     kept.update(news)
     if name == OUTDOOR_FORECAST:
-        return is_first or max(changes, default=0.0) >= _REPLAN_OUTDOOR_C
+        return is_first or max(changes, default=0.0) >= REPLAN_OUTDOOR_C
     notable_kw = _REPLAN_SOLAR_SHARE * sum(news[cell] for cell in next_day)
     return is_first or sum(changes) > max(notable_kw, _REPLAN_SOLAR_KWH * HOUR_S / CELL_S)
 

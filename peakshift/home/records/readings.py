@@ -15,6 +15,8 @@ HOME_READINGS = ("load_kw", "meter_kw", "meter_kwh", "solar_kw")
 FRESH_S = 2 * 3600.0
 """A measurement older than this is stale. A switch is reported only when it changes, so it does not age."""
 _RESTING_S = 24 * 3600.0
+REPLAN_OUTDOOR_C = 3.0
+"""A measured or forecast outdoor temperature that moves this far is worth a new plan."""
 
 
 @dataclass(frozen=True)

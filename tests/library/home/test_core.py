@@ -74,3 +74,13 @@ def test_a_price_is_one_event_that_is_shared_answered_and_planned_on():
     assert fetching.take_prices(HeardPrices("peer", empty), after(2)) == [SharePrices("peer")]
     assert SharePrices() in hearing.take_prices(HeardPrices("peer", fetching.market.bulletin()), after(2))
     assert any(isinstance(command, Attach) for command in hearing.step(after(60)))
+
+
+def test_a_plain_home_that_is_given_a_device_begins_to_steer_it():
+    core = core_of()
+    core.step(after(0))
+    assert core.setpoints == {}
+    core.reconfigure(core_of(CAR).settings, after(1))
+    core.negotiator.tick(1)
+    core.step(after(1))
+    assert core.setpoints["car"].power_kw is not None
