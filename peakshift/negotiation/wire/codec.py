@@ -1,6 +1,6 @@
 """Bytes on the wire: msgpack, and vectors as raw little-endian doubles."""
 
-import msgpack
+import msgspec
 import numpy as np
 
 from peakshift.errors import PeerError
@@ -15,8 +15,7 @@ _DOUBLES = np.dtype("<f8")
 
 
 def pack(message: object) -> bytes:
-    data: bytes = msgpack.packb(message)
-    return data
+    return msgspec.msgpack.encode(message, enc_hook=lambda number: number.item())  # NumPy's numbers
 
 
 def pack_vector(vector: Vector) -> bytes:
