@@ -12,15 +12,15 @@ from typing import Generic, Self, TypeVar
 from aiohttp import web
 
 from peakshift.allocation.view import LimitView
+from peakshift.clock.trust import EARLIEST_S
 from peakshift.negotiation.machine import LinkStatus, Machine
 from peakshift.negotiation.wire.greeting import (
     MAP_MARKS,
-    MAX_BULLETIN_BYTES,
     Bulletin,
     read_bulletin,
     read_changed_settings,
 )
-from peakshift.negotiation.wire.messages import BYE_PREFIX
+from peakshift.negotiation.wire.messages import BYE_PREFIX, max_message_bytes
 from peakshift.negotiation.wire.settings import settings_of
 from peakshift.site.terms import Terms
 from peakshift_service.configuration.includes import Settings
@@ -172,7 +172,8 @@ class Node(ABC, Generic[Config, OwnMachine]):
 
     def _follow_roster(self) -> None:
         calendar = self.config.community.calendar
-        frame_bytes = MAX_BULLETIN_BYTES
+        # A clock change adds an hour to a horizon of two days or more.
+        frame_bytes = max_message_bytes(calendar.terms_at(EARLIEST_S)) * 49 // 48
         self.links.follow(replace(self._roster(), settings=settings_of(calendar), frame_bytes=frame_bytes))
 
     async def stop(self) -> None:

@@ -7,6 +7,7 @@ import sys
 from contextlib import suppress
 from random import Random
 from socket import SHUT_RDWR, SHUT_WR
+from types import SimpleNamespace
 
 import aiohttp
 import msgpack
@@ -16,10 +17,11 @@ from aiohttp import web
 
 from peakshift.errors import PeerError
 from peakshift.negotiation.wire.greeting import MAX_BULLETIN_BYTES, Bulletin, Greeting, read_greeting
-from peakshift.negotiation.wire.messages import Call, Data, decode, encode
+from peakshift.negotiation.wire.messages import Call, Data, decode, encode, max_message_bytes
 from peakshift_service.links import listener, peer_socket
 from peakshift_service.links.addresses import Address
 from peakshift_service.links.dialling import LONGEST_DELAY_S, probe, redial_delays
+from peakshift_service.links.driver import Driver
 from peakshift_service.links.listener import bind
 from peakshift_service.links.peer_socket import CloseCode, PeerSocket
 from peakshift_tools.membership.authority import Authority
@@ -190,7 +192,7 @@ BAD_MESSAGES = {
     "not msgpack": b"\xc1",
     "deep": b"\x91" * 5000 + b"\x01",
     "wrong shape": msgpack.packb([1, 2]),
-    "too large": b"\x91" * (MAX_BULLETIN_BYTES + 1),
+    "too large": b"\x91" * (2 * MAX_BULLETIN_BYTES),
     "second greeting": Greeting("home-002", "home-001").encode(),
     "settings of the wrong shape": Bulletin({"settings": {"size": {}}}).encode(),
     "bulletin with NaN": Bulletin({"price": float("nan")}).encode(),
@@ -248,6 +250,32 @@ async def test_what_a_slow_peer_has_not_read_is_bounded_and_its_link_recovers(ma
             count += message == data
             agent.links.send(other, b"caught up")
     assert 0 < count < 500  # the queue, and what the kernel holds
+
+
+async def test_sockets_grow_with_the_streets_rows_of_prices_and_stay_bounded(make_street, monkeypatch):
+    street = make_street(2)
+    agents = await street.start_all()
+    await street.agreed()
+    wired = SimpleNamespace(rows=100, grid=SimpleNamespace(slots=192))
+    largest, heard = b"x" * max_message_bytes(wired), []
+    assert len(largest) > 100 * 192 * 8 * 5
+    monkeypatch.setattr("peakshift_service.node.max_message_bytes", lambda _: len(largest))
+    monkeypatch.setattr(Driver, "receive", lambda _, peer, data, now: heard.append((peer, len(data))))
+    for agent in agents:
+        agent._follow_roster()
+    for sender, receiver in (agents, agents[::-1]):
+
+        def has_crossed(sender=sender, receiver=receiver):
+            sender.links.send(receiver.id, largest)
+            return (sender.id, len(largest)) in heard
+
+        await until(has_crossed)
+    await street.stop(agents[1].id)
+    async with street.posing_as(agents[1].id, agents[0].id) as ws:
+        with suppress(OSError):
+            await ws.send_bytes(2 * largest)
+        await until(lambda: not agents[0].links.connected)
+    assert max(size for _, size in heard) == len(largest)
 
 
 async def test_a_peer_that_never_reads_cannot_hold_up_a_stop(make_street):
