@@ -45,7 +45,7 @@ _OBSERVERS = (
 
 
 class _Overheard:
-    """A simulated street, and every vector of kWh that has crossed each of its links."""
+    """A simulated street, and every plan, total and estimate that has crossed each of its links."""
 
     def __init__(self, rules: Rules, homes: int = HOMES) -> None:
         self.scenario = parse_scenario(car_street(homes))
@@ -67,6 +67,14 @@ class _Overheard:
     def load_kwh(self) -> Vector:
         load: Vector = np.sum([self.plan_kwh(home) for home in self.street.agents], axis=0)
         return load
+
+    def estimates_kwh(self, sender: str, peer: str) -> list[Vector]:
+        """Of the average load. ADMM's are prices, which the observer reads back along the tariff's slope."""
+        terms, load_kwh, sent = self.street.setup.terms, self.load_kwh(), self.vectors[sender, peer]
+        if terms.rules.method != "admm":
+            return sent
+        price, slope = terms.tariff.price_and_slope(load_kwh)
+        return [(load_kwh + (each - price) / slope) / terms.rules.size for each in sent]
 
     def _note(self, sender: str, send: Send) -> None:
         frame, slots = decode(send.data), self.scenario.grid.slots
@@ -114,7 +122,7 @@ def _clues(run: _Overheard, home: str, observer: str) -> Iterator[Vector]:
     """Of what the home sent, and of what a neighbour sent back: the first two, the last two and the mean."""
     directions = [(home, observer)] + [(observer, home)] * (observer != COORDINATOR)
     for direction in directions:
-        sent = run.vectors[direction]
+        sent = run.vectors[direction] if observer == COORDINATOR else run.estimates_kwh(*direction)
         yield from (sent[0], sent[:2][-1], sent[-2:][0], sent[-1], np.mean(sent, axis=0))
 
 
