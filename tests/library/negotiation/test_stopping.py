@@ -1,0 +1,47 @@
+import numpy as np
+import pytest
+
+from peakshift.negotiation.methods.curve import SupplyCurve
+from peakshift.negotiation.stopping import MOVES_BY_PRICE, MOVES_ON_A_SMOOTH_CURVE, Stage, StoppingRule
+from peakshift.negotiation.wire.messages import ChoiceOrder, End, Finding, Search
+from tests.helpers.chaos import cars, street_of
+
+RELAXED_FAR = Finding(0.1, True, None, 0)
+RELAXED_NEAR = Finding(1e-3, True, None, 0)
+WOULD_MOVE = Finding(0.0, False, 0.5, 1, 10.0)
+CONTENT = Finding(0.0, False, 0.0, 0)
+
+
+def decisions(document, findings):
+    """The stage after each finding, the search that it then asks for, and the decision."""
+    terms = street_of(document).setup.terms
+    rule = StoppingRule(terms.rules, SupplyCurve(terms), 0, may_move=True)
+    load_kwh = np.ones(terms.grid.slots)
+    for rounds, finding in enumerate(findings):
+        fit = rule.observe(load_kwh, terms.tariff.price(load_kwh), load_kwh, rounds)
+        decision = rule.decide(finding, fit, np.zeros(0), rounds, rounds)
+        yield rule.stage, rule.check(fit, rounds).search, decision
+
+
+def test_under_a_limit_it_relaxes_rounds_repairs_and_is_done():
+    document = cars(3) | {"tariff": {"c": 0.2}, "supply": {"limit_kw": 9}}
+    findings = [RELAXED_FAR, RELAXED_NEAR, *[WOULD_MOVE] * MOVES_BY_PRICE, RELAXED_NEAR, CONTENT]
+    stages, searches, (*orders, end) = zip(*decisions(document, findings), strict=True)
+    assert stages == (Stage.RELAX, *[Stage.ROUND] * MOVES_BY_PRICE, Stage.REPAIR, Stage.REPAIR, Stage.DONE)
+    assert [each.order.name for each in orders] == ["CONTINUE", "ROUND", *["MOVE"] * MOVES_BY_PRICE, "ROUND"]
+    assert (searches[1], searches[-2]) == (Search.BY_PRICE, Search.WITHIN_ROOM)
+    assert end.converged
+
+
+def test_without_a_contract_nothing_is_repaired_and_the_moves_are_bounded():
+    findings = [RELAXED_NEAR, *[WOULD_MOVE] * (MOVES_ON_A_SMOOTH_CURVE + 1)]
+    stages, _, (_, *moves, end) = zip(*decisions(cars(3), findings), strict=True)
+    assert set(stages) == {Stage.ROUND, Stage.DONE}
+    assert {each.order for each in moves} == {ChoiceOrder.MOVE}
+    assert (end.converged, end.choice_gap) == (True, 0.5)
+
+
+@pytest.mark.parametrize("gap", [0.0, 1e-5])
+def test_relaxed_plans_never_end_it(gap):
+    [(_, _, decision)] = decisions(cars(3), [Finding(gap, True, None, 0)])
+    assert not isinstance(decision, End) and not decision.keep
