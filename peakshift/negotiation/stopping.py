@@ -21,7 +21,7 @@ from peakshift.negotiation.wire.messages import (
     LEAST_TURN_BID,
     MAX_COUNT,
     MAX_GAP,
-    Check,
+    CheckRequest,
     ChoiceOrder,
     Decision,
     End,
@@ -50,7 +50,7 @@ _NEARLY = 4.0
 """Within this many times each tolerance, the price is good enough to round choices by."""
 
 
-class Stage(Enum):
+class StoppingStage(Enum):
     RELAX = auto()
     """On/off choices are relaxed, as if half a wash could run now and half later."""
     ROUND = auto()
@@ -104,12 +104,12 @@ class StoppingRule:
     """
 
     def __init__(self, rules: Rules, curve: SupplyCurve, rounds: int, *, may_move: bool) -> None:
-        self.stage = Stage.RELAX
+        self.stage = StoppingStage.RELAX
         self.step_size = StepSize(curve, rounds)
         self._rules = rules
         self._curve = curve
         self._may_move = self._relax_is_due = may_move
-        self._held_stage = Stage.ROUND
+        self._held_stage = StoppingStage.ROUND
         self._best = (math.inf, math.inf)
         """The excess and the gap of the plans kept."""
         self._best_totals = b""
@@ -133,7 +133,7 @@ class StoppingRule:
     def wants_check(self, fit: Fit, rounds: int) -> bool:
         """A check costs each home as much as a round, so it waits until the load alone looks right."""
         return (
-            self._fits(fit, _NEARLY if self.stage is Stage.RELAX else 1.0)
+            self._fits(fit, _NEARLY if self.stage is StoppingStage.RELAX else 1.0)
             or self._is_blocked(fit, rounds)
             or rounds >= min(self._rules.max_rounds, self._checked_at + max(10, rounds // 4))
         )
@@ -143,11 +143,11 @@ class StoppingRule:
         wait = 4 + min((rounds - self._ordered_at) // 12, 12)
         return max(0, min(wait, self._rules.max_rounds - rounds))
 
-    def check(self, fit: Fit, rounds: int) -> Check:
+    def check(self, fit: Fit, rounds: int) -> CheckRequest:
         search = Search.NONE
         if self._is_blocked(fit, rounds) or self._fits(fit):
-            search = Search.WITHIN_ROOM if self._held_stage is Stage.REPAIR else Search.BY_PRICE
-        return Check(pack_vector(fit.surcharge), search)
+            search = Search.WITHIN_ROOM if self._held_stage is StoppingStage.REPAIR else Search.BY_PRICE
+        return CheckRequest(pack_vector(fit.surcharge), search)
 
     def decide(
         self, finding: Finding, fit: Fit, totals_kwh: Vector, rounds: int, reported_rounds: float
@@ -162,8 +162,12 @@ class StoppingRule:
         if is_best:
             self._best = score
             self._best_totals = pack_vector(totals_kwh)
-        self.stage = Stage.RELAX if finding.relaxed else self._held_stage
-        step = {Stage.RELAX: self._relax, Stage.ROUND: self._round, Stage.REPAIR: self._repair}[self.stage]
+        self.stage = StoppingStage.RELAX if finding.relaxed else self._held_stage
+        step = {
+            StoppingStage.RELAX: self._relax,
+            StoppingStage.ROUND: self._round,
+            StoppingStage.REPAIR: self._repair,
+        }[self.stage]
         outcome = _Outcome(finding, fit, rounds, reported_rounds, is_best, is_last)
         return step(outcome) or self._done(outcome, totals_kwh) or self._continue(outcome)
 
@@ -182,16 +186,16 @@ class StoppingRule:
         if outcome.is_last:
             return None
         if outcome.rounds == self._first_round and self._may_move:
-            self.stage = Stage.RELAX  # these plans are from before, and the first step relaxes them
+            self.stage = StoppingStage.RELAX  # these plans are from before, and the first step relaxes them
             if finding.bidders:
                 return Decision(finding.gap, outcome.is_best)
         if finding.bidders and (excess or self._pays_to_move(outcome)):
             order = self._order(outcome, ChoiceOrder.MOVE, self._chance_by_price(finding))
             if self._moves >= MOVES_BY_PRICE and not self._curve.is_smooth:
-                self.stage = self._held_stage = Stage.REPAIR
+                self.stage = self._held_stage = StoppingStage.REPAIR
             return order
         if excess and self._is_settled(outcome):  # no overload counts as unavoidable before a repair
-            self._held_stage = Stage.REPAIR
+            self._held_stage = StoppingStage.REPAIR
             return Decision(finding.gap, outcome.is_best)
         return None
 
@@ -215,7 +219,7 @@ class StoppingRule:
         is_settled = self._is_settled(outcome)
         if not (is_settled or outcome.is_last):
             return None
-        self.stage = Stage.DONE
+        self.stage = StoppingStage.DONE
         if is_settled and (not excess or self._best[0] or outcome.is_best):
             return End(not excess, True, finding.gap, finding.choice_gap, rounds, pack_vector(totals_kwh))
         return End(False, outcome.is_best, self._best[1], None, rounds, self._best_totals)
@@ -248,7 +252,7 @@ class StoppingRule:
     def _is_blocked(self, fit: Fit, rounds: int) -> bool:
         """Whether held choices seem to keep the load over a limit, whatever the price."""
         return (
-            self.stage is not Stage.RELAX
+            self.stage is not StoppingStage.RELAX
             and fit.excess > 0
             and self.step_size.is_stalled
             and rounds >= max(self._ordered_at + (40 if self._choices_can_fit else 6), self._checked_at + 3)

@@ -14,7 +14,7 @@ from peakshift.errors import PeerError
 from peakshift.negotiation.masking import masks
 from peakshift.negotiation.mesh.exchange import Gossip, Participant, Rounds
 from peakshift.negotiation.mesh.root import Root
-from peakshift.negotiation.methods.base import Tuning
+from peakshift.negotiation.methods.base import StepSettings
 from peakshift.negotiation.stopping import worst
 from peakshift.negotiation.wire.bounds import Bounds
 from peakshift.negotiation.wire.messages import (
@@ -218,16 +218,16 @@ class Epoch:
         if verdict.rounds > rules.max_rounds:
             raise PeerError("asked for more rounds than the community allows")
         price = planner.curve.price(self._load_kwh, planner.surcharge)
-        tuning = Tuning(verdict.coupling, self._bounds.weight(verdict.scale), price, verdict.window)
+        settings = StepSettings(verdict.coupling, self._bounds.weight(verdict.scale), price, verdict.window)
         if verdict.relax:
             planner.relax()
         planner.follow(verdict.decision)
         self._tell_children(verdict)
         if self._check:
-            participant.method.retune(tuning)
+            participant.method.retune(settings)
         else:
             self.neighbours = self._links_in_use(spares=verdict.spares)
-            participant.method.start(self.neighbours, self._load_kwh / rules.size, tuning)
+            participant.method.start(self.neighbours, self._load_kwh / rules.size, settings)
         self._check += 1
         self._phase = _Phase.RUNNING
         self.exchange.run(self.neighbours, verdict.rounds, now)

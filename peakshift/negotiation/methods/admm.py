@@ -13,7 +13,7 @@ from random import Random
 
 import numpy as np
 
-from peakshift.negotiation.methods.base import Draft, Tuning
+from peakshift.negotiation.methods.base import Draft, StepSettings
 from peakshift.negotiation.methods.curve import SupplyCurve
 from peakshift.negotiation.methods.step_size import MAX_WINDOW
 from peakshift.site.terms import Terms
@@ -137,7 +137,7 @@ class NeighbourAdmm:
         """By link, `η·(y − π)`: the energy that flows over it, which means the same under any η."""
         return {name: self._link_weight * (link - self.price) for name, link in self._links.items()}
 
-    def start(self, neighbours: list[str], average_kwh: Vector, tuning: Tuning) -> None:
+    def start(self, neighbours: list[str], average_kwh: Vector, settings: StepSettings) -> None:
         known = self.duals()
         spread_kwh = NOISE * float(np.abs(average_kwh).mean())
         flows_kwh = {
@@ -145,20 +145,22 @@ class NeighbourAdmm:
             for name in neighbours
         }
         self._states.clear()
-        self.price = tuning.price
+        self.price = settings.price
         self._offered_kwh = self._size * average_kwh
-        self._lay_links(flows_kwh, -average_kwh, tuning)
+        self._lay_links(flows_kwh, -average_kwh, settings)
 
-    def retune(self, tuning: Tuning) -> None:
+    def retune(self, settings: StepSettings) -> None:
         """Go on from the mean of the states at the last `window` checks."""
         supplied_kwh = self._supply_weight * (self._supply_link - self.price)
         self._states.appendleft(np.array([self.price, supplied_kwh, *self.duals().values()]))
-        self.price, supplied_kwh, *flows_kwh = np.mean(list(self._states)[: tuning.window], axis=0)
-        self._lay_links(dict(zip(self._links, flows_kwh, strict=True)), supplied_kwh, tuning)
+        self.price, supplied_kwh, *flows_kwh = np.mean(list(self._states)[: settings.window], axis=0)
+        self._lay_links(dict(zip(self._links, flows_kwh, strict=True)), supplied_kwh, settings)
 
-    def _lay_links(self, flows_kwh: Mapping[str, Vector], supplied_kwh: Vector, tuning: Tuning) -> None:
-        self._link_weight = tuning.coupling / tuning.scale
-        self._supply_weight = SUPPLY_LINK / math.sqrt(self._size) / tuning.scale
+    def _lay_links(
+        self, flows_kwh: Mapping[str, Vector], supplied_kwh: Vector, settings: StepSettings
+    ) -> None:
+        self._link_weight = settings.coupling / settings.scale
+        self._supply_weight = SUPPLY_LINK / math.sqrt(self._size) / settings.scale
         self._links = {name: self.price + flow / self._link_weight for name, flow in flows_kwh.items()}
         self._supply_link = self.price + supplied_kwh / self._supply_weight
 

@@ -29,7 +29,7 @@ class TotalMethod(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Tuning:
+class StepSettings:
     """What a check hands a method among neighbours. Only ADMM uses more than the `coupling`."""
 
     coupling: float
@@ -49,10 +49,10 @@ class NeighbourMethod(Protocol):
     def price(self) -> Vector:
         """This home's estimate."""
 
-    def start(self, neighbours: list[str], average_kwh: Vector, tuning: Tuning) -> None:
+    def start(self, neighbours: list[str], average_kwh: Vector, settings: StepSettings) -> None:
         """Begin among these neighbours. Nothing is in flight, here or anywhere."""
 
-    def retune(self, tuning: Tuning) -> None: ...
+    def retune(self, settings: StepSettings) -> None: ...
 
     def message(self, neighbour: str) -> Vector: ...
 

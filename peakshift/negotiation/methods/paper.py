@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from peakshift.negotiation.methods.base import Draft, Tuning
+from peakshift.negotiation.methods.base import Draft, StepSettings
 from peakshift.site.tariff import Tariff
 from peakshift.site.terms import Terms
 from peakshift.vectors import Vector
@@ -83,12 +83,12 @@ class Averaging:
     def price(self) -> Vector:
         return self._terms.tariff.price(self._terms.rules.size * self.average_estimate)
 
-    def start(self, neighbours: list[str], average_kwh: Vector, tuning: Tuning) -> None:
+    def start(self, neighbours: list[str], average_kwh: Vector, settings: StepSettings) -> None:
         self._handed_kwh = np.zeros_like(average_kwh)
-        self._weight = tuning.coupling
+        self._weight = settings.coupling
 
-    def retune(self, tuning: Tuning) -> None:
-        self._weight = tuning.coupling
+    def retune(self, settings: StepSettings) -> None:
+        self._weight = settings.coupling
 
     def message(self, neighbour: str) -> Vector:
         return self.average_estimate

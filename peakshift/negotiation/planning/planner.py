@@ -16,7 +16,15 @@ from peakshift.negotiation.methods.curve import SupplyCurve
 from peakshift.negotiation.planning.bill import PricedBill, rounded_up
 from peakshift.negotiation.stopping import record
 from peakshift.negotiation.wire.bounds import Bounds
-from peakshift.negotiation.wire.messages import Check, ChoiceOrder, Decision, End, Finding, Search, TurnKind
+from peakshift.negotiation.wire.messages import (
+    CheckRequest,
+    ChoiceOrder,
+    Decision,
+    End,
+    Finding,
+    Search,
+    TurnKind,
+)
 from peakshift.site.terms import Mode, Terms
 from peakshift.vectors import Vector
 
@@ -135,7 +143,7 @@ class Planner:
         self._frozen = self.draft
         return self._frozen.told_kwh
 
-    def assess(self, load_kwh: Vector, check: Check, homes: int, rounds: int) -> Finding:
+    def assess(self, load_kwh: Vector, check: CheckRequest, homes: int, rounds: int) -> Finding:
         """What this home could gain on the frozen plans, which add up to this load. Raises `PeerError`."""
         plan, model, rules = self._frozen, self.model, self._terms.rules
         self.surcharge = self._bounds.surcharge(check.surcharge)

@@ -73,7 +73,7 @@ class Search(IntEnum):
     """Only those that lessen an overload while all other homes stay as they are."""
 
 
-class Check(Record, frozen=True):
+class CheckRequest(Record, frozen=True):
     """Asks for a finding at the tariff's price plus this."""
 
     surcharge: bytes
@@ -157,7 +157,7 @@ class Total(Record, frozen=True, tag=13):
     load: bytes
     homes: Homes
     rounds: Count
-    check: Check
+    check: CheckRequest
 
 
 class Gap(Record, frozen=True, tag=14):
@@ -216,7 +216,7 @@ class PriceUpdate(Record, frozen=True, tag=23):
     load: bytes
     homes: Homes
     decision: Decision | None
-    check: Check | None
+    check: CheckRequest | None
     relax: bool
     """Let go of all on/off choices before the step."""
     step: bool

@@ -2,7 +2,12 @@ import numpy as np
 import pytest
 
 from peakshift.negotiation.methods.curve import SupplyCurve
-from peakshift.negotiation.stopping import MOVES_BY_PRICE, MOVES_ON_A_SMOOTH_CURVE, Stage, StoppingRule
+from peakshift.negotiation.stopping import (
+    MOVES_BY_PRICE,
+    MOVES_ON_A_SMOOTH_CURVE,
+    StoppingRule,
+    StoppingStage,
+)
 from peakshift.negotiation.wire.messages import ChoiceOrder, End, Finding, Search
 from tests.helpers.chaos import cars, street_of
 
@@ -27,7 +32,13 @@ def test_under_a_limit_it_relaxes_rounds_repairs_and_is_done():
     document = cars(3) | {"tariff": {"c": 0.2}, "supply": {"limit_kw": 9}}
     findings = [RELAXED_FAR, RELAXED_NEAR, *[WOULD_MOVE] * MOVES_BY_PRICE, RELAXED_NEAR, CONTENT]
     stages, searches, (*orders, end) = zip(*decisions(document, findings), strict=True)
-    assert stages == (Stage.RELAX, *[Stage.ROUND] * MOVES_BY_PRICE, Stage.REPAIR, Stage.REPAIR, Stage.DONE)
+    assert stages == (
+        StoppingStage.RELAX,
+        *[StoppingStage.ROUND] * MOVES_BY_PRICE,
+        StoppingStage.REPAIR,
+        StoppingStage.REPAIR,
+        StoppingStage.DONE,
+    )
     assert [each.order.name for each in orders] == ["CONTINUE", "ROUND", *["MOVE"] * MOVES_BY_PRICE, "ROUND"]
     assert (searches[1], searches[-2]) == (Search.BY_PRICE, Search.WITHIN_ROOM)
     assert end.converged
@@ -36,7 +47,7 @@ def test_under_a_limit_it_relaxes_rounds_repairs_and_is_done():
 def test_without_a_contract_nothing_is_repaired_and_the_moves_are_bounded():
     findings = [RELAXED_NEAR, *[WOULD_MOVE] * (MOVES_ON_A_SMOOTH_CURVE + 1)]
     stages, _, (_, *moves, end) = zip(*decisions(cars(3), findings), strict=True)
-    assert set(stages) == {Stage.ROUND, Stage.DONE}
+    assert set(stages) == {StoppingStage.ROUND, StoppingStage.DONE}
     assert {each.order for each in moves} == {ChoiceOrder.MOVE}
     assert (end.converged, end.choice_gap) == (True, 0.5)
 

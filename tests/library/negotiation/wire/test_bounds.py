@@ -9,7 +9,7 @@ from peakshift.negotiation.masking.summands import Summands
 from peakshift.negotiation.wire.bounds import Bounds
 from peakshift.negotiation.wire.codec import MAX_MESSAGE_BYTES, pack_vector
 from peakshift.negotiation.wire.messages import (
-    Check,
+    CheckRequest,
     Data,
     Finding,
     MaskedReport,
@@ -41,7 +41,9 @@ def test_rows_of_prices_and_their_masked_reports_pass_the_codec(rows, slots, mon
     bounds, summands = Bounds(terms), Summands(terms)
     values = np.linspace(1, 2, rows * slots)
     data = pack_vector(values)
-    update = carried(PriceUpdate(data, 3, None, Check(data, Search.NONE), False, True, data, data), terms)
+    update = carried(
+        PriceUpdate(data, 3, None, CheckRequest(data, Search.NONE), False, True, data, data), terms
+    )
     for vector in (
         bounds.load(update.load),
         bounds.weight(update.weight),
