@@ -77,6 +77,12 @@ class Window:
                 yield min(opens_s, closes_s), closes_s
             day += ONE_DAY
 
+    def cover(self, grid: TimeGrid, zone: tzinfo) -> Vector:
+        """The share of each slot that lies in it."""
+        edges = edges_s(grid)
+        found = self.occurrences(edges[0], edges[-1], zone)
+        return sum((overlap_s(edges, *each) / np.diff(edges) for each in found), np.zeros(grid.slots))
+
 
 def read_window(fields: Fields, opens: str, closes: str) -> Window:
     return Window(read_clock(fields, opens), read_clock(fields, closes), _read_days(fields))

@@ -21,10 +21,26 @@ _ATTEMPTS: tuple[tuple[float, dict[str, float]], ...] = (
 )
 """Tolerances and settings, in the order tried. A later one is slower, and rarely needed."""
 
+_SETTINGS = {
+    "eps_rel": 1e-12,
+    # A limit that leaves one way through, as a cold room's does, stalls the default of 1e-10.
+    "reg_lower_limit": 1e-13,
+    "reg_finetune_lower_limit": 1e-15,
+}
+
 _SETUP_ITERATIONS = 10
 
 _MAX_NODES, _MAX_PIVOTS = 300, 10_000
 """Limits in steps and not in seconds, so that every machine finds the same plan."""
+
+
+def piqp_solver(settings: dict[str, float], **problem: object) -> Any:
+    """PIQP, set up for a problem that is scaled to about one."""
+    solver = importlib.import_module("piqp").SparseSolver()
+    for name, value in (_SETTINGS | settings).items():
+        setattr(solver.settings, name, value)
+    solver.setup(**problem)
+    return solver
 
 
 class QuadraticSolver:
@@ -73,21 +89,16 @@ class QuadraticSolver:
         cost = self._prices / price + self._ties
         solver = self._solvers.get(attempt)
         if solver is None:
-            solver = self._solvers[attempt] = piqp.SparseSolver()
             tolerance, special = _ATTEMPTS[attempt]
             settings = {
                 "eps_abs": tolerance / min(max(self._size_kwh, 1), 1e3),
-                "eps_rel": 1e-12,
-                # A limit that leaves one way through, as a cold room's does, stalls the default of 1e-10.
-                "reg_lower_limit": 1e-13,
-                "reg_finetune_lower_limit": 1e-15,
                 "eps_duality_gap_abs": tolerance,
                 "eps_duality_gap_rel": 1e-11,
                 **special,
             }
-            for name, value in settings.items():
-                setattr(solver.settings, name, value)
-            solver.setup(P=self._hessian, c=cost, **self._constraints)
+            solver = self._solvers[attempt] = piqp_solver(
+                settings, P=self._hessian, c=cost, **self._constraints
+            )
         else:
             solver.update(P=self._hessian, c=cost)
         status = solver.solve()

@@ -6,10 +6,11 @@ from datetime import tzinfo
 
 import numpy as np
 
-from peakshift.clock.local import Window, edges_s, overlap_s, read_window
+from peakshift.clock.local import read_window
 from peakshift.clock.profile import lay
 from peakshift.fields import Fields
 from peakshift.grid import TimeGrid
+from peakshift.site.rates import Period
 from peakshift.site.supply import DEFAULT_VOLTS, METERINGS, Metering, Supply
 from peakshift.site.tariff import Tariff
 from peakshift.vectors import Vector
@@ -27,14 +28,6 @@ _MOST_KW_PER_HOME = 200
 
 
 @dataclass(frozen=True, eq=False)
-class SupplyPeriod:
-    """The limits and the export price that replace the base values within a recurring window."""
-
-    window: Window
-    values: dict[str, float]
-
-
-@dataclass(frozen=True, eq=False)
 class Contract:
     """Gives the `Supply` of any horizon. It holds no state, so all members get the same one."""
 
@@ -42,7 +35,7 @@ class Contract:
     """Those of `limit_kw`, `export_limit_kw` and `export_price` that the file gives."""
     by_day: bool
     """Whether `base` holds one local day, rather than the slots of a fixed horizon."""
-    periods: tuple[SupplyPeriod, ...]
+    periods: tuple[Period, ...]
     meter: Metering
     peak_price: float
     peak_paid_kw: float
@@ -80,12 +73,9 @@ class Contract:
         )
 
 
-def _lay_period(period: SupplyPeriod, values: dict[str, Vector], grid: TimeGrid, zone: tzinfo) -> None:
+def _lay_period(period: Period, values: dict[str, Vector], grid: TimeGrid, zone: tzinfo) -> None:
     """A slot that the period covers in part gets a blend of the prices, and the lower of the limits."""
-    edges = edges_s(grid)
-    share = np.zeros(grid.slots)
-    for opens_s, closes_s in period.window.occurrences(edges[0], edges[-1], zone):
-        share += overlap_s(edges, opens_s, closes_s) / np.diff(edges)
+    share = period.window.cover(grid, zone)
     for key, value in period.values.items():
         before = values[key]
         if key == "export_price":
@@ -131,7 +121,7 @@ def read_contract(fields: Fields, slots: int, homes: int, *extra_keys: str, by_d
     )
 
 
-def _read_period(fields: Fields, homes: int, kw_per_amp: float | None) -> SupplyPeriod:
+def _read_period(fields: Fields, homes: int, kw_per_amp: float | None) -> Period:
     fields.allow("from", "to", "days", *_PER_SLOT)
     for key in _PER_SLOT:
         if key in fields:
@@ -140,7 +130,7 @@ def _read_period(fields: Fields, homes: int, kw_per_amp: float | None) -> Supply
     if not values:
         raise fields.error("limit_kw", "is missing", "give the period its own limit or export_price")
     window = read_window(fields, "from", "to")
-    return SupplyPeriod(window, {key: float(series[0]) for key, series in values.items()})
+    return Period(window, {key: float(series[0]) for key, series in values.items()})
 
 
 def _read_per_slot(fields: Fields, slots: int, homes: int, kw_per_amp: float | None) -> dict[str, Vector]:

@@ -3,9 +3,7 @@
 from dataclasses import dataclass
 from datetime import tzinfo
 
-import numpy as np
-
-from peakshift.clock.local import Window, edges_s, overlap_s, read_window
+from peakshift.clock.local import Window, read_window
 from peakshift.clock.profile import lay
 from peakshift.fields import Fields
 from peakshift.grid import TimeGrid
@@ -17,7 +15,7 @@ _LIMITS: dict[str, dict[str, float]] = {"a": {"above": 0}, "b": {"least": 1, "mo
 
 @dataclass(frozen=True, eq=False)
 class Period:
-    """The values of a, b and c that replace the base rates within a recurring window."""
+    """The values of a tariff or a supply that replace its base values within a recurring window."""
 
     window: Window
     values: dict[str, float]
@@ -34,14 +32,11 @@ class Rates:
 
     def on(self, grid: TimeGrid, zone: tzinfo, market: Vector | float = 0.0) -> Tariff:
         """A later period replaces an earlier one. A slot that a period covers in part gets a blend."""
-        edges = edges_s(grid)
         values = {"a": self.base.a, "b": self.base.b, "c": self.base.c}
         if self.by_day:
             values = {key: lay(profile, grid, zone) for key, profile in values.items()}
         for period in self.periods:
-            share = np.zeros(grid.slots)
-            for opens_s, closes_s in period.window.occurrences(edges[0], edges[-1], zone):
-                share += overlap_s(edges, opens_s, closes_s) / np.diff(edges)
+            share = period.window.cover(grid, zone)
             for key, value in period.values.items():
                 values[key] = share * value + (1 - share) * values[key]
         return Tariff(values["a"], values["b"], values["c"] + market, self.base.knee_kwh)

@@ -30,21 +30,6 @@ MOST_PRIVATE_HOMES = 2000
 """The list of a session's homes must fit into one message."""
 _USUAL_HOME_KW = 0.5
 
-RULE_FIELDS = (
-    "size",
-    "mode",
-    "method",
-    "gap",
-    "max_rounds",
-    "rho",
-    "weight",
-    "revision",
-    "coordinator_rho",
-    "step_exponent",
-    "theta",
-    "private",
-)
-
 
 @dataclass(frozen=True)
 class Rules:
@@ -75,6 +60,9 @@ class Rules:
     def least_homes(self) -> int:
         """With `private`, the fewest homes in a coordinator's sum: log2 of N, rounded up, or three."""
         return max(LEAST_PRIVATE_HOMES, (self.size - 1).bit_length())
+
+
+RULE_FIELDS = tuple(Rules.__annotations__)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,10 +1,8 @@
 """A home's negotiators, one after another, and their outcomes."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from random import Random
-
-import numpy as np
+from typing import NamedTuple
 
 from peakshift.home.core.commands import Attach, Transmit
 from peakshift.home.records.view import Basis
@@ -25,22 +23,14 @@ _OUTCOMES: dict[State, Basis] = {
 }
 
 
-@dataclass(frozen=True, eq=False)
-class _Outcome:
+class _Outcome(NamedTuple):
     state: State
     agreement: Agreement | None
-    net_kwh: Vector
+    net_kwh: list[float]
 
     @classmethod
     def of(cls, negotiator: Negotiator) -> "_Outcome":
-        return cls(negotiator.state, negotiator.agreement, negotiator.plan.net_kwh)
-
-    def equals(self, other: "_Outcome | None") -> bool:
-        return (
-            other is not None
-            and (self.state, self.agreement) == (other.state, other.agreement)
-            and np.array_equal(self.net_kwh, other.net_kwh)
-        )
+        return cls(negotiator.state, negotiator.agreement, negotiator.plan.net_kwh.tolist())
 
 
 class Negotiations:
@@ -96,7 +86,7 @@ class Negotiations:
         """What the running negotiator's plan rests on. None if that has been taken since the last offer."""
         assert self.running is not None
         outcome = _Outcome.of(self.running)
-        if outcome.equals(self._followed):
+        if outcome == self._followed:
             return None
         self._followed = outcome
         agreement = outcome.agreement if outcome.state in ("converged", "not converged", "kept") else None
@@ -109,7 +99,7 @@ class Negotiations:
         if self.running is None or not self.has_ended:
             return None
         outcome = _Outcome.of(self.running)
-        if outcome.equals(self._remembered):
+        if outcome == self._remembered:
             return None
         self._remembered = outcome
         return self.running.memory()

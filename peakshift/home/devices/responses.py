@@ -56,18 +56,13 @@ class LiveResponse(ABC, Generic[Model]):
     """It is the first to get what little power a dead agent's home may draw."""
     runs_to_its_end: ClassVar[bool] = False
 
-    def __init__(self, device: Model, ledger: Records) -> None:
+    def __init__(self, device: Model, ledger: Records, least_kw: float, most_kw: float) -> None:
+        """While it is on, the device draws between `least_kw` and `most_kw`."""
         self.device = device
         self.name = device.name
+        self.least_kw = least_kw
+        self.most_kw = most_kw
         self._ledger = ledger
-
-    @property
-    @abstractmethod
-    def least_kw(self) -> float: ...
-
-    @property
-    @abstractmethod
-    def most_kw(self) -> float: ...
 
     @abstractmethod
     def demand(self, planned_kw: float, around: Surroundings) -> Demand: ...
@@ -93,14 +88,6 @@ class LiveResponse(ABC, Generic[Model]):
 
 class CarResponse(LiveResponse[Car]):
     is_car = True
-
-    @property
-    def least_kw(self) -> float:
-        return self.device.min_kw
-
-    @property
-    def most_kw(self) -> float:
-        return self.device.max_kw
 
     @property
     def _stay(self) -> Job | None:
@@ -132,14 +119,6 @@ class CarResponse(LiveResponse[Car]):
 class ApplianceResponse(LiveResponse[Appliance]):
     runs_to_its_end = True
 
-    @property
-    def least_kw(self) -> float:
-        return self.device.power_kw
-
-    @property
-    def most_kw(self) -> float:
-        return self.device.power_kw
-
     def demand(self, planned_kw: float, around: Surroundings) -> Demand:
         return Demand(planned_kw, planned_kw, planned_kw, urgency=1.0)
 
@@ -155,14 +134,6 @@ class ApplianceResponse(LiveResponse[Appliance]):
 
 class ThermalResponse(LiveResponse[Thermal]):
     keeps_comfort = True
-
-    @property
-    def least_kw(self) -> float:
-        return self.device.min_kw
-
-    @property
-    def most_kw(self) -> float:
-        return self.device.max_kw
 
     def demand(self, planned_kw: float, around: Surroundings) -> Demand:
         device = self.device
@@ -181,17 +152,9 @@ class BatteryResponse(LiveResponse[Battery]):
     follows_meter = True
 
     def __init__(self, device: Battery, ledger: Records) -> None:
-        super().__init__(device, ledger)
+        super().__init__(device, ledger, 0.0, device.max_kw)
         self._charge_kwh = DailyBattery(device).level(ledger)
         self._keep_kwh = device.min_kwh
-
-    @property
-    def least_kw(self) -> float:
-        return 0.0
-
-    @property
-    def most_kw(self) -> float:
-        return self.device.max_kw
 
     def demand(self, planned_kw: float, around: Surroundings) -> Demand:
         battery = self.device
@@ -263,12 +226,12 @@ def response_of(device: Device, ledger: Records) -> AnyResponse:
     """A model that has none fails type checking here."""
     match device:
         case Car():
-            return CarResponse(device, ledger)
+            return CarResponse(device, ledger, device.min_kw, device.max_kw)
         case Battery():
             return BatteryResponse(device, ledger)
         case Appliance():
-            return ApplianceResponse(device, ledger)
+            return ApplianceResponse(device, ledger, device.power_kw, device.power_kw)
         case Thermal():
-            return ThermalResponse(device, ledger)
+            return ThermalResponse(device, ledger, device.min_kw, device.max_kw)
         case _:
             assert_never(device)

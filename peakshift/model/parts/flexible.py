@@ -1,5 +1,6 @@
 """The paper's flexible load: limits per slot and a fixed energy for the day (equation 3)."""
 
+from bisect import bisect_left
 from dataclasses import dataclass
 from random import Random
 
@@ -93,15 +94,13 @@ def _fill_by_bisection(
     linear: Vector, give: Vector, low: Vector, high: Vector, energy: float, breaks: Vector
 ) -> Vector:
     """Running sums cancel when the weights span many orders. A blend of two plans within limits cannot."""
-    under, over = low, high
-    first, last = 0, len(breaks)
-    while first < last:
-        middle = (first + last) // 2
-        plan = np.clip((breaks[middle] - linear) * give, low, high)
-        if plan.sum() < energy:
-            under, first = plan, middle + 1
-        else:
-            over, last = plan, middle
+
+    def plan_at(level: float) -> Vector:
+        return np.clip((level - linear) * give, low, high)
+
+    above = bisect_left(breaks, energy, key=lambda level: plan_at(level).sum())
+    under = plan_at(breaks[above - 1]) if above else low
+    over = plan_at(breaks[above]) if above < len(breaks) else high
     room = float(over.sum() - under.sum())
     share = min(max((energy - float(under.sum())) / room, 0.0), 1.0) if room > 0 else 0.0
     return np.clip(under + share * (over - under), low, high)

@@ -11,7 +11,6 @@ from peakshift.model import game
 from peakshift.model.home import Home
 from peakshift.model.plans import HomeModel, Plan
 from peakshift.site.cost_terms import NO_COST_TERMS
-from peakshift.site.supply import Supply
 from peakshift.site.tariff import Tariff
 from peakshift.site.terms import Rules, Terms
 from peakshift.study.central.choosing import Chooser
@@ -34,19 +33,16 @@ class RelaxedStreet:
         """Under a contract, `social` leaves out the tariff's `a`, since nobody pays it."""
         tariff, supply, size = scenario.tariff, scenario.supply, len(scenario.homes)
         self._contract = supply
-        if supply is None:
-            endless_kw = np.full_like(tariff.c, np.inf)
-            supply = Supply(scenario.grid.slot_hours, endless_kw, endless_kw, tariff.c, endless_kw)
-            cost_terms = NO_COST_TERMS
-        else:
-            tariff = replace(tariff, a=0 * tariff.a) if social else tariff
-            cost_terms = Terms(Rules(size), scenario.grid, tariff, supply).cost_terms
+        if supply is not None and social:
+            tariff = replace(tariff, a=0 * tariff.a)
+        terms = Terms(Rules(size), scenario.grid, tariff, supply)
+        cost_terms = NO_COST_TERMS if supply is None else terms.cost_terms
         self.planners = [home.model(cost_terms) for home in homes]
         unmoved_kwh = [home.base_kwh + (home.flexible.min_kwh if home.flexible else 0.0) for home in homes]
         self.programme = StreetProgramme(
             self.planners,
             Goal(tariff, social, size / len(homes)),
-            supply,
+            terms.planned_supply,
             unmoved_kwh=game.total_load(np.array(unmoved_kwh), size),
             usual_kwh=size * float(np.mean([home.baseline().net_kwh for home in homes])),
         )

@@ -18,6 +18,7 @@ from peakshift.model.optimiser.planner import ConvexProblem, DevicePlanner
 from peakshift.model.parts.flexible import FlexibleLoad
 from peakshift.model.plans import Choices, HomeModel, Plan
 from peakshift.model.programme import Arrays, Programme
+from peakshift.model.solvers import piqp_solver
 from peakshift.site.supply import Supply
 from peakshift.study.central.goal import Goal
 from peakshift.vectors import Vector
@@ -27,12 +28,7 @@ _OVERLOAD_FACTOR = 100.0
 _TIE_BREAK = 1e-6
 _MARGINS_KWH = (0.0, 1e-6, 1e-4)
 """A plan is read from a solution with its rounding removed, which can lift the load a hair over a limit."""
-_SETTINGS = {
-    "eps_rel": 1e-12,
-    "reg_lower_limit": 1e-13,
-    "reg_finetune_lower_limit": 1e-15,
-    "eps_primal_inf": 1e-12,  # the default of 1e-4 calls a street of 600 homes infeasible
-}
+_SETTINGS = {"eps_primal_inf": 1e-12}  # the default of 1e-4 calls a street of 600 homes infeasible
 _ATTEMPTS: tuple[dict[str, float], ...] = (
     {"eps_abs": 1e-9, "eps_duality_gap_abs": 1e-9, "eps_duality_gap_rel": 1e-11, "max_iter": 100},
     {"eps_abs": 1e-8, "iterative_refinement_always_enabled": True, "preconditioner_iter": 0, "tau": 0.9},
@@ -244,10 +240,7 @@ def _solve_together(
         "x_u": joined("high"),
     }
     for attempt in _ATTEMPTS:
-        solver = piqp.SparseSolver()
-        for name, value in (_SETTINGS | attempt).items():
-            setattr(solver.settings, name, value)
-        solver.setup(**problem)
+        solver = piqp_solver(_SETTINGS | attempt, **problem)
         if solver.solve() == piqp.PIQP_SOLVED:
             return np.split(np.array(solver.result.x), firsts[1:-1])[1:], -unit * solver.result.y
     return None
