@@ -80,6 +80,10 @@ class LoadHistory:
         return LoadHistory(grid.start, grid.slot_minutes, merged_kwh).recent()
 
 
+def recent_or_none(history: LoadHistory | None) -> LoadHistory | None:
+    return None if history is None or history.is_empty else history.recent()
+
+
 @dataclass(frozen=True)
 class Tuning:
     """The forecast's constants."""

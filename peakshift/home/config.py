@@ -11,7 +11,7 @@ from peakshift.clock.local import Window, local_date
 from peakshift.clock.profile import lay
 from peakshift.clock.trust import EARLIEST_S
 from peakshift.fields import Fields
-from peakshift.forecast import LoadHistory, forecast_kwh, solar_forecast_kwh
+from peakshift.forecast import LoadHistory, forecast_kwh, recent_or_none, solar_forecast_kwh
 from peakshift.grid import MINUTES_PER_DAY, TimeGrid
 from peakshift.home.devices import KINDS, daily, job_devices
 from peakshift.home.devices.base import grid_time
@@ -61,10 +61,7 @@ class HomeConfig:
 
     def with_history(self, load: LoadHistory | None, solar: LoadHistory | None = None) -> "HomeConfig":
         """With a past to forecast from: a meter's import and export, or the load and solar."""
-        imported, exported = (
-            None if history is None or history.is_empty else history.recent() for history in (load, solar)
-        )
-        return replace(self, imported=imported, exported=exported)
+        return replace(self, imported=recent_or_none(load), exported=recent_or_none(solar))
 
     def stated_solar_kwh(self, grid: TimeGrid) -> Vector | None:
         """The file's own `pv_kwh` on a horizon."""

@@ -44,10 +44,6 @@ class DailyBattery(StoreDevice[Battery]):
     def initial_level(self) -> float:
         return self.device.initial_kwh
 
-    @property
-    def not_before(self) -> datetime | None:
-        return self.device.not_before
-
     def level_after(
         self, level: float, drawn_kw: float, start_s: float, end_s: float, grid: TimeGrid
     ) -> float:

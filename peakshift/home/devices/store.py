@@ -3,16 +3,20 @@
 import math
 from abc import abstractmethod
 from datetime import datetime
+from typing import TypeVar
 
 import numpy as np
 
 from peakshift.clock.local import edges_s
 from peakshift.grid import TimeGrid
-from peakshift.home.devices.base import DailyDevice, DeviceOffer, Model, grid_time
+from peakshift.home.devices.base import DailyDevice, DeviceOffer, grid_time
 from peakshift.home.records.entries import Job, Records
 from peakshift.home.records.schedule import PowerSchedule, from_slots, next_change_s, power_kw, splice
+from peakshift.model.devices import Battery, Thermal
 from peakshift.model.plans import DevicePlan
 from peakshift.vectors import Vector
+
+Model = TypeVar("Model", bound=Battery | Thermal)
 
 
 class StoreDevice(DailyDevice[Model]):
@@ -22,11 +26,6 @@ class StoreDevice(DailyDevice[Model]):
     @abstractmethod
     def initial_level(self) -> float:
         """The level that its model starts with."""
-
-    @property
-    @abstractmethod
-    def not_before(self) -> datetime | None:
-        """The instant at which `initial_level` holds, if that is not the horizon's start."""
 
     @abstractmethod
     def level_after(
@@ -55,7 +54,7 @@ class StoreDevice(DailyDevice[Model]):
     def follow(
         self, plan: DevicePlan, job: Job | None, ledger: Records, grid: TimeGrid, cut_s: float
     ) -> None:
-        opens_s = self.not_before.timestamp() if self.not_before else cut_s
+        opens_s = self.device.not_before.timestamp() if self.device.not_before else cut_s
         spans = from_slots(plan.plan_kwh, edges_s(grid), opens_s, math.inf)
         first_s = max(cut_s, ledger.at_s, opens_s)
         ledger.schedules[self.name] = splice(ledger.schedule(self.name), first_s, math.inf, spans)

@@ -70,10 +70,6 @@ class DailyThermal(StoreDevice[Thermal]):
     def initial_level(self) -> float:
         return self.device.initial_c
 
-    @property
-    def not_before(self) -> datetime | None:
-        return self.device.not_before
-
     def level_after(
         self, level: float, drawn_kw: float, start_s: float, end_s: float, grid: TimeGrid
     ) -> float:

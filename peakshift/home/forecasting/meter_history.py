@@ -9,7 +9,7 @@ import numpy as np
 
 from peakshift.fields import Fields
 from peakshift.files import change_stamp
-from peakshift.forecast import LoadHistory
+from peakshift.forecast import LoadHistory, recent_or_none
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,10 +49,7 @@ def read_meter_history(fields: Fields, zone: tzinfo, folder: Path, copy: bytes |
 
     fields.allow("file", *OPTION_FIELDS)
     data = read_meter(path, read_options(fields, zone))
-    imported, exported = (
-        None if history is None or history.is_empty else history.recent()
-        for history in (data.imported, data.exported)
-    )
+    imported, exported = recent_or_none(data.imported), recent_or_none(data.exported)
     new_copy = msgspec.json.encode(_Copy(origin, _series(imported), _series(exported), data.assumptions))
     return MeterHistory(imported, exported, data.assumptions, new_copy)
 

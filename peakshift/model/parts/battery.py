@@ -18,6 +18,8 @@ from peakshift.vectors import Vector
 class BatteryStore(Store[Battery]):
     """A store whose level is its charge. With no planning it serves its own home."""
 
+    turn = DispatchOrder.BALANCES_THE_REST
+
     @property
     def has_choices(self) -> bool:
         """Only a battery with losses can gain by charging and discharging at once."""
@@ -29,10 +31,6 @@ class BatteryStore(Store[Battery]):
 
     def priced(self, cost_terms: CostTerms) -> Self:
         return replace(self, cost_terms=cost_terms, wear_per_kwh=self.device.wear_per_kwh)
-
-    @property
-    def turn(self) -> DispatchOrder:
-        return DispatchOrder.BALANCES_THE_REST
 
     def unplanned(self, others_kwh: Vector, room_kwh: Vector, *, followable: bool) -> Piece:
         return self.follow(-others_kwh)

@@ -31,13 +31,8 @@ class FlexibleLoad:
     energy_kwh: float
     baseline_kwh: Vector
 
-    @property
-    def has_choices(self) -> bool:
-        return False
-
-    @property
-    def work(self) -> float:
-        return 0.0
+    has_choices = False
+    work = 0.0
 
     def start(self, near_kwh: Vector | None = None) -> Plan:
         return self.nearest(self.baseline_kwh if near_kwh is None else near_kwh)

@@ -58,9 +58,8 @@ class ApplianceRun:
     """The index of its start in the plan in force."""
     cost_terms: CostTerms = UNPRICED
 
-    @property
-    def kind(self) -> str:
-        return Appliance.kind
+    kind = Appliance.kind
+    turn = DispatchOrder.TAKES_ITS_NEED
 
     def priced(self, cost_terms: CostTerms) -> "ApplianceRun":
         return replace(self, cost_terms=cost_terms)
@@ -94,10 +93,6 @@ class ApplianceRun:
     @property
     def non_convexity(self) -> tuple[str, str] | None:
         return ("has a choice of starts", "move its run into fixed_kwh") if self.has_choices else None
-
-    @property
-    def turn(self) -> DispatchOrder:
-        return DispatchOrder.TAKES_ITS_NEED
 
     def unplanned(self, others_kwh: Vector, room_kwh: Vector, *, followable: bool) -> Piece:
         return self.starting(0)
