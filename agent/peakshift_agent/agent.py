@@ -15,7 +15,7 @@ from peakshift_agent.documents import Horizon, describe_bill, describe_plan
 from peakshift_agent.extensions import extensions_for
 from peakshift_agent.node import HomeNode
 from peakshift_agent.state import EDITS, METER
-from peakshift_service.configuration.includes import Settings
+from peakshift_service.configuration.tables import Settings
 from peakshift_service.extension import Extension
 from peakshift_service.links.pool import Roster
 from peakshift_service.status import NodeStatus

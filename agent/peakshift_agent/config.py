@@ -13,20 +13,19 @@ from peakshift.site.calendar import Calendar
 from peakshift_agent.edits.merging import Edit, edited_home
 from peakshift_agent.outlets import Outlet, read_outlets
 from peakshift_agent.state import EDITS, METER
-from peakshift_service.configuration.includes import Settings, read_settings
+from peakshift_service.configuration.includes import read_settings
 from peakshift_service.configuration.tables import (
     FORMAT,
     NetworkConfig,
     Overrides,
     ServiceConfig,
-    read_api,
+    Settings,
     read_community,
-    read_network,
     read_peer_address,
+    read_service,
     read_state_dir,
 )
 from peakshift_service.links.addresses import Address
-from peakshift_service.links.tls import read_tls
 from peakshift_service.store.records import RecordStore
 
 _TABLES = ("community", "home", "network", "neighbours", "tls", "api", "mqtt", "ocpp")
@@ -58,11 +57,6 @@ class AgentConfig(ServiceConfig):
     edits: tuple[Edit, ...] = ()
     refused_edits: dict[str | None, InputError] = field(default_factory=dict)
     """Why an edit is not in force, by its device."""
-
-    @property
-    def settings(self) -> Settings:
-        """What this was read from, to be read again."""
-        return Settings(Fields(self.document, str(self.path)), self.paths)
 
     @property
     def peers(self) -> Peers:
@@ -149,11 +143,10 @@ def _parse(settings: Settings, overrides: Overrides, home_table: Fields) -> Agen
     home = home_config.on(community.terms.grid) if community.terms else None
     warnings = _check_every_day(home_config, home, str(path))
 
-    tls = read_tls(fields.table("tls"), folder) if "tls" in fields else None
+    service = read_service(settings, overrides, own_id, community)
     network_table = fields.table("network", optional=True)
-    network = read_network(network_table, "coordinator", tls=tls is not None, insecure=overrides.insecure)
-    neighbours = _read_neighbours(fields, own_id, rules.size, network, tls=tls is not None)
-    has_coordinator, coordinator = _read_coordinator(network_table, network, tls=tls is not None)
+    neighbours = _read_neighbours(fields, own_id, rules.size, service.network)
+    has_coordinator, coordinator = _read_coordinator(network_table, service.network)
     if rules.mode == "coordinator" and not has_coordinator and rules.size > 1:
         raise network_table.error(
             "coordinator",
@@ -178,22 +171,8 @@ def _parse(settings: Settings, overrides: Overrides, home_table: Fields) -> Agen
             f"{shown(outlets[0].device)} has a charge_point, but there is no [ocpp] for it to connect to; "
             "add that table with `listen`, and restart"
         )
-    api_table = fields.table("api", optional=True)
     return AgentConfig(
-        path=path,
-        id=own_id,
-        state_dir=state_dir,
-        community=community,
-        network=network,
-        tls=tls,
-        api=read_api(
-            api_table, folder, state_dir / "token", tls=tls is not None, insecure=overrides.insecure
-        ),
-        trust_clock=fields.flag("trust_clock"),
-        warnings=tuple(filter(None, warnings)),
-        document=fields.raw,
-        paths=settings.paths,
-        overrides=overrides,
+        **vars(replace(service, warnings=tuple(filter(None, warnings)))),
         home=home,
         home_config=home_config,
         home_table=home_table,
@@ -239,10 +218,10 @@ def _check_every_day(home_config: HomeConfig, fixed: Home | None, source: str) -
     return [tariff.uniqueness_warning(calendar.rules.size), check_export(at_most_export, tariff, source)]
 
 
-def _read_coordinator(fields: Fields, network: NetworkConfig, *, tls: bool) -> tuple[bool, Address | None]:
+def _read_coordinator(fields: Fields, network: NetworkConfig) -> tuple[bool, Address | None]:
     found = fields.raw.get("coordinator", False)
     if not isinstance(found, bool):
-        return True, read_peer_address(fields, "coordinator", network, tls=tls)
+        return True, read_peer_address(fields, "coordinator", network)
     if found and network.listen is None:
         raise fields.error(
             "coordinator", "is true, but this home does not listen", "give its address, or add listen"
@@ -250,9 +229,7 @@ def _read_coordinator(fields: Fields, network: NetworkConfig, *, tls: bool) -> t
     return found, None
 
 
-def _read_neighbours(
-    fields: Fields, own_id: str, size: int, network: NetworkConfig, *, tls: bool
-) -> tuple[Neighbour, ...]:
+def _read_neighbours(fields: Fields, own_id: str, size: int, network: NetworkConfig) -> tuple[Neighbour, ...]:
     neighbours: dict[str, Neighbour] = {}
     for table in fields.tables("neighbours"):
         table.allow("id", "address", "spare")
@@ -267,7 +244,7 @@ def _read_neighbours(
                 "is missing, and this home does not listen, so neither end could dial",
                 "add the neighbour's address, or add listen to [network]",
             )
-        address = read_peer_address(table, "address", network, tls=tls) if "address" in table else None
+        address = read_peer_address(table, "address", network) if "address" in table else None
         neighbours[name] = Neighbour(name, address, table.flag("spare"))
     if len(neighbours) > MAX_NEIGHBOURS:
         raise fields.error("neighbours", f"lists {len(neighbours)}", f"list at most {MAX_NEIGHBOURS}")

@@ -34,10 +34,8 @@ from peakshift_agent.node import HomeNode
 from peakshift_agent.state import HISTORY, HOUSEHOLD, PLAN, day_key, encode_memory
 from peakshift_service import wall_clock
 from peakshift_service.extension import Extension
-from peakshift_service.links.key_signer import keyring_for
 from peakshift_service.price_feed import PriceFeed
 from peakshift_service.street.limit_log import LimitLog
-from peakshift_service.street_relay import announce
 
 CLOCK_WATCH_S = 5.0
 """Nothing announces a jump of the clock, so it is looked at this often."""
@@ -56,9 +54,8 @@ class HomeDriver(Extension):
         self._household_file = node.storage.saver(HOUSEHOLD)
         self._history = node.storage.saver(HISTORY)
         memory, stored = node.storage.store.read(PLAN), node.storage.store.read(HOUSEHOLD)
-        keyring = keyring_for(node.id, node.credentials)
         settings = _home_settings(node.config)
-        self.core = HomeCore(settings, stored, memory, rng=rng, on_step=on_step, keyring=keyring)
+        self.core = HomeCore(settings, stored, memory, rng=rng, on_step=on_step, keyring=node.keyring)
         self._feed = PriceFeed(node, lambda: self.core.market, self._take_prices)
         self._config = node.config
         self._subscribers: list[Callable[[], None]] = []
@@ -145,12 +142,12 @@ class HomeDriver(Extension):
     def connected(self, peer: str) -> None:
         self._feed.connected(peer)
         if watch := self.core.watch:
-            announce(self._node, watch.connected(peer, wall_clock.look()))
+            self._node.announce(watch.connected(peer, wall_clock.look()))
 
     def bulletin(self, peer: str, body: dict[str, object]) -> None:
         self._feed.bulletin(peer, body)
         if watch := self.core.watch:
-            announce(self._node, watch.hear(peer, body, wall_clock.look()))
+            self._node.announce(watch.hear(peer, body, wall_clock.look()))
             self._woken.set()
 
     def _take_prices(self, news: PriceNews) -> None:
@@ -168,7 +165,7 @@ class HomeDriver(Extension):
                 case Transmit():
                     self._node.transmit(command.actions)
                 case Announce():
-                    announce(self._node, command.outgoing)
+                    self._node.announce(command.outgoing)
                 case SharePrices():
                     self._feed.share(command)
                 case SaveMemory():

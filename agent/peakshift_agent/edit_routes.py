@@ -113,6 +113,6 @@ def _topics(config: AgentConfig) -> list[HomeTopic]:
     from peakshift_agent.mqtt.listing import topic_list
 
     try:
-        return [HomeTopic(each.topic, each.use) for each in topic_list(config)]
+        return topic_list(config)
     except InputError:  # the bridge warns of that
         return []

@@ -1,7 +1,8 @@
-"""The owner's JSON API: the view, wishes, readings and the history."""
+"""The owner's pages and API. The pages' files hold no data: scripts ask the API, with the owner's token."""
 
 import asyncio
 from collections.abc import Iterable
+from pathlib import Path
 
 from aiohttp import web
 
@@ -10,9 +11,16 @@ from peakshift.home.inputs.readings import read_reading
 from peakshift.home.inputs.wishes import read_wish
 from peakshift.home.views.history import EXPORTS
 from peakshift_agent.daily import HomeDriver
+from peakshift_agent.metrics import home_samples
 from peakshift_agent.node import HomeNode
 from peakshift_service.extension import Extension
 from peakshift_service.web.api import json_response
+from peakshift_service.web.community_view import PAGE as STREET_PAGE
+from peakshift_service.web.metrics import Sample, status_samples
+from peakshift_service.web.operators import operator_routes
+from peakshift_service.web.pages import page_route, page_routes
+
+_STATIC = Path(__file__).with_name("static")
 
 
 class OwnerRoutes(Extension):
@@ -21,12 +29,21 @@ class OwnerRoutes(Extension):
         self._home = home
 
     def routes(self) -> Iterable[web.AbstractRouteDef]:
+        has_token = self._node.token is not None
         return [
+            *page_routes(_STATIC / "home.html", _STATIC / "home.css", *_STATIC.glob("*.js")),
+            page_route("/street", STREET_PAGE),
+            *operator_routes(
+                "Peakshift agent", self._samples, "peakshift_agent.openapi", has_token=has_token
+            ),
             web.get("/api/view", self._get_view),
             web.post("/api/wishes", self._post_wish),
             web.post("/api/readings", self._post_reading),
             *(web.get(f"/api/history/{kind}.csv", self._get_history) for kind in EXPORTS),
         ]
+
+    def _samples(self) -> list[Sample]:
+        return [*status_samples(self._node.status()), *home_samples(self._home.view())]
 
     async def _get_view(self, _request: web.Request) -> web.Response:
         return json_response(self._home.view())

@@ -1,33 +1,35 @@
 """The coordinator's file: the community's settings and, if it likes, its members."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from peakshift.errors import shown
 from peakshift.fields import Fields
 from peakshift.model.home import commonest_length
 from peakshift.negotiation.machine import COORDINATOR
-from peakshift_service.configuration.includes import Settings, read_settings
+from peakshift_service.configuration.includes import read_settings
 from peakshift_service.configuration.tables import (
     FORMAT,
-    LINK_PORT,
     NetworkConfig,
     Overrides,
     ServiceConfig,
-    read_api,
+    Settings,
     read_community,
-    read_network,
     read_peer_address,
-    read_state_dir,
+    read_service,
 )
-from peakshift_service.links.addresses import LOOPBACK, Address
-from peakshift_service.links.tls import read_tls
+from peakshift_service.links.addresses import Address
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CoordinatorConfig(ServiceConfig):
     members: dict[str, Address | None] | None
     """Each with its address if the coordinator dials it. None lets in any home, up to N of them."""
+
+    @property
+    def hub_settings(self) -> tuple[object, ...]:
+        """All that a hub is made from."""
+        return self.community.table.raw, set(self.members or ()), self.network.timing
 
 
 def read_coordinator_config(
@@ -51,41 +53,25 @@ def parse_coordinator_config(settings: Settings, overrides: Overrides) -> Coordi
         raise table.error(
             "mode", f"is {community.rules.mode!r}, which needs no coordinator", "run only the agents"
         )
-    tls = read_tls(fields.table("tls"), path.parent) if "tls" in fields else None
-    network_table, api_table = fields.table("network", optional=True), fields.table("api", optional=True)
-    network = read_network(
-        network_table, tls=tls is not None, insecure=overrides.insecure, default=Address(LOOPBACK, LINK_PORT)
-    )
-    members = _read_members(fields, network, tls=tls is not None) if "members" in fields else None
+    service = read_service(settings, overrides, COORDINATOR, community)
+    members = _read_members(fields, service.network) if "members" in fields else None
     if members is not None and not 0 < len(members) <= community.rules.size:
         raise fields.error(
             "members",
             f"lists {len(members)} homes, and the community's size is {community.rules.size}",
             "list each home once, and count them all in size",
         )
-    if network.listen is None and (members is None or None in members.values()):
-        raise network_table.error(
+    if service.network.listen is None and (members is None or None in members.values()):
+        raise fields.table("network", optional=True).error(
             "listen", "is false, so no home could dial", "give an address here, or one for every member"
         )
     warning = community.terms and community.terms.tariff.uniqueness_warning(community.rules.size)
     return CoordinatorConfig(
-        path=path,
-        id=COORDINATOR,
-        state_dir=read_state_dir(fields, path, overrides),
-        community=community,
-        network=network,
-        tls=tls,
-        api=read_api(api_table, path.parent, None, tls=tls is not None, insecure=overrides.insecure),
-        trust_clock=fields.flag("trust_clock"),
-        warnings=(warning,) if warning else (),
-        document=fields.raw,
-        paths=settings.paths,
-        overrides=overrides,
-        members=members,
+        **vars(replace(service, warnings=(warning,) if warning else ())), members=members
     )
 
 
-def _read_members(fields: Fields, network: NetworkConfig, *, tls: bool) -> dict[str, Address | None]:
+def _read_members(fields: Fields, network: NetworkConfig) -> dict[str, Address | None]:
     members: dict[str, Address | None] = {}
     for index, item in enumerate(fields.items("members")):
         table = Fields(
@@ -95,5 +81,5 @@ def _read_members(fields: Fields, network: NetworkConfig, *, tls: bool) -> dict[
         name = table.name("id")
         if name in members:
             raise table.error("id", f"{shown(name)} is listed twice", "list each home once")
-        members[name] = read_peer_address(table, "address", network, tls=tls) if "address" in table else None
+        members[name] = read_peer_address(table, "address", network) if "address" in table else None
     return members

@@ -1,9 +1,13 @@
 """The running coordinator, which sums the homes' plans and broadcasts the total."""
 
+from collections.abc import Iterable
+
+from aiohttp import web
+
 from peakshift_coordinator.config import CoordinatorConfig, parse_coordinator_config
 from peakshift_coordinator.node import HubNode
 from peakshift_coordinator.status import coordinator_status
-from peakshift_service.configuration.includes import Settings
+from peakshift_service.configuration.tables import Settings
 from peakshift_service.extension import Extension
 from peakshift_service.links.pool import Roster
 from peakshift_service.status import as_dict
@@ -30,7 +34,11 @@ class Coordinator(HubNode):
 
     def _make_extensions(self) -> list[Extension]:
         """Each is imported only by a coordinator that uses it."""
-        extensions = self._api_extensions() if self.api_address is not None else []
+        extensions: list[Extension] = []
+        if self.api_address is not None:
+            from peakshift_service.street.page import StreetRoutes
+
+            extensions.append(StreetRoutes(self, lambda: self.config.members or ()))
         calendar = self.config.community.calendar
         if calendar.rolling or calendar.prices or calendar.contract:
             from peakshift_coordinator.daily import CalendarDriver
@@ -38,25 +46,21 @@ class Coordinator(HubNode):
             extensions.append(CalendarDriver(self))
         return extensions
 
-    def _api_extensions(self) -> list[Extension]:
-        from peakshift_coordinator.page import CommunityPage
+    def routes(self) -> Iterable[web.AbstractRouteDef]:
+        from peakshift_service.web.community_view import PAGE
         from peakshift_service.web.metrics import status_samples
-        from peakshift_service.web.operators import OperatorRoutes
+        from peakshift_service.web.operators import operator_routes
+        from peakshift_service.web.pages import page_routes
 
-        operators = OperatorRoutes(
+        operators = operator_routes(
             "Peakshift coordinator",
             lambda: status_samples(self.status()),
             "peakshift_coordinator.openapi",
             has_token=self.token is not None,
         )
-        return [CommunityPage(self), operators]
+        return [*super().routes(), *page_routes(PAGE), *operators]
 
     def _follow_config(self, before: CoordinatorConfig | None) -> None:
         terms = self.config.community.terms
-        if terms is not None and (before is None or _hub_settings(before) != _hub_settings(self.config)):
+        if terms is not None and (before is None or before.hub_settings != self.config.hub_settings):
             self.negotiate(terms)
-
-
-def _hub_settings(config: CoordinatorConfig) -> tuple[object, ...]:
-    """All that a hub is made from."""
-    return config.community.table.raw, set(config.members or ()), config.network.timing

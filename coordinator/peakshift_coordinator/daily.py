@@ -16,7 +16,6 @@ from peakshift_service import wall_clock
 from peakshift_service.extension import Extension
 from peakshift_service.price_feed import PriceFeed
 from peakshift_service.street.limit_log import LimitLog
-from peakshift_service.street_relay import announce
 from peakshift_service.web.api import json_response
 
 _POLL_S = 0.5
@@ -31,7 +30,7 @@ class CalendarDriver(Extension):
         config = coordinator.config
         self._core = HostCore(config.community.calendar, config.network.timing)
         self._feed = PriceFeed(coordinator, lambda: self._core.market, self._take_prices)
-        self._setting = self._settings()
+        self._setting = config.hub_settings
         self._agreement: object = None
         self._limit_log = LimitLog(coordinator.log.info)
         coordinator.limit_view = self.limit_view
@@ -49,10 +48,9 @@ class CalendarDriver(Extension):
         self._coordinator.spawn(self._run())
 
     def reconfigure(self) -> None:
-        before = self._setting
-        self._setting = self._settings()
-        if before != self._setting:
-            config = self._coordinator.config
+        config = self._coordinator.config
+        if self._setting != config.hub_settings:
+            self._setting = config.hub_settings
             calendar = config.community.calendar
             hosted = None if calendar.rolling else self._coordinator.terms
             self._core.reconfigure(calendar, config.network.timing, hosted)
@@ -62,12 +60,12 @@ class CalendarDriver(Extension):
     def connected(self, peer: str) -> None:
         self._feed.connected(peer)
         if watch := self._core.watch:
-            announce(self._coordinator, watch.connected(peer, wall_clock.look()))
+            self._coordinator.announce(watch.connected(peer, wall_clock.look()))
 
     def bulletin(self, peer: str, body: dict[str, object]) -> None:
         self._feed.bulletin(peer, body)
         if watch := self._core.watch:
-            announce(self._coordinator, watch.hear(peer, body, wall_clock.look()))
+            self._coordinator.announce(watch.hear(peer, body, wall_clock.look()))
 
     async def _post_reading(self, request: web.Request) -> web.Response:
         fields = Fields(parse_json(await request.read(), "reading"), "reading")
@@ -76,12 +74,8 @@ class CalendarDriver(Extension):
         reading = read_street_reading(fields, calendar, "coordinator")
         if watch is None:  # new settings are laid on the core a moment after they are read
             raise fields.error("name", "came while the settings were changing", "send it again")
-        announce(self._coordinator, watch.read(reading.name, reading.value, wall_clock.look()))
+        self._coordinator.announce(watch.read(reading.name, reading.value, wall_clock.look()))
         return json_response(self.limit_view())
-
-    def _settings(self) -> tuple[object, ...]:
-        config = self._coordinator.config
-        return config.community.table.raw, set(config.members or ()), config.network.timing
 
     def _take_prices(self, news: PriceNews) -> None:
         for command in self._core.take_prices(news, wall_clock.look()):
@@ -102,7 +96,7 @@ class CalendarDriver(Extension):
             if isinstance(command, Host):
                 coordinator.negotiate(command.terms)
             else:
-                announce(coordinator, command.outgoing)
+                coordinator.announce(command.outgoing)
         wrong_year = "the clock shows a year that cannot be right; set it"
         coordinator.warn("clock", wrong_year if core.doubts_clock else None)
         coordinator.warn("street", core.watch.warning() if core.watch else None)

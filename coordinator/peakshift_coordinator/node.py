@@ -1,13 +1,10 @@
 """What a coordinator's extensions may ask of it."""
 
 import asyncio
-from functools import cached_property
 
 from peakshift.negotiation.hub import Hub
-from peakshift.negotiation.masking.keys import Keyring
 from peakshift.site.terms import Terms
 from peakshift_coordinator.config import CoordinatorConfig
-from peakshift_service.links.key_signer import keyring_for
 from peakshift_service.node import Node
 
 
@@ -19,9 +16,5 @@ class HubNode(Node[CoordinatorConfig, Hub]):
         config = self.config
         now = asyncio.get_running_loop().time()
         members = None if config.members is None else tuple(config.members)
-        hub = Hub(terms, now, members=members, timing=config.network.timing, keyring=self._keyring)
+        hub = Hub(terms, now, members=members, timing=config.network.timing, keyring=self.keyring)
         self._run(hub, terms)
-
-    @cached_property
-    def _keyring(self) -> Keyring:
-        return keyring_for(self.id, self.credentials)

@@ -1,6 +1,5 @@
 """Fetching from a public service as a good guest: bounded, named, and never sooner than it asks."""
 
-import ipaddress
 import time
 import urllib.request
 from collections.abc import Mapping
@@ -11,6 +10,7 @@ import aiohttp
 from yarl import URL
 
 from peakshift.errors import InputError
+from peakshift_service.links.addresses import is_loopback
 
 MAX_REPLY_BYTES = 4 << 20
 TIMEOUT_S = 20.0
@@ -175,13 +175,6 @@ def _proxy_for(url: URL) -> str | None:
     aiohttp's own `trust_env` would also send the passwords in `~/.netrc`.
     """
     proxy = urllib.request.getproxies().get(url.scheme)
-    if not proxy or _is_loopback(url.host or "") or urllib.request.proxy_bypass(f"{url.host}:{url.port}"):
+    if not proxy or is_loopback(url.host or "") or urllib.request.proxy_bypass(f"{url.host}:{url.port}"):
         return None
     return proxy if "://" in proxy else f"http://{proxy}"
-
-
-def _is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"

@@ -2,18 +2,22 @@
 
 import asyncio
 import socket
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Coroutine, Iterable
 from contextlib import AsyncExitStack, aclosing
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Generic, Self, TypeVar
 
 from aiohttp import web
 
+from peakshift.allocation.signal import Outgoing
 from peakshift.allocation.view import LimitView
 from peakshift.clock.trust import EARLIEST_S
+from peakshift.errors import InputError
 from peakshift.negotiation.machine import LinkStatus, Machine
+from peakshift.negotiation.masking.keys import Keyring
 from peakshift.negotiation.wire.greeting import (
     MAP_MARKS,
     Bulletin,
@@ -23,19 +27,18 @@ from peakshift.negotiation.wire.greeting import (
 from peakshift.negotiation.wire.messages import BYE_PREFIX, max_message_bytes
 from peakshift.negotiation.wire.settings import settings_of
 from peakshift.site.terms import Terms
-from peakshift_service.configuration.includes import Settings
-from peakshift_service.configuration.reloading import IN_FORCE, encode_in_force
-from peakshift_service.configuration.tables import Config
+from peakshift_service.configuration.reloading import IN_FORCE, Reloader, encode_in_force
+from peakshift_service.configuration.tables import Config, Settings
 from peakshift_service.extension import Extension
 from peakshift_service.links.addresses import Address
 from peakshift_service.links.driver import Driver
+from peakshift_service.links.key_signer import keyring_for
 from peakshift_service.links.listener import bind
 from peakshift_service.links.monitor import LinkMonitor
 from peakshift_service.links.pool import Links, Roster
 from peakshift_service.links.tls import Credentials, member_label
 from peakshift_service.logs import MemberLog
 from peakshift_service.notices import NoticeBoard
-from peakshift_service.settings_follower import SettingsFollower
 from peakshift_service.status import (
     Health,
     NodeStatus,
@@ -56,7 +59,7 @@ OwnMachine = TypeVar("OwnMachine", bound=Machine)
 _Extension = TypeVar("_Extension", bound=Extension)
 
 
-class Node(ABC, Generic[Config, OwnMachine]):
+class Node(NoticeBoard, ABC, Generic[Config, OwnMachine]):
     """Starts, connects and stops a member's parts: its links, its machine, its API and its extensions.
 
     It owns the settings in force and the standing warnings. A subclass says how its file is read, who its
@@ -74,9 +77,9 @@ class Node(ABC, Generic[Config, OwnMachine]):
         api_socket: socket.socket | None = None,
     ) -> None:
         """The sockets, already bound, stand in for the file's `listen` addresses and become this node's."""
+        super().__init__(MemberLog(config.id), Supervisor(self.fail))
         self.config = config
         self.id = config.id
-        self.log = MemberLog(config.id)
         self.machine: OwnMachine | None = None
         self.terms: Terms | None = None
         self.token: str | None = None
@@ -90,9 +93,10 @@ class Node(ABC, Generic[Config, OwnMachine]):
         self.credentials = Credentials(config.tls, config.id, config.state_dir) if config.tls else None
         self.links = Links(config.id, self.credentials, self, self.log)
         self._driver = Driver(self.links, self._machine_changed, self.fail)
-        self._supervisor = Supervisor(self.fail)
-        self._notices = NoticeBoard(self.log, self._supervisor)
-        self._settings = SettingsFollower(config, self._parse, self._notices)
+        self._reloader = Reloader(config, self._parse)
+        self._reload_asked = False
+        self._switching = asyncio.Lock()
+        """Held from reading new settings, in a thread as they may name a large file, until they apply."""
         self._link_socket = link_socket
         self._api_socket = api_socket
         self._monitor = LinkMonitor(self.links, self.log, self.warn)
@@ -130,7 +134,7 @@ class Node(ABC, Generic[Config, OwnMachine]):
         for given in filter(None, (self._link_socket, self._api_socket)):
             self._exits.enter_context(given)
         self.storage.open(self.id)
-        self.config = self._settings.at_start(self.config)
+        self.config = self._reloader.at_start(self.config, time.time())
         link_socket, self.link_address = self._bind(self._link_socket, self.config.network.listen, "network")
         api_socket, self.api_address = self._bind(self._api_socket, self.config.api.listen, "api")
         if api_socket is not None:
@@ -202,16 +206,9 @@ class Node(ABC, Generic[Config, OwnMachine]):
                 return extension
         raise LookupError(kind.__name__)
 
-    def subscribe(self, callback: Callable[[], None]) -> Callable[[], None]:
-        """Have `callback` called soon after the status changes, rounds aside. Returns how to unsubscribe."""
-        return self._notices.subscribe(callback)
-
-    def changed(self) -> None:
-        self._notices.changed()
-
-    def warn(self, key: str, text: str | None) -> None:
-        """Set or clear one standing warning in the status. It is logged when it appears."""
-        self._notices.warn(key, text)
+    @cached_property
+    def keyring(self) -> Keyring:
+        return keyring_for(self.id, self.credentials)
 
     def spawn(self, work: Coroutine[object, object, None]) -> asyncio.Task[None]:
         """A task that is cancelled at `stop`, and fails the node if it raises."""
@@ -224,20 +221,27 @@ class Node(ABC, Generic[Config, OwnMachine]):
     def send_bulletin(self, peer: str, body: dict[str, object]) -> None:
         self.links.send(peer, Bulletin(body).encode())
 
+    def announce(self, outgoing: list[Outgoing]) -> None:
+        """Carry the live loop's bulletins."""
+        for tell in outgoing:
+            for peer in self.links.connected if tell.to is None else [tell.to]:
+                if peer != tell.came_from:
+                    self.send_bulletin(peer, tell.body)
+
     def reload_soon(self) -> None:
         """Read the file again even if it looks the same, since what it names may have changed."""
-        self._settings.reload_soon()
+        self._reload_asked = True
 
     async def amend(self, change: Callable[[Config], Config]) -> None:
         """Put in force at once what `change` makes of the settings. It runs in a thread, and may raise."""
-        async with self._settings.lock:
+        async with self._switching:
             amended = await asyncio.to_thread(change, self.config)
             if self._stopping:
                 return
-            if "restart" in self._notices.warnings:  # only the files can say whether that still holds
+            if "restart" in self._standing:  # only the files can say whether that still holds
                 self.reload_soon()
             self._switch_to(amended)
-            await self._settings.parse_pending_again()
+            await asyncio.to_thread(self._reloader.parse_pending_again)
 
     def check_certificates(self) -> None:
         """Take up changed TLS files now, and close the links that they no longer allow."""
@@ -254,7 +258,7 @@ class Node(ABC, Generic[Config, OwnMachine]):
             self.machine,
             self.links,
             self._roster(),
-            upcoming=self._settings.upcoming,
+            upcoming=self._reloader.pending[-1] if self._reloader.pending else None,
             warnings=self.warnings(),
             limit=self.limit_view(),
         )
@@ -318,7 +322,7 @@ class Node(ABC, Generic[Config, OwnMachine]):
         agreement = self.machine.agreement if self.machine else None
         overloads = planned_overloads(self.terms, agreement, rolling=self.config.community.calendar.rolling)
         refused = [f"{member_label(peer)} is refused: {why}" for peer, why in self.links.refused.items()]
-        return [*refused, *self.config.warnings, *self._notices.warnings.values(), *overloads]
+        return [*refused, *self.config.warnings, *self._standing.values(), *overloads]
 
     def _bind(
         self, sock: socket.socket | None, address: Address | None, table: str
@@ -339,7 +343,7 @@ class Node(ABC, Generic[Config, OwnMachine]):
             self.check_certificates()
             if self._owner_token is not None:
                 self._owner_token.retry_saving()
-            async with self._settings.lock:
+            async with self._switching:
                 await self._check_config()
             link_states = self.machine.status().links if self.machine else {}
             refused = {peer: LinkStatus("refused", why) for peer, why in self.links.refused.items()}
@@ -348,9 +352,16 @@ class Node(ABC, Generic[Config, OwnMachine]):
             await asyncio.sleep(HOUSEKEEPING_S)
 
     async def _check_config(self) -> None:
-        await self._settings.read_changes(self.config)
+        if self._reloader.file_changed() or self._reload_asked:
+            self._reload_asked = False
+            try:
+                await asyncio.to_thread(self._reloader.load, self.config, time.time())
+                self.warn("file", None)
+                self.changed()
+            except InputError as error:
+                self.warn("file", f"the earlier settings stay in force. {error}")
         negotiating = self.machine is not None and self.machine.state == "negotiating"
-        if config := self._settings.take_due(negotiating=negotiating):
+        if config := self._reloader.take_due(time.time(), time.monotonic(), negotiating=negotiating):
             self._switch_to(config)
 
     def _needing_restart(self, new: Config) -> dict[str, bool]:

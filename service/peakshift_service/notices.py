@@ -10,20 +10,16 @@ class NoticeBoard:
     """Keeps one warning for each key. A burst of changes calls each subscriber once, from the event loop."""
 
     def __init__(self, log: MemberLog, supervisor: Supervisor) -> None:
-        self._log = log
+        self.log = log
         self._supervisor = supervisor
-        self.warnings: dict[str, str] = {}
+        self._standing: dict[str, str] = {}
         self._subscribers: list[Callable[[], None]] = []
         self._notifying = False
 
     def subscribe(self, callback: Callable[[], None]) -> Callable[[], None]:
+        """Have `callback` called soon after the status changes, rounds aside. Returns how to unsubscribe."""
         self._subscribers.append(callback)
-
-        def unsubscribe() -> None:
-            if callback in self._subscribers:
-                self._subscribers.remove(callback)
-
-        return unsubscribe
+        return lambda: self._subscribers.remove(callback) if callback in self._subscribers else None
 
     def changed(self) -> None:
         if self._subscribers and not self._notifying:
@@ -31,13 +27,14 @@ class NoticeBoard:
             self._supervisor.call_soon(self._notify)
 
     def warn(self, key: str, text: str | None) -> None:
-        if self.warnings.get(key) == text:
+        """Set or clear one standing warning in the status. It is logged when it appears."""
+        if self._standing.get(key) == text:
             return
         if text is None:
-            del self.warnings[key]
+            del self._standing[key]
         else:
-            self.warnings[key] = text
-            self._log.warning("%s", text)
+            self._standing[key] = text
+            self.log.warning("%s", text)
         self.changed()
 
     def _notify(self) -> None:

@@ -10,8 +10,7 @@ from peakshift.errors import InputError
 from peakshift.fields import Fields
 from peakshift.negotiation.machine import Peers
 from peakshift_agent.config import parse_agent_config, read_agent_config
-from peakshift_service.configuration.includes import Settings
-from peakshift_service.configuration.tables import Overrides
+from peakshift_service.configuration.tables import Overrides, Settings
 from peakshift_service.links.addresses import Address
 from tests.helpers.shared import ROOT
 

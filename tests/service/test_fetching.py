@@ -78,7 +78,7 @@ async def test_the_proxy_variables_are_honoured_except_for_this_machine(serve, m
     monkeypatch.setenv("http_proxy", await serve(answering(text="by proxy")))
     monkeypatch.setenv("no_proxy", "")
     assert (await fetcher().get(url)).body == b"direct"
-    monkeypatch.setattr(fetching, "_is_loopback", lambda _host: False)
+    monkeypatch.setattr(fetching, "is_loopback", lambda _host: False)
     assert (await fetcher().get(url)).body == b"by proxy"
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     assert (await fetcher().get(url)).body == b"direct"

@@ -5,6 +5,8 @@ import itertools
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import suppress
 
+from aiomqtt import Will
+
 from peakshift.errors import InputError
 from peakshift_agent.daily import HomeDriver
 from peakshift_agent.mqtt.blueprints import blueprint_messages
@@ -13,7 +15,6 @@ from peakshift_agent.mqtt.connection import (
     OFFLINE,
     ONLINE,
     BrokerConnection,
-    LastWill,
     connect,
     dropping_error,
 )
@@ -108,7 +109,7 @@ class Bridge(Extension):
     async def _keep_connected(self) -> None:
         settings, clock, delays = self._settings, asyncio.get_running_loop().time, redial_delays()
         topics = settings.topics
-        will = LastWill(topics.availability, OFFLINE, retain=True)
+        will = Will(topics.availability, OFFLINE, qos=1, retain=True)
         while True:
             began = clock()
             try:

@@ -8,7 +8,6 @@ import socket
 import ssl
 from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager
-from dataclasses import dataclass
 from typing import Any
 
 import aiomqtt
@@ -45,15 +44,6 @@ _SILENT = logging.Logger("mqtt", logging.CRITICAL + 1)
 
 class BrokerError(InputError):
     """The broker cannot be used for now. The agent carries on, and tries again."""
-
-
-@dataclass(frozen=True)
-class LastWill:
-    """What the broker publishes when a connection ends without `leave`."""
-
-    topic: str
-    payload: bytes
-    retain: bool
 
 
 class BrokerConnection(aiomqtt.Client):
@@ -121,7 +111,7 @@ class BrokerConnection(aiomqtt.Client):
 
 @asynccontextmanager
 async def connect(
-    broker: Broker, client_id: str, will: LastWill | None = None
+    broker: Broker, client_id: str, will: aiomqtt.Will | None = None
 ) -> AsyncIterator[BrokerConnection]:
     """Raises `InputError`: a `BrokerError`, unless a file is at fault. Files are read anew each time."""
     password, context = await asyncio.to_thread(lambda: (broker.load_password(), broker.load_context()))
@@ -133,7 +123,7 @@ async def connect(
         tls_context=context,
         identifier=client_id,
         clean_session=True,  # so the broker keeps no commands for later
-        will=None if will is None else aiomqtt.Will(will.topic, will.payload, qos=1, retain=will.retain),
+        will=will,
         keepalive=KEEPALIVE_S,
         timeout=ANSWER_S,
         max_queued_incoming_messages=_MOST_QUEUED,

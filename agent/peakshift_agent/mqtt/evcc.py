@@ -4,9 +4,11 @@ import asyncio
 from contextlib import suppress
 from dataclasses import dataclass
 
+from aiomqtt import Will
+
 from peakshift.errors import InputError, shown
 from peakshift_agent.daily import HomeDriver
-from peakshift_agent.mqtt.connection import BrokerConnection, LastWill, connect
+from peakshift_agent.mqtt.connection import BrokerConnection, connect
 from peakshift_agent.mqtt.settings import Loadpoint, MqttSettings
 from peakshift_agent.node import HomeNode
 from peakshift_service.links.dialling import redial_delays
@@ -65,7 +67,7 @@ class EvccDriver:
                     await self._woken.wait()
                     continue
                 key, value = wanted.will
-                will = LastWill(self._command_topic(key), value.encode(), retain=False)
+                will = Will(self._command_topic(key), value.encode(), qos=1, retain=False)
                 try:
                     async with connect(self._settings.broker, client_id, will) as connection:
                         await self._serve(connection, wanted.will)

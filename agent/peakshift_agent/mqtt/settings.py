@@ -33,11 +33,11 @@ class Broker:
     address: Address
     username: str | None
     password: str | None = field(repr=False)
-    password_file: Path | None
     tls: bool
-    authority: Path | None
-    certificate: Path | None
-    key: Path | None
+    password_file: Path | None = None
+    authority: Path | None = None
+    certificate: Path | None = None
+    key: Path | None = None
 
     def load_password(self) -> str | None:
         """Raises `InputError`."""
@@ -72,9 +72,9 @@ class Source:
     device: str | None
     name: str
     unit: str
-    path: tuple[str, ...]
+    path: tuple[str, ...] = ()
     """The keys that lead to the value in a JSON payload."""
-    true_when: tuple[str, ...]
+    true_when: tuple[str, ...] = ()
     """In lower case, the words that mean yes. With none, the usual words count."""
 
 
@@ -89,9 +89,7 @@ class Loadpoint:
     def sources(self) -> tuple[Source, ...]:
         readings = (("connected", "plugged_in", ""), ("chargePower", "power_kw", "W"))
         return tuple(
-            Source(
-                topic=f"{self.topic}/{key}", device=self.device, name=name, unit=unit, path=(), true_when=()
-            )
+            Source(topic=f"{self.topic}/{key}", device=self.device, name=name, unit=unit)
             for key, name, unit in readings
         )
 
@@ -140,17 +138,7 @@ def _read_broker(fields: Fields, folder: Path, insecure: bool) -> Broker:
     password = read_password(fields)
     if username is None and (password is not None or "password_file" in files):
         raise fields.error("username", "is missing, but there is a password", "add it")
-    return Broker(
-        where=fields.where,
-        address=address,
-        username=username,
-        password=password,
-        password_file=files.get("password_file"),
-        tls=tls,
-        authority=files.get("authority"),
-        certificate=files.get("certificate"),
-        key=files.get("key"),
-    )
+    return Broker(where=fields.where, address=address, username=username, password=password, tls=tls, **files)
 
 
 def _read_address(fields: Fields) -> tuple[Address, bool]:

@@ -1,28 +1,19 @@
 """A service's file with its `include`: the household edits one file, and the organiser replaces the other."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 
 from peakshift.errors import InputError, shown
 from peakshift.fields import Fields
 from peakshift.files import read_toml
 from peakshift_service.configuration.received import newer_settings
-from peakshift_service.configuration.tables import Overrides, read_state_dir
+from peakshift_service.configuration.tables import Overrides, Settings, read_state_dir
 from peakshift_service.links.tls import read_tls, received_folder
 
 FORMAT = 1
 
 _SHARED = ("community", "neighbours", "members", "network")
 """All that an included file may set. It comes from someone else, so it cannot touch the home or its API."""
-
-
-@dataclass(frozen=True)
-class Settings:
-    fields: Fields
-    """Both files as one table, without `include`. Errors name the file that holds the field."""
-    paths: tuple[Path, ...]
-    """The files to watch for a change."""
 
 
 def read_settings(path: Path, state_dir: Path | None = None) -> Settings:

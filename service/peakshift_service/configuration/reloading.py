@@ -11,8 +11,8 @@ import tomli_w
 from peakshift.errors import InputError
 from peakshift.fields import Fields
 from peakshift.files import change_stamp
-from peakshift_service.configuration.includes import Settings, read_settings
-from peakshift_service.configuration.tables import FORMAT, Config, ServiceConfig
+from peakshift_service.configuration.includes import read_settings
+from peakshift_service.configuration.tables import FORMAT, Config, ServiceConfig, Settings
 from peakshift_service.store.records import Kind, RecordStore
 
 PATIENCE_S = 30.0
@@ -105,6 +105,12 @@ class Reloader(Generic[Config]):
         self.pending = self.pending[len(due) :]
         self._due_since = None
         return due[-1]
+
+    def parse_pending_again(self) -> None:
+        """After an amendment, which settings that were read before it would undo when they fall due."""
+        for index, waiting in enumerate(self.pending):
+            with suppress(InputError):
+                self.pending[index] = self._parse(waiting.settings)
 
     def _until_effective(self, latest: Config, earlier: dict[str, object]) -> Config | None:
         """The owner's latest settings in the earlier community, and the earlier home if only that fits."""

@@ -9,17 +9,25 @@ from typing import TypeVar
 
 from peakshift.errors import shown
 from peakshift.fields import Fields
-from peakshift.negotiation.machine import Timing
+from peakshift.negotiation.machine import COORDINATOR, Timing
 from peakshift.site.calendar import CALENDAR_FIELDS, Calendar, read_calendar
 from peakshift.site.terms import RULE_FIELDS, Rules, Terms
 from peakshift_service.links.addresses import LOOPBACK, Address, read_address
-from peakshift_service.links.tls import TlsFiles
+from peakshift_service.links.tls import TlsFiles, read_tls
 
 FORMAT = 1
 LINK_PORT = 7470
 API_PORT = 7471
 
 TIMING_FIELDS = tuple(field.name for field in dataclass_fields(Timing))
+
+
+@dataclass(frozen=True)
+class Settings:
+    fields: Fields
+    """Both files as one table, without `include`. Errors name the file that holds the field."""
+    paths: tuple[Path, ...]
+    """The files to watch for a change."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +51,8 @@ class Community:
 class NetworkConfig:
     listen: Address | None
     timing: Timing
-    plain_allowed: bool
-    """Whether the user has said that links may leave this machine without TLS."""
+    may_leave: bool
+    """Whether links may leave this machine: they have TLS, or the user accepts plain text."""
 
 
 @dataclass(frozen=True)
@@ -79,8 +87,39 @@ class ServiceConfig:
     """The files to watch."""
     overrides: Overrides
 
+    @property
+    def settings(self) -> Settings:
+        """What this was read from, to be read again."""
+        return Settings(Fields(self.document, str(self.path)), self.paths)
+
 
 Config = TypeVar("Config", bound=ServiceConfig)
+
+
+def read_service(
+    settings: Settings, overrides: Overrides, member: str, community: Community
+) -> ServiceConfig:
+    """By default the coordinator listens for links, and only a home's API has a token."""
+    fields, path = settings.fields, settings.paths[0]
+    tls = read_tls(fields.table("tls"), path.parent) if "tls" in fields else None
+    state_dir = read_state_dir(fields, path, overrides)
+    network, api = fields.table("network", optional=True), fields.table("api", optional=True)
+    is_home, has_tls, insecure = member != COORDINATOR, tls is not None, overrides.insecure
+    extra_keys, listen = (["coordinator"], None) if is_home else ([], Address(LOOPBACK, LINK_PORT))
+    return ServiceConfig(
+        path=path,
+        id=member,
+        state_dir=state_dir,
+        community=community,
+        network=read_network(network, *extra_keys, tls=has_tls, insecure=insecure, default=listen),
+        tls=tls,
+        api=_read_api(api, path.parent, state_dir / "token" if is_home else None, has_tls, insecure),
+        trust_clock=fields.flag("trust_clock"),
+        warnings=(),
+        document=fields.raw,
+        paths=settings.paths,
+        overrides=overrides,
+    )
 
 
 def managed_state_dir() -> Path | None:
@@ -113,9 +152,9 @@ def read_network(
     fields: Fields, *extra_keys: str, tls: bool, insecure: bool, default: Address | None = None
 ) -> NetworkConfig:
     fields.allow("listen", "insecure", *TIMING_FIELDS, *extra_keys)
-    plain_allowed = fields.flag("insecure") or insecure
+    may_leave = fields.flag("insecure") or insecure or tls
     listen = _read_listen(fields, default)
-    if listen is not None and not (tls or plain_allowed):
+    if listen is not None and not may_leave:
         _require_loopback(fields, "listen", listen, "network")
     usual = Timing()
     timing = Timing(
@@ -127,17 +166,17 @@ def read_network(
             f"is {timing.dead_s:g}, too close to heartbeat_s of {timing.heartbeat_s:g}",
             "make it at least twice as long",
         )
-    return NetworkConfig(listen, timing, plain_allowed)
+    return NetworkConfig(listen, timing, may_leave)
 
 
-def read_peer_address(fields: Fields, key: str, network: NetworkConfig, *, tls: bool) -> Address:
+def read_peer_address(fields: Fields, key: str, network: NetworkConfig) -> Address:
     address = read_address(fields, key)
-    if not (tls or network.plain_allowed):
+    if not network.may_leave:
         _require_loopback(fields, key, address, "network")
     return address
 
 
-def read_api(fields: Fields, folder: Path, default_token: Path | None, *, tls: bool, insecure: bool) -> Api:
+def _read_api(fields: Fields, folder: Path, default_token: Path | None, tls: bool, insecure: bool) -> Api:
     fields.allow("listen", "token_file", "insecure")
     listen, plain = _read_listen(fields, Address(LOOPBACK, API_PORT)), fields.flag("insecure")
     exposed = listen is not None and not listen.is_loopback

@@ -121,7 +121,7 @@ class RecordStore:
         return sorted(key for name, key in self._lost.copy() if name == kind.name)
 
     def write(self, kind: Kind[Any], body: bytes, key: str = CURRENT) -> bool:
-        """RecordStore this JSON for good before returning. False if the disk held it already."""
+        """Store this JSON for good before returning. False if the disk held it already."""
         return self._change(kind, key, lambda _: body)
 
     def append(self, kind: Kind[list[Value]], entry: Value, key: str) -> None:

@@ -13,7 +13,7 @@ import tomli_w
 from peakshift.errors import InputError
 from peakshift.fields import Fields
 from peakshift.files import read_bytes, read_toml, write_atomically
-from peakshift_service.configuration.includes import Settings, included_path, join_settings
+from peakshift_service.configuration.includes import included_path, join_settings
 from peakshift_service.configuration.received import (
     ARRIVAL_NAME,
     SETTINGS_NAME,
@@ -21,7 +21,7 @@ from peakshift_service.configuration.received import (
     revision_of,
     with_checksum,
 )
-from peakshift_service.configuration.tables import ServiceConfig
+from peakshift_service.configuration.tables import ServiceConfig, Settings
 from peakshift_service.links.tls import FILE_NAMES
 from peakshift_service.updates.signed import (
     MAX_UPDATE_BYTES,

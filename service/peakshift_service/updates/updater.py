@@ -14,9 +14,8 @@ from aiohttp.http import HttpProcessingError
 
 from peakshift.errors import InputError, PeerError
 from peakshift.files import change_stamp, read_bytes
-from peakshift_service.configuration.includes import Settings
 from peakshift_service.configuration.received import UpdateArrival
-from peakshift_service.configuration.tables import ServiceConfig
+from peakshift_service.configuration.tables import ServiceConfig, Settings
 from peakshift_service.extension import Extension
 from peakshift_service.links.pool import Links
 from peakshift_service.links.tls import MAX_PEM_BYTES, Credentials, member_label

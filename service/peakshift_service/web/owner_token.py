@@ -3,6 +3,7 @@
 import errno
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 from peakshift.errors import InputError
@@ -40,28 +41,21 @@ class OwnerToken:
         stored = read_token(path)
         self.secret = stored or os.urandom(24).hex()
         self._saved = stored is not None
-        error = self._save_if_needed()
-        if error is not None and error.errno not in _DISK_FULL:
-            raise InputError(
-                str(path), f"cannot be written ({error.strerror})", "choose another token_file in [api]"
-            )
-        self._update_warning()
+        try:
+            self._save_if_needed()
+        except OSError as error:
+            if error.errno not in _DISK_FULL:
+                problem = f"cannot be written ({error.strerror})"
+                raise InputError(str(path), problem, "choose another token_file in [api]") from None
+            warn("token", f"the owner's token cannot be saved to {path}; free some space")
 
     def retry_saving(self) -> None:
-        self._save_if_needed()
-        self._update_warning()
+        with suppress(OSError):
+            self._save_if_needed()
 
-    def _save_if_needed(self) -> OSError | None:
-        """Gives the reason if the token is still not saved."""
+    def _save_if_needed(self) -> None:
         if not self._saved:
-            try:
-                self._path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-                write_atomically(self._path, f"{self.secret}\n".encode(), 0o600)
-            except OSError as error:
-                return error
+            self._path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+            write_atomically(self._path, f"{self.secret}\n".encode(), 0o600)
             self._saved = True
-        return None
-
-    def _update_warning(self) -> None:
-        unsaved = f"the owner's token cannot be saved to {self._path}; free some space"
-        self._warn("token", None if self._saved else unsaved)
+            self._warn("token", None)

@@ -7,8 +7,7 @@ from peakshift.fields import Fields
 from peakshift_agent.config import parse_agent_config
 from peakshift_agent.mqtt.payloads import sensor_document
 from peakshift_agent.mqtt.settings import read_mqtt
-from peakshift_service.configuration.includes import Settings
-from peakshift_service.configuration.tables import Overrides
+from peakshift_service.configuration.tables import Overrides, Settings
 from tests.helpers.virtual_days import CAR, COMMUNITY, ROOM
 
 ROOM_READING = {"topic": "t", "device": "room", "name": "temperature_c"}

@@ -8,8 +8,8 @@ from pathlib import Path
 from peakshift.errors import InputError
 from peakshift_agent.config import AgentConfig, parse_agent_config
 from peakshift_coordinator.config import CoordinatorConfig, parse_coordinator_config
-from peakshift_service.configuration.includes import Settings, read_settings
-from peakshift_service.configuration.tables import Overrides, managed_state_dir
+from peakshift_service.configuration.includes import read_settings
+from peakshift_service.configuration.tables import Overrides, Settings, managed_state_dir
 from peakshift_service.links.tls import Credentials
 from peakshift_tools.doctor import chargers, local, peers, planning
 from peakshift_tools.doctor.findings import Diagnosis, from_error

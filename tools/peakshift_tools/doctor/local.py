@@ -31,7 +31,7 @@ def check_file(config: ServiceConfig) -> Iterator[Diagnosis]:
         yield Diagnosis("ok", "file", f"these settings take effect at {config.community.effective}")
     for warning in config.warnings:
         yield from_warning("warning", "file", warning)
-    if config.tls is None and config.network.plain_allowed:
+    if config.tls is None and config.network.may_leave:
         yield Diagnosis(
             "warning",
             "file",
