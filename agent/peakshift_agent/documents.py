@@ -5,13 +5,12 @@ from typing import NamedTuple
 from msgspec import Struct
 from msgspec.structs import asdict
 
-from peakshift.model.plans import DevicePlan
 from peakshift.negotiation.machine import State
 from peakshift.negotiation.negotiator import Negotiator
 from peakshift.site.billing import MoneyKind, mean_price, money_kind, own_part
 from peakshift.site.terms import Method, Mode, Terms
 from peakshift.vectors import Vector
-from peakshift_service.status import AgreementDocument, NodeStatus
+from peakshift_service.status import AgreementDocument, NodeStatus, as_document
 
 
 class Horizon(Struct):
@@ -78,7 +77,7 @@ def describe_plan(status: NodeStatus, negotiator: Negotiator, terms: Terms) -> P
         revision=status.revision,
         messages=status.messages,
         plan_kwh=plan.net_kwh.tolist(),
-        devices=[_describe_device(device) for device in plan.devices],
+        devices=[as_document(device, DevicePlanDocument) for device in plan.devices],
         bill=None if money is None else money.bill,
         money=money_kind(has_supply=terms.supply is not None),
     )
@@ -106,17 +105,6 @@ def _horizon(status: NodeStatus, terms: Terms) -> Horizon:
         start=terms.grid.start.isoformat(),
         slot_minutes=terms.grid.slot_minutes,
         slots=terms.grid.slots,
-    )
-
-
-def _describe_device(device: DevicePlan) -> DevicePlanDocument:
-    return DevicePlanDocument(
-        name=device.name,
-        kind=device.kind,
-        plan_kwh=device.plan_kwh.tolist(),
-        shortfall_kwh=device.shortfall_kwh,
-        level=None if device.level is None else device.level.tolist(),
-        start_slot=device.start_slot,
     )
 
 

@@ -33,7 +33,7 @@ class _Subscriber:
         from peakshift_service.price_client import FetchedPrices, PriceClient  # only a market pays for it
 
         self._zone = market.calendar.zone
-        self._settings = (
+        self.settings = (
             side.source,
             market.calendar.zone,
             market.calendar.rules.revision,
@@ -46,9 +46,6 @@ class _Subscriber:
         self._retry_s = RETRY_S
         self.latest = FetchedPrices()
         self.troubled_polls = 0
-
-    def is_like(self, other: "_Subscriber") -> bool:
-        return self._settings == other._settings
 
     async def fetch_if_due(self, side: MarketSide, grid: TimeGrid) -> bool:
         """Whether `latest` is new."""
@@ -109,7 +106,7 @@ class PriceFeed:
         self._subscribers = {side.name: _Subscriber(side, market) for side in market.sides}
         # A change to anything else is no reason to ask again, least of all during a pause.
         for name, subscriber in earlier.items():
-            if name in self._subscribers and subscriber.is_like(self._subscribers[name]):
+            if name in self._subscribers and subscriber.settings == self._subscribers[name].settings:
                 self._subscribers[name] = subscriber
         self._task = self._node.spawn(self._run()) if market.sides else None
 

@@ -5,7 +5,7 @@ The API's answers and its OpenAPI description both come from these structures, d
 
 import time
 from datetime import UTC, datetime
-from typing import Literal
+from typing import Literal, TypeVar
 
 import msgspec
 from msgspec import Struct
@@ -15,6 +15,8 @@ from peakshift.negotiation.machine import COORDINATOR, Agreement, LinkStatus, Ma
 from peakshift.site.terms import Method, Mode, Terms
 from peakshift_service.configuration.tables import ServiceConfig
 from peakshift_service.links.pool import Links, Roster
+
+_Document = TypeVar("_Document", bound=Struct)
 
 _OUTCOMES = {
     "waiting": "waiting to negotiate",
@@ -112,7 +114,7 @@ def node_status(
         homes=agreement.homes if agreement else 0,
         rounds=status.rounds,
         messages=status.messages,
-        agreement=_describe_agreement(agreement) if agreement else None,
+        agreement=as_document(agreement, AgreementDocument) if agreement else None,
         links=peers,
         coordinator=coordinator,
         pending=pending,
@@ -134,6 +136,11 @@ def planned_overloads(terms: Terms | None, agreement: Agreement | None, *, rolli
     return overloads(terms.grid, excess_kwh)
 
 
+def as_document(value: object, kind: type[_Document]) -> _Document:
+    """The fields of `value` that `kind` names, with lists for its arrays."""
+    return msgspec.convert(msgspec.to_builtins(value, enc_hook=lambda array: array.tolist()), kind)
+
+
 def as_dict(document: Struct) -> dict[str, object]:
     """Plain values throughout: NumPy's numbers become Python's, and a time stays a `datetime`."""
     plain: dict[str, object] = msgspec.to_builtins(
@@ -151,16 +158,3 @@ def _describe_links(status: Status, links: Links, roster: Roster) -> dict[str, L
         problem = link.problem or links.problem(peer)
         described[peer] = Link(state=link.state, connected=peer in connected, problem=problem)
     return described
-
-
-def _describe_agreement(agreement: Agreement) -> AgreementDocument:
-    return AgreementDocument(
-        id=agreement.id,
-        converged=bool(agreement.converged),
-        homes=agreement.homes,
-        mode=agreement.mode,
-        rounds=float(agreement.rounds),
-        gap=float(agreement.gap),
-        choice_gap=None if agreement.choice_gap is None else float(agreement.choice_gap),
-        load_kwh=agreement.load_kwh.tolist(),
-    )

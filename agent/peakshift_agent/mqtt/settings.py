@@ -29,7 +29,6 @@ _MOST_CHARS = 1024
 
 @dataclass(frozen=True, kw_only=True)
 class Broker:
-    where: str
     address: Address
     username: str | None
     password: str | None = field(repr=False)
@@ -138,7 +137,7 @@ def _read_broker(fields: Fields, folder: Path, insecure: bool) -> Broker:
     password = read_password(fields)
     if username is None and (password is not None or "password_file" in files):
         raise fields.error("username", "is missing, but there is a password", "add it")
-    return Broker(where=fields.where, address=address, username=username, password=password, tls=tls, **files)
+    return Broker(address=address, username=username, password=password, tls=tls, **files)
 
 
 def _read_address(fields: Fields) -> tuple[Address, bool]:

@@ -13,7 +13,7 @@ from typing import cast
 from aiohttp import web
 
 from peakshift.errors import InputError
-from peakshift_service.links.addresses import Address
+from peakshift_service.links.addresses import Address, is_loopback
 from peakshift_service.logs import MemberLog
 from peakshift_service.supervision import Supervisor
 
@@ -155,7 +155,7 @@ class Listener:
     def _accept(self) -> None:
         while self._pending.total() < MAX_PENDING:
             try:
-                sock, (host, port, *_) = self._socket.accept()
+                sock, (host, *_) = self._socket.accept()
             except (BlockingIOError, ConnectionAbortedError):
                 return
             except OSError as error:
@@ -163,7 +163,7 @@ class Listener:
                 self._supervisor.call_later(1, self._resume_accepting)
                 break
             host = host.removeprefix("::ffff:")
-            crowding = self._pending[host] >= MAX_PENDING_PER_HOST and not Address(host, port).is_loopback
+            crowding = self._pending[host] >= MAX_PENDING_PER_HOST and not is_loopback(host)
             if crowding or len(self._supervisor.tasks) >= self._max_connections():
                 self._log.once(("crowd", host), f"refused a connection from {host}: too many are open")
                 sock.close()

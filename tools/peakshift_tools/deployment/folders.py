@@ -12,7 +12,6 @@ from peakshift.negotiation.machine import COORDINATOR
 from peakshift_agent.config import parse_agent_config
 from peakshift_coordinator.config import parse_coordinator_config
 from peakshift_service.configuration import includes, tables
-from peakshift_service.configuration.tables import Settings
 from peakshift_service.links.tls import FILE_NAMES
 from peakshift_tools.deployment.record import Deployment
 from peakshift_tools.membership.register import TOKEN_FILE
@@ -72,7 +71,7 @@ def check_documents(name: str, own: Document, shared: Document, path: Path) -> t
     joined = own | shared | {"network": own["network"] | shared.get("network", {})}
     del joined["include"]
     parse = parse_coordinator_config if name == COORDINATOR else parse_agent_config
-    return parse(Settings(Fields(joined, str(path)), (path,)), tables.Overrides()).warnings
+    return parse(tables.Settings(Fields(joined, str(path)), (path,)), tables.Overrides()).warnings
 
 
 def own_toml(document: Document) -> bytes:
