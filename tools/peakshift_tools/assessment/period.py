@@ -17,7 +17,7 @@ from peakshift.site.prices.book import CELL_S, PriceBook, Quotes, quoted_period
 from peakshift.site.prices.sources import PriceSource
 from peakshift.site.terms import Terms
 from peakshift.vectors import Vector
-from peakshift_tools.settlement.month_contract import fetch_quotes
+from peakshift_tools.settlement.month_contract import fetch_quotes, past_sources
 from peakshift_tools.settlement.readings import MonthReadings
 
 USUAL_DAYS = 14
@@ -109,25 +109,14 @@ class PastMarket:
         return PriceBook({cell: (1, price) for cell, price in self._quotes.items()})
 
 
-Markets = tuple[PastMarket | None, PastMarket | None]
+Markets = list[PastMarket | None]
 """For import and for export."""
 
 
 def past_markets(calendar: Calendar, prices_file: Path | None, export_prices_file: Path | None) -> Markets:
     """The files stand in for the contract's sources."""
-
-    def market(source: PriceSource | None, file: Path | None, flag: str) -> PastMarket | None:
-        if source is not None:
-            return PastMarket(source.from_file(file) if file else source, flag, calendar.zone)
-        if file is not None:
-            fix = "leave it out, or describe the source of market prices in the settings"
-            raise InputError(flag, "is given, but the contract has no such market price", fix)
-        return None
-
-    return (
-        market(calendar.prices, prices_file, "--prices"),
-        market(calendar.export_prices, export_prices_file, "--export-prices"),
-    )
+    sources = past_sources(calendar, prices_file, export_prices_file)
+    return [PastMarket(source, flag, calendar.zone) if source else None for flag, source in sources]
 
 
 def terms_on(period: AssessedDays, calendar: Calendar, markets: Markets) -> Terms:

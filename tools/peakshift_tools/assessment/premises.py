@@ -57,17 +57,11 @@ def contract_lines(terms: Terms, supply: Supply, calendar: Calendar, period: Ass
 
 def meter_lines(usage: MonthUsage, listed: Sequence[Equipment]) -> list[str]:
     lines = ["Each home uses what its meter counted. Nobody changes a habit, and no heating is planned."]
-    *own_notes, common_notes = usage.notes
-    said: dict[str, list[str]] = {}
-    for tenancy, notes in zip(usage.tenancies, own_notes, strict=True):
-        for note in notes:
-            said.setdefault(note, []).append(tenancy.id)
-    for note, names in said.items():
-        lines.append(f"{'Every home' if len(names) == len(own_notes) > 1 else named(names)}: {note}")
+    lines += usage.grouped_notes(named)
     for meter, count in Counter(home.meter for home in listed).items():
         if count > 1:
             lines.append(f"The readings of {shown(meter)} stand for {count} homes, whose peaks so coincide.")
-    return lines + common_notes
+    return lines
 
 
 def battery_lines(listed: Sequence[Equipment]) -> list[str]:

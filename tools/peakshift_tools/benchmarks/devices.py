@@ -16,7 +16,7 @@ from peakshift.model.parts.runs import appliance_part
 from peakshift.model.parts.thermal import thermal_part
 from peakshift.study.scenario import Scenario, parse_scenario
 from peakshift.vectors import Vector
-from peakshift_tools.benchmarks.measure import Figure, bare_imports
+from peakshift_tools.benchmarks.measure import Figure, times_bare_imports
 from peakshift_tools.benchmarks.processes import agents_peak_mib
 from peakshift_tools.scenarios.street import street_document
 
@@ -115,11 +115,4 @@ def cvxpy_step(home: Home) -> Step:
 def _agent_memory() -> Figure:
     """The connection is so small that these agents need the MILP solver as well as the QP solver."""
     used_mib = agents_peak_mib(_street(3, import_limit_kw=4))
-    bare_mib = bare_imports().peak_mib
-    return Figure(
-        "that home's agent: peak memory in a negotiation",
-        f"{used_mib:.1f} MiB, {used_mib / bare_mib:.2f}×",
-        f"{bare_mib:.1f} MiB for the bare imports",
-        "≤ 2×",
-        used_mib <= 2 * bare_mib,
-    )
+    return times_bare_imports("that home's agent: peak memory in a negotiation", used_mib, 2)

@@ -15,7 +15,7 @@ import aiomqtt
 import tomli_w
 
 from peakshift_service.links.addresses import LOOPBACK
-from peakshift_tools.benchmarks.measure import PEAKSHIFT, Figure, peak_mib, running
+from peakshift_tools.benchmarks.measure import PEAKSHIFT, Figure, added_memory, peak_mib, running
 
 TARGET_MIB = 15
 OCPP_TARGET_MIB = 10
@@ -62,15 +62,7 @@ def _page_and_mqtt() -> list[Figure]:
         ):
             asyncio.run(asyncio.wait_for(_use(api_port, broker_port), _PATIENCE_S))
             full_mib = peak_mib(pid)
-    return [
-        Figure(
-            _WHAT,
-            f"{full_mib:.1f} MiB, {full_mib - plain_mib:+.1f} MiB",
-            f"{plain_mib:.1f} MiB for the same home with no API and no MQTT",
-            f"≤ +{TARGET_MIB} MiB",
-            full_mib - plain_mib <= TARGET_MIB,
-        )
-    ]
+    return [added_memory(_WHAT, full_mib, plain_mib, "for the same home with no API and no MQTT", TARGET_MIB)]
 
 
 def _ocpp() -> Figure:
@@ -82,13 +74,8 @@ def _ocpp() -> Figure:
         with _agent(folder / "full", tables, "listening for chargers") as pid:
             asyncio.run(asyncio.wait_for(_charge(port), _PATIENCE_S))
             full_mib = peak_mib(pid)
-    return Figure(
-        "an agent's peak memory with a charger in a session",
-        f"{full_mib:.1f} MiB, {full_mib - plain_mib:+.1f} MiB",
-        f"{plain_mib:.1f} MiB for the same home with no OCPP",
-        f"≤ +{OCPP_TARGET_MIB} MiB",
-        full_mib - plain_mib <= OCPP_TARGET_MIB,
-    )
+    what = "an agent's peak memory with a charger in a session"
+    return added_memory(what, full_mib, plain_mib, "for the same home with no OCPP", OCPP_TARGET_MIB)
 
 
 def _home_with(**car: object) -> dict[str, object]:
@@ -162,8 +149,8 @@ async def _use(api_port: int, broker_port: int) -> None:
 def _agent(folder: Path, tables: Mapping[str, object], *signs: str) -> Iterator[int]:
     folder.mkdir()
     (folder / "agent.toml").write_text(tomli_w.dumps({**_FILE, **tables}))
-    with running([*PEAKSHIFT, "agent", folder / "agent.toml"], folder / "log", "converged", *signs) as pid:
-        yield pid
+    with running([*PEAKSHIFT, "agent", folder / "agent.toml"], folder / "log", "converged", *signs) as agent:
+        yield agent.pid
 
 
 def _free_port() -> int:

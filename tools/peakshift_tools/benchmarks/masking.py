@@ -9,7 +9,7 @@ from peakshift.negotiation.masking.keys import Keyring
 from peakshift.negotiation.masking.partners import MaskingRing, tag_of
 from peakshift.site.terms import Rules
 from peakshift.study.scenario import Scenario, parse_scenario
-from peakshift_tools.benchmarks.measure import Figure
+from peakshift_tools.benchmarks.measure import Figure, added_memory
 from peakshift_tools.benchmarks.neighbourhoods import car_street
 from peakshift_tools.benchmarks.processes import agents_peak_mib
 from peakshift_tools.options.run_options import Setup
@@ -59,14 +59,8 @@ def _memory() -> Figure:
     open_mib, private_mib = (
         agents_peak_mib(scenario, Rules(_REAL_HOMES, private=private), tls=True) for private in (False, True)
     )
-    added_mib = private_mib - open_mib + _large_street_mib()
-    return Figure(
-        f"an agent's peak memory with masks and TLS, among {HOMES:,} homes",
-        f"{open_mib + added_mib:.1f} MiB, +{added_mib:.1f} MiB",
-        f"{open_mib:.1f} MiB without masks",
-        "≤ +10 MiB",
-        added_mib <= 10,
-    )
+    what = f"an agent's peak memory with masks and TLS, among {HOMES:,} homes"
+    return added_memory(what, private_mib + _large_street_mib(), open_mib, "without masks", 10)
 
 
 def _large_street_mib() -> float:

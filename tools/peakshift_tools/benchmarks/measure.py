@@ -13,7 +13,7 @@ PEAKSHIFT = (sys.executable, "-m", "peakshift_tools")
 BARE_IMPORTS = (sys.executable, "-c", "import numpy, aiohttp, msgpack")
 """The baseline for an agent's memory and start-up: a process that only imports what no agent can avoid."""
 
-_PATIENCE_S = 120
+_PATIENCE_S = 300
 
 # A child's ru_maxrss starts at the size of the process that forked it, so a large benchmark would hide a
 # small child. This bare interpreter stands between the two.
@@ -83,26 +83,39 @@ def best_of(repeats: int, command: Sequence[str | Path]) -> ResourceUse:
     )
 
 
-def bare_imports() -> ResourceUse:
-    return best_of(3, BARE_IMPORTS)
+def times_bare_imports(what: str, used_mib: float, most: float) -> Figure:
+    bare_mib = best_of(3, BARE_IMPORTS).peak_mib
+    measured = f"{used_mib:.1f} MiB, {used_mib / bare_mib:.2f}×"
+    baseline = f"{bare_mib:.1f} MiB for the bare imports"
+    return Figure(what, measured, baseline, f"≤ {most:g}×", used_mib <= most * bare_mib)
+
+
+def added_memory(what: str, full_mib: float, plain_mib: float, plain: str, most_mib: float) -> Figure:
+    measured = f"{full_mib:.1f} MiB, {full_mib - plain_mib:+.1f} MiB"
+    baseline = f"{plain_mib:.1f} MiB {plain}"
+    return Figure(what, measured, baseline, f"≤ +{most_mib:g} MiB", full_mib - plain_mib <= most_mib)
 
 
 @contextmanager
-def running(command: Sequence[str | Path], log: Path, *signs: str) -> Iterator[int]:
+def running(command: Sequence[str | Path], log: Path, *signs: str) -> Iterator[subprocess.Popen[bytes]]:
     """A process, once its log holds each of the signs."""
     with (
         log.open("wb") as output,
         subprocess.Popen(command, stdout=output, stderr=output, env=environment()) as child,
     ):
         try:
-            deadline = time.monotonic() + _PATIENCE_S
-            while not all(sign in log.read_text() for sign in signs):
-                if child.poll() is not None or time.monotonic() > deadline:
-                    raise RuntimeError(f"{command[0]} did not start:\n{log.read_text()[-2000:]}")
-                time.sleep(0.05)
-            yield child.pid
+            await_signs(child, log, *signs)
+            yield child
         finally:
             child.kill()
+
+
+def await_signs(child: subprocess.Popen[bytes], log: Path, *signs: str) -> None:
+    deadline = time.monotonic() + _PATIENCE_S
+    while not all(sign in log.read_text() for sign in signs):
+        if child.poll() is not None or time.monotonic() > deadline:
+            raise RuntimeError(f"{child.args!r} never logged {signs}:\n{log.read_text()[-2000:]}")
+        time.sleep(0.05)
 
 
 def peak_mib(pid: int) -> float:

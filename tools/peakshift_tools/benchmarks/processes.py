@@ -2,11 +2,9 @@
 
 import compileall
 import os
-import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Sequence
 from contextlib import ExitStack
 from importlib.util import find_spec
 from pathlib import Path
@@ -18,10 +16,11 @@ from peakshift_tools.benchmarks.measure import (
     BARE_IMPORTS,
     PEAKSHIFT,
     Figure,
-    bare_imports,
-    environment,
+    await_signs,
     measure_process,
     peak_mib,
+    running,
+    times_bare_imports,
 )
 from peakshift_tools.options.run_options import PAPER_HOMES, Setup
 from peakshift_tools.paper_setting import paper_scenario
@@ -30,7 +29,6 @@ from peakshift_tools.swarm.layout import lay_out, timing_for
 _PACKAGES = ("peakshift", "peakshift_service", "peakshift_agent", "peakshift_coordinator", "peakshift_tools")
 _STREET = 6
 _REPEATS = 2
-_PATIENCE_S = 300
 
 _START_ALL = """
 import subprocess, sys
@@ -65,37 +63,19 @@ def agents_peak_mib(scenario: Scenario, rules: Rules | None = None, *, tls: bool
         agents = {}
         for placement in placements:
             placement.file.write_text(placement.file.read_text().replace("listen = false", "listen = 0"))
-            log = stack.enter_context(placement.file.with_name("log.txt").open("wb"))
-            agent = subprocess.Popen(
-                [*PEAKSHIFT, placement.file.stem, str(placement.file)], stderr=log, env=environment()
-            )
-            stack.enter_context(agent)
-            stack.callback(agent.kill)
+            log = placement.file.with_name("log.txt")
+            agent = stack.enter_context(running([*PEAKSHIFT, placement.file.stem, placement.file], log))
             if placement.id != COORDINATOR:
-                agents[placement.file.with_name("log.txt")] = agent
-        _await_agreement(list(agents.values()), list(agents))
+                agents[log] = agent
+        for log, agent in agents.items():
+            await_signs(agent, log, f": converged among {size} ")
+        time.sleep(1)  # saving the agreement counts too
         return max(peak_mib(agent.pid) for agent in agents.values())
 
 
 def _agent_memory() -> Figure:
     used_mib = agents_peak_mib(parse_scenario(paper_scenario(_STREET, 0)))
-    bare_mib = bare_imports().peak_mib
-    return Figure(
-        "one agent's peak memory in a negotiation",
-        f"{used_mib:.1f} MiB, {used_mib / bare_mib:.2f}×",
-        f"{bare_mib:.1f} MiB for the bare imports",
-        "≤ 1.3×",
-        used_mib <= 1.3 * bare_mib,
-    )
-
-
-def _await_agreement(agents: Sequence[subprocess.Popen[bytes]], logs: list[Path]) -> None:
-    deadline = time.monotonic() + _PATIENCE_S
-    while not all(f": converged among {len(agents)} " in log.read_text() for log in logs):
-        if time.monotonic() > deadline or any(agent.poll() is not None for agent in agents):
-            raise RuntimeError("the agents did not agree:\n" + "".join(log.read_text() for log in logs))
-        time.sleep(0.2)
-    time.sleep(1)  # saving the agreement counts too
+    return times_bare_imports("one agent's peak memory in a negotiation", used_mib, 1.3)
 
 
 def _default_swarm() -> Figure:

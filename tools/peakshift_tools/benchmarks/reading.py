@@ -77,8 +77,8 @@ def _second_start(folder: Path) -> Figure:
     (folder / "agent.toml").write_text(tomli_w.dumps(_AGENT))
     starts = []
     for _ in range(2):
-        with running([*PEAKSHIFT, "agent", folder / "agent.toml"], folder / "log", "converged") as pid:
-            starts.append((_cpu_s(pid), peak_mib(pid), _bytes_read(pid)))
+        with running([*PEAKSHIFT, "agent", folder / "agent.toml"], folder / "log", "converged") as agent:
+            starts.append((_cpu_s(agent.pid), peak_mib(agent.pid), _bytes_read(agent.pid)))
     (first_s, first_mib, first_bytes), (second_s, second_mib, second_bytes) = starts
     file_bytes = (folder / "year.csv").stat().st_size
     return Figure(

@@ -34,16 +34,13 @@ def _spent(result: Simulation) -> str:
 
 def _rounds(name: str, scenario: Scenario, mode: Mode) -> Figure:
     ours = simulate(scenario, mode=mode)
-    if scenario.supply is not None:  # the paper's algorithms cannot plan for one
-        most = MOST_ROUNDS_WITH_SUPPLY[mode]
-        met = ours.converged and ours.rounds <= most
-        return Figure(f"rounds, {name}, {mode}", _spent(ours), "", f"≤ {most}", met)
-    papers = simulate(scenario, mode=mode, method="paper", max_rounds=PAPER_ROUNDS[mode])
-    most = MOST_ROUNDS[mode]
+    most = (MOST_ROUNDS if scenario.supply is None else MOST_ROUNDS_WITH_SUPPLY)[mode]
+    baseline = ""
+    if scenario.supply is None:  # the paper's algorithms cannot plan for one
+        papers = simulate(scenario, mode=mode, method="paper", max_rounds=PAPER_ROUNDS[mode])
+        baseline = f"{_spent(papers)} by the paper's"
     met = ours.converged and ours.rounds <= most
-    return Figure(
-        f"rounds, {name}, {mode}", _spent(ours), f"{_spent(papers)} by the paper's", f"≤ {most}", met
-    )
+    return Figure(f"rounds, {name}, {mode}", _spent(ours), baseline, f"≤ {most}", met)
 
 
 def _shape(graph: str) -> Figure:

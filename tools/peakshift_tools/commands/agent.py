@@ -4,9 +4,7 @@ import argparse
 
 from peakshift_tools.options.service_options import add_service_arguments
 
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_service_arguments(parser)
+add_arguments = add_service_arguments
 
 
 def run(args: argparse.Namespace) -> int:

@@ -27,8 +27,9 @@ from peakshift_tools.assessment.report import assessment_page
 from peakshift_tools.assessment.street import AssessedStreet, build_street, read_usage
 from peakshift_tools.assessment.verdict import Assessment
 from peakshift_tools.membership.authority import SECRET
-from peakshift_tools.options.community_file import read_any_calendar
-from peakshift_tools.options.meter_flags import add_meter_arguments, given_options, meter_options
+from peakshift_tools.number_text import aligned
+from peakshift_tools.options.community_file import read_rolling_calendar
+from peakshift_tools.options.meter_flags import add_street_arguments, given_options, meter_options
 from peakshift_tools.replaying.figures import MeterFigures
 from peakshift_tools.replaying.outcome import replay
 from peakshift_tools.replaying.phrases import counted
@@ -41,9 +42,8 @@ from peakshift_tools.terminal.progress_line import progress_line
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_street_arguments(parser)
     add = parser.add_argument
-    add("meters", type=Path, metavar="METERS", help="a folder with a meter file for each home, or one file")
-    add("--settings", type=Path, required=True, metavar="SETTINGS.toml", help="any file with a [community]")
     add("--members", type=Path, metavar="MEMBERS.csv", help="with the columns car, battery and solar")
     add("--out", type=Path, required=True, metavar="REPORT.html", help="the report for the meeting")
     add("--recording", type=Path, metavar="RECORDING.json", help="also write this, for `peakshift replay`")
@@ -62,12 +62,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--latitude", type=float, metavar="DEGREES", help="north, for panels that no meter file shows")
     add("--longitude", type=float, metavar="DEGREES", help="east")
     add("--estimate", choices=ESTIMATES, default="usual", help="what fills a gap in a file (default: usual)")
-    add("--prices", type=Path, metavar="FILE", help="past market prices, in place of their source")
-    add("--export-prices", type=Path, metavar="FILE", help="the same for a market price of export")
-    add = parser.add_argument_group("what belongs to no home").add_argument
-    add("--common", action="append", default=[], metavar="ID", help="a meter of common load (repeatable)")
-    add("--main-meter", metavar="ID", help="the street's meter; what the others leave of it is common load")
-    add_meter_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -150,10 +144,7 @@ def _day(text: str | None) -> date | None:
 
 
 def _read_calendar(path: Path) -> Calendar:
-    calendar = read_any_calendar(path)
-    if not calendar.rolling:
-        fix = "give the settings of a street that runs from day to day: with timezone, and no start"
-        raise InputError(f"{path}: community: start", "limits these settings to one horizon", fix)
+    calendar = read_rolling_calendar(path)
     if calendar.contract is None:
         fix = "add [community.supply] with the main fuse and any peak charge; an empty table will do"
         raise InputError(f"{path}: community: supply", "is missing, so there is no real bill to compare", fix)
@@ -167,13 +158,11 @@ def _replay_cars(recording: Recording, cars: int) -> MeterFigures:
 
 def _summary(assessment: Assessment) -> str:
     table = wording.comparison(assessment)
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    lines = [wording.setting(assessment), ""]
-    for name, *cells in table:
-        lines.append("   ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]))
+    lines = [wording.setting(assessment), "", *aligned(table)]
     if assessment.capacity:
         carried = wording.cars_carried(assessment.capacity)
         lines += ["", "Cars that the connection can carry:"]
-        lines += [f"{WAYS[way].ljust(widths[0])}   {words}" for way, words in carried.items()]
+        width = max(len(row[0]) for row in table)
+        lines += [f"{WAYS[way].ljust(width)}   {words}" for way, words in carried.items()]
     lines += ["", f"{wording.HEADLINES[assessment.verdict]}.", *wording.reasons(assessment)]
     return "\n".join([*lines, *wording.warnings(assessment)])

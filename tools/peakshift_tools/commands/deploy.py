@@ -24,6 +24,7 @@ from peakshift_tools.deployment.rollout import Rollout, roll_out
 from peakshift_tools.deployment.sending import UpdateSender, sync_addresses
 from peakshift_tools.deployment.signing import sign_update
 from peakshift_tools.membership.register import PRIVATE_FOLDER, exclusive, read_register
+from peakshift_tools.number_text import quantity
 from peakshift_tools.options.send_options import add_send_arguments, wants_sending
 
 _UNITS_S = {"s": 1, "m": 60, "h": 3600, "d": 86400}
@@ -125,9 +126,8 @@ def _effective(text: str | None) -> datetime | None:
 def _report(rollout: Rollout, root: Path, *, sent: bool) -> list[str]:
     new = rollout.deployment
     old = rollout.earlier
-    homes = f"{len(new.homes)} home{'s' * (len(new.homes) != 1)}"
+    homes, links = quantity(len(new.homes), "home"), quantity(len(new.links), "link")
     hub = " and a coordinator" * (COORDINATOR in new.sites)
-    links = f"{len(new.links)} link{'s' * (len(new.links) != 1)}"
     lines = [f"{root}: {homes}{hub}, {links}, {new.community['mode']} mode, revision {new.revision}."]
     if old == new and not (rollout.price_files or rollout.target_changed):
         return [*lines, "Nothing has changed."]

@@ -13,6 +13,7 @@ from peakshift_service.configuration.tables import Overrides, Settings, managed_
 from peakshift_service.links.tls import Credentials
 from peakshift_tools.doctor import chargers, local, peers, planning
 from peakshift_tools.doctor.findings import Diagnosis, from_error
+from peakshift_tools.number_text import quantity
 
 FOUND_PROBLEMS = 1
 
@@ -35,8 +36,7 @@ def run(args: argparse.Namespace) -> int:
     for finding in _examine(config, settings, offline=args.offline):
         print(finding, flush=True)
         levels.append(finding.level)
-    counts = [(levels.count(level), level) for level in ("problem", "warning")]
-    print(", ".join(f"{count} {level}{'s' * (count != 1)}" for count, level in counts))
+    print(", ".join(quantity(levels.count(level), level) for level in ("problem", "warning")))
     return FOUND_PROBLEMS if "problem" in levels else 0
 
 

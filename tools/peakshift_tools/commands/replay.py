@@ -7,6 +7,7 @@ from pathlib import Path
 from peakshift.errors import InputError
 from peakshift.files import check_output, is_standard_output
 from peakshift.site.terms import MODES
+from peakshift_tools.number_text import aligned
 from peakshift_tools.replaying import wording
 from peakshift_tools.replaying.outcome import MOST_OUTAGES, replay
 from peakshift_tools.replaying.phrases import counted
@@ -46,11 +47,7 @@ def run(args: argparse.Namespace) -> int:
 
         write_replay_report(result, args.report)
     table = [wording.headings(result), *wording.rows(result)]
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    lines = [f"{wording.setting(result)}\n"]
-    for name, *cells in table:
-        numbers = (cell.rjust(width + 3) for cell, width in zip(cells, widths[1:], strict=True))
-        lines.append(name.ljust(widths[0]) + "".join(numbers))
+    lines = [wording.setting(result), "", *aligned(table)]
     lines += ["", f"{wording.headline(result)}.", *wording.findings(result)]
     piped = any(path and is_standard_output(path) for path in (args.out, args.report))
     print("\n".join(lines), file=sys.stderr if piped else sys.stdout)

@@ -16,6 +16,7 @@ from peakshift.grid import TimeGrid
 from peakshift.site.calendar import ROLLING_SLOT_MINUTES
 from peakshift.study.scenario import parse_scenario
 from peakshift.vectors import MAX_HOMES, MAX_SLOTS
+from peakshift_tools.number_text import first_few
 from peakshift_tools.options.meter_flags import add_meter_arguments, given_options
 
 if TYPE_CHECKING:
@@ -127,11 +128,7 @@ def _metered(args: argparse.Namespace) -> dict[str, object]:
     ]
     print(f"Homes: {len(homes)}, from {start:%Y-%m-%d %H:%M}. Assumed:", *assumptions, file=sys.stderr)
     for fact, names in said.items():
-        who = ", ".join(map(shown, names[:_NAMED]))
-        if len(names) == len(homes):
-            who = "Every home"
-        elif len(names) > _NAMED:
-            who += f" and {len(names) - _NAMED} more"
+        who = "Every home" if len(names) == len(homes) else first_few(list(map(shown, names)), _NAMED)
         print(f"{who}: {fact}", file=sys.stderr)
         assumptions.append(f"{who}: {fact.partition(' Otherwise')[0]}")
     document = metered_scenario(loads, grid, args.flexible) | prices | {"assumptions": assumptions}

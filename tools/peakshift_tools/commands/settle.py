@@ -8,7 +8,8 @@ from pathlib import Path
 
 from peakshift.errors import InputError, shown
 from peakshift.tables.values.numbers import decimal_mark, read_amount
-from peakshift_tools.options.meter_flags import add_meter_arguments, given_options
+from peakshift_tools.number_text import aligned
+from peakshift_tools.options.meter_flags import add_street_arguments, given_options
 from peakshift_tools.scenarios.metered_street import read_homes
 from peakshift_tools.settlement.accounts import SHARING_KEYS, Settlement, Sharing, settle_month
 from peakshift_tools.settlement.folder import TABLE_FILE, check_folder, write_folder
@@ -23,22 +24,15 @@ _LARGE_DIFFERENCE = 0.1
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_street_arguments(parser)
     add = parser.add_argument
-    add("meters", type=Path, metavar="METERS", help="a folder with a meter file for each home, or one file")
-    add("--settings", type=Path, required=True, metavar="SETTINGS.toml", help="any file with a [community]")
     add("--month", required=True, metavar="YYYY-MM", help="the calendar month, in the community's time zone")
     add("--out", type=Path, required=True, metavar="DIR", help="the folder for this month's statements")
     add("--members", type=Path, metavar="MEMBERS.csv", help="with the columns name, joined, left or meter")
     add("--estimate", choices=ESTIMATES, help="what to bill where a file has a gap (default: stop)")
-    add("--prices", type=Path, metavar="FILE", help="the month's market prices, in place of their source")
-    add("--export-prices", type=Path, metavar="FILE", help="the same for a market price of export")
-    add = parser.add_argument_group("what belongs to no home").add_argument
-    add("--common", action="append", default=[], metavar="ID", help="a meter of common load (repeatable)")
-    add("--main-meter", metavar="ID", help="the street's meter; what the others leave of it is common load")
-    add("--common-by", choices=SHARING_KEYS, default="days", help="how that is shared (default: days)")
+    add("--common-by", choices=SHARING_KEYS, default="days", help="how common load is shared (default: days)")
     add("--invoice", metavar="AMOUNT", help="what the supplier charged for the month")
     add("--difference-by", choices=SHARING_KEYS, default="energy", help="(default: energy)")
-    add_meter_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -92,9 +86,7 @@ def _print_summary(settlement: Settlement) -> None:
     for account in settlement.accounts[:_MOST_LISTED]:
         energies = (f"{matrix[account.row].sum():,.1f}" for matrix in (usage.import_kwh, usage.export_kwh))
         rows.append((account.tenancy.id, next(energies), next(energies), money(account.total_cents)))
-    sizes = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        print(row[0].ljust(sizes[0]), *map(str.rjust, row[1:], sizes[1:]), sep="   ")
+    print("\n".join(aligned(rows)))
     if len(settlement.accounts) > _MOST_LISTED:
         print(f"and {len(settlement.accounts) - _MOST_LISTED:,} more")
     print(f"\nThe street's bill for {contract.grid.start:%B %Y}: {money(settlement.contract_cents)}")
@@ -112,15 +104,7 @@ def _print_summary(settlement: Settlement) -> None:
 
 
 def _print_notes(settlement: Settlement) -> None:
-    *own_notes, common_notes = settlement.usage.notes
-    said: dict[str, list[str]] = {}
-    for tenancy, notes in zip(settlement.usage.tenancies, own_notes, strict=True):
-        for note in notes:
-            said.setdefault(note, []).append(shown(tenancy.id))
-    for note, names in said.items():
-        who = "Every home" if len(names) == len(own_notes) > 1 else ", ".join(names)
-        print(f"{who}: {note}", file=sys.stderr)
-    for note in common_notes:
+    for note in settlement.usage.grouped_notes(lambda names: ", ".join(map(shown, names))):
         print(note, file=sys.stderr)
     if abs(settlement.difference_cents) > _LARGE_DIFFERENCE * abs(settlement.contract_cents):
         print(

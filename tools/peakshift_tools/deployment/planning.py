@@ -19,6 +19,7 @@ from peakshift_tools.deployment.members import Listing
 from peakshift_tools.deployment.record import MAX_HOMES, Deployment, Site, Target
 from peakshift_tools.deployment.sites import place
 from peakshift_tools.membership.register import Member, choose_labels
+from peakshift_tools.scenarios.as_toml import community_table, without_nulls
 
 DEFAULT_IMAGE = "peakshift:latest"
 
@@ -69,17 +70,6 @@ def plan_deployment(request: Request, earlier: Deployment | None, members: dict[
     return Deployment(target, image, community, network, sites, links, spare_links)
 
 
-def without_nulls(table: Document) -> Document:
-    """JSON's null counts as left out, and TOML has no way to write it."""
-
-    def plain(value: object) -> object:
-        if isinstance(value, list):
-            return [plain(item) for item in value]
-        return without_nulls(value) if isinstance(value, dict) else value
-
-    return {key: plain(value) for key, value in table.items() if value is not None}
-
-
 def _settings(request: Request, earlier: Deployment | None) -> tuple[Document, Document]:
     community, network = (dict(earlier.community), earlier.network) if earlier else ({}, {})
     where = str(request.settings or request.source)
@@ -92,16 +82,8 @@ def _settings(request: Request, earlier: Deployment | None) -> tuple[Document, D
             "is missing, and a member list says nothing of the tariff",
             "give a TOML file with [community] (timezone, slot_minutes) and [community.tariff]",
         )
-    if scenario := request.scenario:
-        grid = scenario.grid
-        tariff = Fields(scenario.document, scenario.source).table("tariff")
-        community |= {"start": grid.start.isoformat(), "slot_minutes": grid.slot_minutes, "slots": grid.slots}
-        community["tariff"] = without_nulls(tariff.raw)
-        community.pop("supply", None)
-        if scenario.supply is not None:
-            community["supply"] = without_nulls(
-                Fields(scenario.document, scenario.source).table("supply").raw
-            )
+    if request.scenario:
+        community = without_nulls(community | community_table(request.scenario))
     community |= {"mode": "coordinator"} if request.coordinator else {}
     community = {"mode": "gossip"} | community | request.rules
     if earlier is None and not why_not_private(len(request.ids)):

@@ -26,6 +26,7 @@ from peakshift_tools.membership.register import (
     read_register,
     write_if_changed,
 )
+from peakshift_tools.number_text import first_few
 
 NOTICE: dict[Target, timedelta] = {
     "hosts": timedelta(hours=24),
@@ -135,7 +136,7 @@ def _check_members(
     homes = [name for name in leaving if name != COORDINATOR and register.is_enrolled(name)]
     if homes and not remove:
         # A mistyped id or a cut-off list must not cost a home its membership.
-        names = ", ".join(map(member_label, homes[:5])) + f" and {len(homes) - 5} more" * (len(homes) > 5)
+        names = first_few([member_label(name) for name in homes], 5)
         raise InputError(
             str(request.source), f"no longer lists {names}", "correct it, or add --remove to revoke"
         )

@@ -4,6 +4,7 @@ import asyncio
 import ssl
 import tempfile
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -20,6 +21,7 @@ from peakshift_tools.deployment.members import optional_address
 from peakshift_tools.deployment.record import Deployment
 from peakshift_tools.membership.authority import PEM, key_pem, new_key
 from peakshift_tools.membership.register import Register
+from peakshift_tools.number_text import first_few
 
 _AT_ONCE = 8
 _PATIENCE_S = 1.0
@@ -118,19 +120,13 @@ class UpdateSender:
                 problems[label] = f"it refuses the update: {shown(answer.refusal, 120)}"
             else:
                 answers[label] = answer.news if answer.serial == own.serial else None
+                if not patience.expired():
+                    patience.reschedule(asyncio.get_running_loop().time() + _PATIENCE_S)
 
-        calls = {asyncio.create_task(call(label)) for label in places}
-        while calls:
-            done, calls = await asyncio.wait(
-                calls, timeout=_PATIENCE_S if answers else None, return_when=asyncio.FIRST_COMPLETED
-            )
-            if not done:
-                break
-            for each in done:
-                each.result()
-        for each in calls:
-            each.cancel()
-        await asyncio.gather(*calls, return_exceptions=True)
+        with suppress(TimeoutError):
+            async with asyncio.timeout(None) as patience, asyncio.TaskGroup() as calls:
+                for label in places:
+                    calls.create_task(call(label))
         return answers
 
 
@@ -174,5 +170,4 @@ def _client_context(register: Register) -> ssl.SSLContext:
 
 
 def _names(names: list[str]) -> str:
-    more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
-    return ", ".join(map(member_label, names[:_MOST_NAMES])) + more
+    return first_few([member_label(name) for name in names], _MOST_NAMES)

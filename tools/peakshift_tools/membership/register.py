@@ -12,7 +12,7 @@ import secrets
 import sys
 import unicodedata
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
@@ -137,15 +137,13 @@ class Register:
 
     def _revocation_list(self) -> bytes:
         """The list as last signed if it still holds: each signature differs, and would change every copy."""
-        try:
+        with suppress(OSError, ValueError):
             data = (self.root / FILE_NAMES["revoked"]).read_bytes()
             found = x509.load_pem_x509_crl(data)
-        except (OSError, ValueError):
-            return self.authority.revocation_list(self.revoked)
-        serials = {entry.serial_number for entry in found}
-        if not found.is_signature_valid(self.authority.key.public_key()):
-            return self.authority.revocation_list(self.revoked)
-        return data if serials == self.revoked.keys() else self.authority.revocation_list(self.revoked)
+            serials = {entry.serial_number for entry in found}
+            if serials == self.revoked.keys() and found.is_signature_valid(self.authority.key.public_key()):
+                return data
+        return self.authority.revocation_list(self.revoked)
 
     def _enrolled_members(self, names: Iterable[str]) -> list[Member]:
         names = list(dict.fromkeys(names))

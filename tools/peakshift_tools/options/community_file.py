@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from peakshift.errors import InputError
 from peakshift.fields import Fields
 from peakshift.grid import TimeGrid
 from peakshift.model.home import commonest_length
@@ -29,6 +30,14 @@ def read_any_calendar(path: Path) -> Calendar:
     slots = commonest_length(community.table("tariff"), [fields.table("home", optional=True)])
     sized = Fields({"size": UNKNOWN_SIZE} | community.raw, community.where)
     return read_community(sized, path.parent, slots).calendar
+
+
+def read_rolling_calendar(path: Path) -> Calendar:
+    calendar = read_any_calendar(path)
+    if not calendar.rolling:
+        fix = "give the settings of a street that runs from day to day: with timezone, and no start"
+        raise InputError(f"{path}: community: start", "limits these settings to one horizon", fix)
+    return calendar
 
 
 def fetch_terms(calendar: Calendar, now_s: float) -> tuple[Terms, list[bool]]:

@@ -3,6 +3,7 @@
 import argparse
 import sys
 from dataclasses import replace
+from pathlib import Path
 
 from peakshift.clock.zones import find_zone
 from peakshift.fields import Fields
@@ -38,6 +39,18 @@ def add_meter_arguments(parser: argparse.ArgumentParser, *, needs_zone: bool = F
         text = f"a column or register that is {direction}; repeat it to add several"
         group.add_argument(flag(option), dest=option, action="append", metavar="NAME", help=text)
     group.add_argument("--meter", metavar="NAME", help="the meter to read, in a file that holds several")
+
+
+def add_street_arguments(parser: argparse.ArgumentParser) -> None:
+    """For the commands that read a whole street's meters beside its settings."""
+    add = parser.add_argument
+    add("meters", type=Path, metavar="METERS", help="a folder with a meter file for each home, or one file")
+    add("--settings", type=Path, required=True, metavar="SETTINGS.toml", help="any file with a [community]")
+    add("--prices", type=Path, metavar="FILE", help="past market prices, in place of their source")
+    add("--export-prices", type=Path, metavar="FILE", help="the same for a market price of export")
+    add("--common", action="append", default=[], metavar="ID", help="a meter of common load (repeatable)")
+    add("--main-meter", metavar="ID", help="the street's meter; what the others leave of it is common load")
+    add_meter_arguments(parser)
 
 
 def given_options(args: argparse.Namespace) -> dict[str, object]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from peakshift.study.caveats import peak_is_at_the_floor
 from peakshift.study.result import Result
-from peakshift_tools.number_text import rounded
+from peakshift_tools.number_text import first_few, quantity, rounded, share_of
 from peakshift_tools.report.billing import Bills, difference
 
 _MOST_NAMED = 5
@@ -48,7 +48,7 @@ def headline(result: Result) -> str:
     if not result.converged:
         return "The homes did not reach agreement"
     if figures.get("shortfall_kwh"):
-        return f"Needs go unmet in {_homes(sum(kwh > 0 for kwh in result.shortfalls_kwh.values()))}"
+        return f"Needs go unmet in {quantity(sum(kwh > 0 for kwh in result.shortfalls_kwh.values()), 'home')}"
     if scenario.supply is not None:
         finding = _change("the bill", figures["cost_before"], figures["cost_after"])
         finding += ", and the limit holds" * scenario.supply.has_limit
@@ -70,8 +70,7 @@ def _change(subject: str, before: float | None, after: float | None) -> str:
 
 def setting(result: Result) -> str:
     grid = result.scenario.grid
-    listed = len(result.scenario.homes)
-    homes = _homes(listed) if len(result.plans) == listed else f"{len(result.plans):,} of {listed:,} homes"
+    homes = share_of(len(result.plans), len(result.scenario.homes), "home")
     return f"{homes}, {grid.slots:,} × {grid.slot_minutes:g} minutes from {grid.start:%Y-%m-%d %H:%M %Z}"
 
 
@@ -87,12 +86,12 @@ def figures(result: Result) -> list[tuple[str, str, str]]:
         before = summary[f"{key}_before"]
         after = summary[f"{key}_after"]
         change = f" ({(after - before) / abs(before):+.1%})" if before and after is not None else ""
-        rows.append((name, _figure(after), f"before: {_figure(before)}{change}"))
+        rows.append((name, rounded(after), f"before: {rounded(before)}{change}"))
     if shortfall_kwh := summary.get("shortfall_kwh"):
         return [*rows, ("Unmet needs, kWh", rounded(shortfall_kwh), "the bill leaves them out")]
     above = summary["above_least"]
     distance = "n/a" if above is None else "< 0.001%" if above < 1e-5 else f"{above:.3%}"
-    remark = f"least: {_figure(result.least_cost)}"
+    remark = f"least: {rounded(result.least_cost)}"
     if wear_cost := summary.get("wear_cost"):
         remark += f", with battery wear ({rounded(wear_cost)} in these plans)"
     return [*rows, ("Above the least total cost", distance, remark)]
@@ -118,9 +117,7 @@ def who_pays_more(ids: list[str], rules: tuple[Bills, ...]) -> list[str]:
     for bills in rules:
         change = bills.change
         losers = [index for index in np.argsort(-change, kind="stable").tolist() if change[index] > 0]
-        named = ", ".join(f"{ids[index]} (+{rounded(change[index])})" for index in losers[:_MOST_NAMED])
-        if len(losers) > _MOST_NAMED:
-            named += f" and {len(losers) - _MOST_NAMED:,} more"
+        named = first_few([f"{ids[index]} (+{rounded(change[index])})" for index in losers], _MOST_NAMED)
         more = f"{_pay(len(losers))} more than before" + (f": {named}" if losers else "")
         sentences.append(f"{bills.rule}, {_pay(int((change < 0).sum()))} less and {more}.")
     if len(rules) == 1:
@@ -140,14 +137,6 @@ def notices(result: Result) -> list[str]:
     if len(warnings) > _MOST_NOTICES:
         found.append(f"The result file lists {len(warnings) - _MOST_NOTICES:,} more warnings.")
     return found
-
-
-def _figure(value: float | None) -> str:
-    return "n/a" if value is None else rounded(value)
-
-
-def _homes(count: int) -> str:
-    return "1 home" if count == 1 else f"{count:,} homes"
 
 
 def _pay(count: int) -> str:

@@ -1,6 +1,7 @@
 """The community's settings laid on one past month, with the market prices that were really paid."""
 
 import asyncio
+from collections.abc import Iterator
 from dataclasses import replace
 from datetime import date, datetime, tzinfo
 from pathlib import Path
@@ -12,7 +13,7 @@ from peakshift.site.billing import ContractPrices
 from peakshift.site.calendar import Calendar
 from peakshift.site.prices.book import PriceBook, Quotes
 from peakshift.site.prices.sources import PriceSource
-from peakshift_tools.options.community_file import read_any_calendar
+from peakshift_tools.options.community_file import read_rolling_calendar
 from peakshift_tools.settlement.accounts import MonthContract
 
 
@@ -20,18 +21,10 @@ def read_month_contract(
     path: Path, first_day: date, last_day: date, prices_file: Path | None, export_prices_file: Path | None
 ) -> MonthContract:
     """The files stand in for the sources of market prices. Raises `InputError` if a price is not known."""
-    calendar = read_any_calendar(path)
-    if not calendar.rolling:
-        fix = "give the settings of a street that runs from day to day: with timezone, and no start"
-        raise InputError(f"{path}: community: start", "limits these settings to one horizon", fix)
+    calendar = read_rolling_calendar(path)
     grid = _days(calendar, first_day, last_day)
-    books = [
-        _month_book(calendar, source, file, flag, first_day, last_day)
-        for source, file, flag in (
-            (calendar.prices, prices_file, "--prices"),
-            (calendar.export_prices, export_prices_file, "--export-prices"),
-        )
-    ]
+    sources = past_sources(calendar, prices_file, export_prices_file)
+    books = [_month_book(source, flag, grid, calendar.zone) if source else None for flag, source in sources]
     terms = replace(calendar, fixed=grid).terms_at(grid.start.timestamp(), *books)
     if terms.supply is not None:
         return MonthContract(grid, calendar.zone, calendar.currency, terms.supply.prices(terms.tariff))
@@ -46,25 +39,23 @@ def _days(calendar: Calendar, first_day: date, last_day: date) -> TimeGrid:
     return TimeGrid(start, calendar.slot_minutes, round(minutes / calendar.slot_minutes))
 
 
-def _month_book(
-    calendar: Calendar,
-    source: PriceSource | None,
-    file: Path | None,
-    flag: str,
-    first_day: date,
-    last_day: date,
-) -> PriceBook | None:
-    if source is None:
-        if file is not None:
+def past_sources(
+    calendar: Calendar, prices_file: Path | None, export_prices_file: Path | None
+) -> Iterator[tuple[str, PriceSource | None]]:
+    """For import and for export: the flag whose file stands in for the source, and the source to read."""
+    for flag, source, file in (
+        ("--prices", calendar.prices, prices_file),
+        ("--export-prices", calendar.export_prices, export_prices_file),
+    ):
+        if file and not source:
             fix = "leave it out, or describe the source of market prices in the settings"
             raise InputError(flag, "is given, but the contract has no such market price", fix)
-        return None
-    if file is not None:
-        source = source.from_file(file)
-    grid = _days(calendar, first_day, last_day)
-    quotes = fetch_quotes(source, grid, calendar.zone)
-    book = PriceBook({cell: (1, price) for cell, price in quotes.items()})
-    _, unknown = book.on(grid, calendar.zone, source.estimate)
+        yield flag, source.from_file(file) if source and file else source
+
+
+def _month_book(source: PriceSource, flag: str, grid: TimeGrid, zone: tzinfo) -> PriceBook:
+    book = PriceBook({cell: (1, price) for cell, price in fetch_quotes(source, grid, zone).items()})
+    _, unknown = book.on(grid, zone, source.estimate)
     if any(unknown):
         raise InputError(
             "the market prices" if source.is_url else source.location,

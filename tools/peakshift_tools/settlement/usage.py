@@ -1,6 +1,6 @@
 """A month's energy, slot by slot: each member's, and what belongs to no member."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -56,6 +56,17 @@ class MonthUsage:
     """The share of each slot that was not metered."""
     notes: list[list[str]]
     """By row, what a reader of the statement should know about these figures."""
+
+    def grouped_notes(self, named: Callable[[list[str]], str]) -> list[str]:
+        """Each note once, after the homes that it is about, and then those on the common load."""
+        said: dict[str, list[str]] = {}
+        for tenancy, notes in zip(self.tenancies, self.notes[:-1], strict=True):
+            for note in notes:
+                said.setdefault(note, []).append(tenancy.id)
+        return [
+            f"{'Every home' if len(names) == len(self.tenancies) > 1 else named(names)}: {note}"
+            for note, names in said.items()
+        ] + self.notes[-1]
 
 
 def month_usage(

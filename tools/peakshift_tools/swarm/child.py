@@ -51,9 +51,7 @@ class Child:
     def alive(self) -> bool:
         return self._process is not None and self._process.returncode is None
 
-    async def supervise(
-        self, on_reports: Callable[[list[MemberReport]], None], say: Callable[[str], None]
-    ) -> str:
+    async def supervise(self, on_report: Callable[[MemberReport], None], say: Callable[[str], None]) -> str:
         """Keep the process running. Returns why that is no use any more."""
         kills = failures = 0
         while True:
@@ -61,7 +59,7 @@ class Child:
                 self._enabled_changed.clear()
                 await self._enabled_changed.wait()
             try:
-                status = await self._run(on_reports)
+                status = await self._run(on_report)
             except OSError as error:
                 return f"{self.name} cannot be started ({error.strerror}); try a larger --homes-per-process"
             if status == 0:  # it had stopped its last member, as ordered
@@ -83,14 +81,11 @@ class Child:
     def release(self) -> None:
         """Let the members start, now and after each restart."""
         self._released = True
-        self._start_enabled()
+        self._send_command("start", self.enabled)
 
     def set_running(self, member: str, running: bool) -> None:
         if running != (member in self.enabled):
-            if running:
-                self.enabled.add(member)
-            else:
-                self.enabled.remove(member)
+            self.enabled ^= {member}
             self._enabled_changed.set()
             self._send_command("start" if running else "stop", {member})
 
@@ -100,7 +95,7 @@ class Child:
             with suppress(ProcessLookupError):
                 os.kill(self._process.pid, signal.SIGKILL)
 
-    async def _run(self, on_reports: Callable[[list[MemberReport]], None]) -> int:
+    async def _run(self, on_report: Callable[[MemberReport], None]) -> int:
         self._process = process = await self._spawn()
         assert process.stdout is not None
         self.silent_s = 0.0
@@ -109,8 +104,9 @@ class Child:
                 self.silent_s = 0.0
                 if not self.ready:
                     self.ready = True
-                    self._start_enabled()
-                on_reports(reports)
+                    self._send_command("start", self.enabled)
+                for report in reports:
+                    on_report(report)
             return await process.wait()
         finally:
             self.ready = False
@@ -136,9 +132,6 @@ class Child:
                 env={"OPENBLAS_NUM_THREADS": "1", **os.environ},
                 process_group=0,  # Ctrl-C is for the launcher, which would take their ends for crashes
             )
-
-    def _start_enabled(self) -> None:
-        self._send_command("start", self.enabled)
 
     def _send_command(self, verb: str, members: set[str]) -> None:
         if self.ready and self._released and self._process is not None and self._process.stdin is not None:

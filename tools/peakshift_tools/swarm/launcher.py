@@ -17,7 +17,6 @@ from peakshift_tools.swarm.child import Child
 from peakshift_tools.swarm.layout import group, lay_out, timing_for
 from peakshift_tools.swarm.observer import Observer
 from peakshift_tools.swarm.progress import Progress
-from peakshift_tools.swarm.reports import MemberReport
 
 _POLL_S = 0.1
 _STALL_TIMERS = 2.0
@@ -91,9 +90,8 @@ class Swarm:
             supervisors: list[asyncio.Task[str]] = []
             stack.push_async_callback(self._stop_children, supervisors)
             for child in self._children:
-                supervisors.append(
-                    asyncio.create_task(child.supervise(self._record_reports, self._progress.say))
-                )
+                supervision = child.supervise(self.observer.record, self._progress.say)
+                supervisors.append(asyncio.create_task(supervision))
             if problem := await self._watch(supervisors, until_interrupted=watch_port is not None):
                 self._progress.say(f"Giving up: {problem}")
         if self._signal is not None and (watch_port is None or not self._released):
@@ -158,10 +156,6 @@ class Swarm:
         else:
             stage = "Converged" if agreement.converged else "Not converged"
             self._progress.show(stage, share, f"{detail}, {agreement.homes:,} of {rules.size:,} homes")
-
-    def _record_reports(self, reports: list[MemberReport]) -> None:
-        for report in reports:
-            self.observer.record(report)
 
     def _interrupt(self, number: int) -> None:
         self._signal = number

@@ -14,6 +14,7 @@ from peakshift.negotiation.machine import COORDINATOR, Timing
 from peakshift.study.scenario import Link
 from peakshift_service.links.addresses import LOOPBACK
 from peakshift_tools.options.run_options import Setup
+from peakshift_tools.scenarios.as_toml import community_table, without_nulls
 
 _FORMAT = 1
 
@@ -71,7 +72,7 @@ def lay_out(setup: Setup, folder: Path, timing: Timing, sockets: ExitStack, *, t
     shared = {
         "format": _FORMAT,
         "state_dir": "state",
-        "community": _community(setup),
+        "community": asdict(setup.rules) | community_table(setup.scenario),
         "api": {"listen": 0 if tls else False},  # port 0: each member takes a free one and logs it
     }
     for name, file in files.items():
@@ -98,18 +99,6 @@ def _listen() -> socket.socket:
         ) from None
 
 
-def _community(setup: Setup) -> dict[str, object]:
-    grid = setup.scenario.grid
-    return {
-        **asdict(setup.rules),
-        "start": grid.start.isoformat(),
-        "slot_minutes": grid.slot_minutes,
-        "slots": grid.slots,
-        "tariff": setup.scenario.document["tariff"],
-        "supply": setup.scenario.document.get("supply"),
-    }
-
-
 def _neighbours(
     ids: list[str], links: Iterable[Link], spares: Iterable[Link], addresses: dict[str, str]
 ) -> dict[str, list[dict[str, object]]]:
@@ -126,26 +115,13 @@ def _write(file: Path, document: dict[str, object]) -> None:
     try:
         file.parent.mkdir(mode=0o700)
         # Not `write_output`: a thousand of its flushes would take longer than the negotiation.
-        file.write_bytes(
-            tomli_w.dumps({key: _without_nulls(value) for key, value in _non_null_items(document)}).encode()
-        )
+        file.write_bytes(tomli_w.dumps(without_nulls(document)).encode())
     except OSError as error:
         raise InputError(
             str(file),
             f"cannot be written ({error.strerror})",
             "free some space, or name a folder with --keep",
         ) from None
-
-
-def _non_null_items(table: dict[str, object]) -> list[tuple[str, object]]:
-    """A scenario may say null for a field that it leaves out, and TOML cannot."""
-    return [(key, value) for key, value in table.items() if value is not None]
-
-
-def _without_nulls(value: object) -> object:
-    if isinstance(value, dict):
-        return {key: _without_nulls(item) for key, item in _non_null_items(value)}
-    return [_without_nulls(item) for item in value] if isinstance(value, list | tuple) else value
 
 
 def _issue_certificates(files: dict[str, Path]) -> None:

@@ -7,7 +7,7 @@ from typing import TextIO
 import numpy as np
 
 from peakshift.study.result import Result
-from peakshift_tools.number_text import rounded
+from peakshift_tools.number_text import aligned, quantity, rounded, share_of
 from peakshift_tools.terminal import load_chart
 
 _MOST_WARNINGS = 8
@@ -60,22 +60,16 @@ def _wrapped(lines: list[Line], width: int) -> list[Line]:
     ]
 
 
-def _count(number: float, noun: str) -> str:
-    return f"{number:,.1f}".removesuffix(".0") + f" {noun}{'s' * (number != 1)}"
-
-
 def _verdict(result: Result) -> list[Line]:
-    listed = len(result.scenario.ids)
-    present = len(result.ids)
-    homes = _count(listed, "home") if present == listed else f"{present:,} of {listed:,} homes"
+    homes = share_of(len(result.ids), len(result.scenario.ids), "home")
     if result.mode == "central":
         goal = "least total cost" if result.method == "social" else "equilibrium"
-        effort = _count(result.rounds, "round")
+        effort = quantity(result.rounds, "round")
         how = f"central solver, {goal}"
     else:
-        ticks = _count(result.rounds, "tick") + " per home"
-        effort = ticks if result.mode == "gossip" else _count(result.rounds, "round")
-        effort += f" and {_count(result.messages, 'message')}"
+        ticks = quantity(result.rounds, "tick") + " per home"
+        effort = ticks if result.mode == "gossip" else quantity(result.rounds, "round")
+        effort += f" and {quantity(result.messages, 'message')}"
         how = f"{result.mode} mode, {result.method} method"
     if result.converged:
         return [(f"Converged in {effort}", _GOOD), (f"{homes}, {how}", _FAINT)]
@@ -100,15 +94,11 @@ def _table(result: Result, width: int) -> list[Line]:
         before = figures[f"{key}_before"]
         after = figures[f"{key}_after"]
         change = f"{(after - before) / abs(before):+z.1%}" if before and after is not None else ""
-        shown_before, shown_after = ("n/a" if value is None else rounded(value) for value in (before, after))
-        rows.append((name, shown_before, shown_after, change))
-    sizes = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    if sum(sizes) + 9 > width:
+        rows.append((name, rounded(before), rounded(after), change))
+    heading, *lines = aligned(rows)
+    if len(heading) > width:
         return _wrapped([(f"{name}: {before} to {after}", "") for name, before, after, _ in rows[1:]], width)
-    return [
-        ("   ".join([row[0].ljust(sizes[0]), *map(str.rjust, row[1:], sizes[1:])]), "" if row[0] else _FAINT)
-        for row in rows
-    ]
+    return [(heading, _FAINT), *((line, "") for line in lines)]
 
 
 def _quality(result: Result) -> list[Line]:
@@ -122,7 +112,7 @@ def _quality(result: Result) -> list[Line]:
         lines.append(f"Choice gap: {result.choice_gap:.2g} (the same, if it also changed an on/off choice)")
     figures = result.summary()
     if shortfall_kwh := figures.get("shortfall_kwh"):
-        homes = _count(sum(kwh > 0 for kwh in result.shortfalls_kwh.values()), "home")
+        homes = quantity(sum(kwh > 0 for kwh in result.shortfalls_kwh.values()), "home")
         lines.append(f"Unmet needs: {rounded(shortfall_kwh)} kWh in {homes}, which the bill leaves out")
     if wear_cost := figures.get("wear_cost"):
         lines.append(f"Battery wear: {rounded(wear_cost)}, which counts in the least total cost")
