@@ -38,7 +38,7 @@ from peakshift_tools.replaying.wording import WAYS
 from peakshift_tools.scenarios.metered_street import read_homes
 from peakshift_tools.settlement.readings import ESTIMATES, MonthReadings
 from peakshift_tools.settlement.usage import common_meters
-from peakshift_tools.terminal.progress_line import progress_line
+from peakshift_tools.swarm.progress import progress_line
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -13,7 +13,7 @@ from peakshift_tools.replaying.outcome import MOST_OUTAGES, replay
 from peakshift_tools.replaying.phrases import counted
 from peakshift_tools.replaying.recording import as_recording
 from peakshift_tools.scenarios.recorded_street import recording_document
-from peakshift_tools.terminal.progress_line import progress_line
+from peakshift_tools.swarm.progress import progress_line
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -3,16 +3,16 @@
 import os
 import sys
 import time
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Self
-
-_LINE_EVERY_S = 2.0
 
 
 class Progress:
-    """Owns standard error while a swarm runs. A terminal that has gone away never ends the run."""
+    """Owns standard error during a long run. A terminal that has gone away never ends the run."""
 
-    def __init__(self) -> None:
+    def __init__(self, line_every_s: float = 2.0) -> None:
+        self._line_every_s = line_every_s
         self._bar = None
         self._stage = self._line = ""
         self._printed_at = 0.0
@@ -50,7 +50,7 @@ class Progress:
                 self._bar.update(
                     self._task, description=stage, completed=100 * share, detail=detail, refresh=True
                 )
-        elif stage != self._stage or (line != self._line and now - self._printed_at >= _LINE_EVERY_S):
+        elif stage != self._stage or (line != self._line and now - self._printed_at >= self._line_every_s):
             self._stage = stage
             self._line = line
             self._printed_at = now
@@ -62,3 +62,11 @@ class Progress:
                 self._bar.console.print(text, markup=False, highlight=False, emoji=False, soft_wrap=True)
             else:
                 print(text, file=sys.stderr, flush=True)
+
+
+@contextmanager
+def progress_line(title: str) -> Iterator[Callable[[float], None]]:
+    """Gives a function that takes the share that is done. A log gets a line for each quarter."""
+    steps = 100 if sys.stderr.isatty() else 4
+    with Progress(line_every_s=0) as progress:
+        yield lambda share: progress.show(title, share, f"{int(steps * share) / steps:.0%}")
