@@ -57,7 +57,7 @@ def _message_size() -> Figure:
         network.on_send = lambda _, send: sizes.append(len(send.data))
         Neighbourhood(make_setup(scenario, Fields({"mode": mode}, "benchmark")), network).start_all()
         network.run(60)
-    bare = 8 * scenario.grid.slots
+    bare = 3 * 8 * scenario.grid.slots  # the coordinator's load, price and weight
     return Figure(
         f"largest message, {scenario.grid.slots} slots",
         f"{max(sizes)} bytes",
