@@ -225,8 +225,8 @@ class Links:
         # A peer that is back must be redialled well before anyone gives up on it.
         longest_s = min(LONGEST_DELAY_S, self._roster.silence_s / 2)
         delays = redial_delays(longest_s)
-        self._client = self._client or new_session()
-        while True:
+        while not self._closing:  # settings may be reloaded while the links close
+            self._client = self._client or new_session()
             if peer not in self._sockets:
                 own, frame_bytes = self._greeting_to(peer), self._roster.frame_bytes
                 try:

@@ -54,6 +54,17 @@ async def test_ends_that_dial_at_once_keep_one_socket(make_street, monkeypatch):
     assert kept == {(street.ids[1], True), (street.ids[0], False)}
 
 
+async def test_settings_that_arrive_while_the_links_close_start_no_dialling(make_street):
+    street = make_street(2)
+    await street.start(street.ids[0])
+    links = street.agents[0].links
+    roster = links._roster
+    await links.close()
+    links.follow(roster)
+    assert links._supervisor.tasks
+    assert await asyncio.gather(*links._supervisor.tasks) == [None]
+
+
 async def test_a_restarted_peer_replaces_its_stale_socket(make_street):
     street = make_street(2)
     own, other = street.ids
