@@ -49,6 +49,12 @@ class Supply:
 
     It is in no file and no bill. Plans use it up before any need gives way.
     """
+    other_kw: Vector | None = None
+    """Load on the billed meter that belongs to no member. It counts for the limits and the peak."""
+    fuse_other_amps: Vector | None = None
+    """The same on each fuse, with one row for each. Both take the place of the declared `other_amps`."""
+    fuse_reserve_amps: Vector | None = None
+    """As `reserve_kw`, with one row for each fuse."""
 
     @property
     def has_limit(self) -> bool:
