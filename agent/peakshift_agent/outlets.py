@@ -6,6 +6,7 @@ from peakshift.errors import shown
 from peakshift.fields import Fields
 from peakshift.home.config import HomeConfig
 from peakshift.model.devices import Car
+from peakshift.site.wiring import NO_WIRING, Wiring
 
 _MOST_CONNECTOR = 64
 
@@ -20,6 +21,7 @@ class Outlet:
     phases: int
     knows_capacity: bool
     """Whether a state of charge in percent is of any use."""
+    wiring: Wiring = NO_WIRING
 
 
 def read_outlets(home: Fields, home_config: HomeConfig) -> tuple[Outlet, ...]:
@@ -47,5 +49,5 @@ def read_outlets(home: Fields, home_config: HomeConfig) -> tuple[Outlet, ...]:
                 "give this car another `connector`, or describe cars that share one as a single car",
             )
         assert car.phases is not None  # a car with a charge point is given a default
-        outlets[name, number] = Outlet(car.name, name, number, car.phases, car.pack is not None)
+        outlets[name, number] = Outlet(car.name, name, number, car.phases, car.pack is not None, car.wiring)
     return tuple(outlets.values())

@@ -34,7 +34,7 @@ class StreetReader:
     def __init__(
         self, supply: Supply, homes: int, timing: Timing, margins: StreetMargins, relay: LiveRelay
     ) -> None:
-        self.meter = StreetMeter(supply.volts, supply.phases)
+        self.meter = StreetMeter(supply.wiring.volts, supply.wiring.phases)
         self._homes = homes
         self._shared_meter = supply.meter == "shared"
         self._margins = margins

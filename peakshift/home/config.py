@@ -20,6 +20,7 @@ from peakshift.model.devices import Device, read_model
 from peakshift.model.home import Home, read_home
 from peakshift.model.parts.flexible import FlexibleLoad
 from peakshift.site.calendar import Calendar
+from peakshift.site.wiring import PLACEMENT_FIELDS
 from peakshift.vectors import Vector
 
 if TYPE_CHECKING:
@@ -146,9 +147,10 @@ def read_home_config(
         return device
 
     plain = {key: value for key, value in fields.raw.items() if key not in ("meter", "weather")}
-    if (len(plain) == 1 and calendar.rolling) or "meter" in fields:
+    if (len(plain.keys() - PLACEMENT_FIELDS) == 1 and calendar.rolling) or "meter" in fields:
         plain.setdefault("fixed_kwh", 0)
-    home_config = HomeConfig(calendar, read_home(Fields(plain, fields.where), grid, read_device), windows)
+    home = read_home(Fields(plain, fields.where), grid, read_device, calendar.wiring)
+    home_config = HomeConfig(calendar, home, windows)
     if "weather" in fields:
         from peakshift.home.forecasting.weather_sources import (
             read_weather_source,  # only a home that asks for it pays

@@ -6,8 +6,6 @@ from peakshift.fields import Fields
 
 LEAST_KW, MAX_KW = 1e-3, 1e4
 
-KW_PER_AMPERE = 0.23
-"""On one phase, at 230 V."""
 LEAST_AMPERES = 6
 """The lowest current that a charger can offer a car (IEC 61851)."""
 
@@ -20,20 +18,24 @@ def read_power(fields: Fields, key: str) -> float:
     return power_kw
 
 
-def read_phases(fields: Fields, max_kw: float) -> int | None:
+def read_phases(fields: Fields) -> int | None:
     if "phases" not in fields:
         return None
     phases = fields.number("phases")
     if phases not in (1, 3):
         raise fields.error("phases", f"is {phases:g}", "write 1 or 3")
-    least_kw = LEAST_AMPERES * KW_PER_AMPERE * phases
+    return int(phases)
+
+
+def least_charging_kw(fields: Fields, max_kw: float, kw_per_amp: float) -> float:
+    least_kw = LEAST_AMPERES * kw_per_amp
     if max_kw < 0.98 * least_kw:
         raise fields.error(
             "max_kw",
             f"is {max_kw:g}, but a charger gives at least 6 A per phase, which is {least_kw:.3g} kW",
             "raise it, or correct phases",
         )
-    return int(phases)
+    return min(round(least_kw, 6), max_kw)
 
 
 def read_least_power(fields: Fields, max_kw: float) -> float:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import ClassVar, Self, get_args
 
@@ -12,10 +12,10 @@ from peakshift.errors import shown
 from peakshift.fields import Fields
 from peakshift.grid import TimeGrid
 from peakshift.model.device_fields import (
-    KW_PER_AMPERE,
     LEAST_AMPERES,
     MAX_KW,
     check_order,
+    least_charging_kw,
     optional_time,
     read_least_power,
     read_legionella,
@@ -23,6 +23,7 @@ from peakshift.model.device_fields import (
     read_phases,
     read_power,
 )
+from peakshift.site.wiring import NO_WIRING, ON_MAIN, PLACEMENT_FIELDS, Placement, Wiring, read_placement
 from peakshift.vectors import MAX_KWH, Vector
 
 MAX_DEVICES = 64
@@ -34,7 +35,7 @@ LEAST_C, MOST_C = -100.0, 200.0
 _CHARGING_EFFICIENCY = 0.9
 """A car's need is measured at the home's supply, and its state of charge in its own battery."""
 
-_NOT_IN_FILES = ("kind", "name", "pack", "switch", "planned")
+_NOT_IN_FILES = ("kind", "name", "pack", "switch", "planned", "placement", "wiring")
 
 Period = tuple[datetime, datetime]
 
@@ -88,6 +89,9 @@ class Car:
     large: bool = False
     """Its power really is 1,000 kW or more."""
     switch: Switch | None = None
+    placement: Placement = ON_MAIN
+    wiring: Wiring = NO_WIRING
+    """The street's, whose voltage turns a power into the current that its charger is told."""
 
     @classmethod
     def read(
@@ -97,9 +101,6 @@ class Car:
         max_kw = read_power(fields, "max_kw")
         min_kw = fields.number("min_kw", 0, least=0)
         check_order(fields, "min_kw", min_kw, "max_kw", max_kw)
-        phases = read_phases(fields, max_kw)
-        if phases:
-            min_kw = max(min_kw, min(round(LEAST_AMPERES * KW_PER_AMPERE * phases, 6), max_kw))
         return cls(
             fields.name("name"),
             *(stay or read_period(fields, "arrive", "depart")),
@@ -107,19 +108,24 @@ class Car:
             max_kw=max_kw,
             min_kw=min_kw,
             defer=fields.flag("defer"),
-            phases=phases,
+            phases=read_phases(fields),
             at_once_kwh=fields.number("at_once_kwh", 0, least=0, most=MAX_KWH),
             large=fields.flag("large"),
         )
+
+    @property
+    def kw_per_amp(self) -> float | None:
+        """None if its phases are not known."""
+        return None if self.phases is None else self.wiring.kw_per_amp(self.phases)
 
     def amperes(self, power_kw: float) -> int | None:
         """The whole current per phase for this power, or None if its phases are not known.
 
         It is rounded down, except that rated powers are round numbers: 11 kW stands for 16 A.
         """
-        if self.phases is None:
+        if self.kw_per_amp is None:
             return None
-        amperes = math.floor(power_kw / (KW_PER_AMPERE * self.phases) + 0.15)
+        amperes = math.floor(power_kw / self.kw_per_amp + 0.15)
         return amperes if amperes >= LEAST_AMPERES else 0
 
 
@@ -145,6 +151,8 @@ class Battery:
     never_feed_car: bool = False
     large: bool = False
     """Its power really is 1,000 kW or more."""
+    phases: int | None = None
+    placement: Placement = ON_MAIN
 
     @classmethod
     def read(cls, fields: Fields, grid: TimeGrid, *, starts_at_min: bool = False) -> Self:
@@ -192,6 +200,8 @@ class Appliance:
     """Its power really is 1,000 kW or more."""
     planned: datetime | None = None
     """Its start in the plan in force, from which it moves only for a gain worth having."""
+    phases: int | None = None
+    placement: Placement = ON_MAIN
 
     @classmethod
     def read(cls, fields: Fields, grid: TimeGrid, window: Period | None = None) -> Self:
@@ -241,6 +251,8 @@ class Thermal:
     large: bool = False
     """Its power really is 1,000 kW or more."""
     switch: Switch | None = None
+    phases: int | None = None
+    placement: Placement = ON_MAIN
 
     @classmethod
     def read(cls, fields: Fields, grid: TimeGrid) -> Self:
@@ -312,7 +324,32 @@ def read_device(fields: Fields, grid: TimeGrid) -> Device:
     return model.read(fields, grid)
 
 
-def read_devices(fields: Fields, grid: TimeGrid, read: DeviceReader = read_device) -> tuple[Device, ...]:
+def connect(device: Device, fields: Fields, wiring: Wiring, home: Placement) -> Device:
+    """A device that was read from this table, with its place in the street and what follows from that."""
+    placement = read_placement(fields, wiring, home)
+    phases = read_phases(fields)
+    most = wiring.phases_on(len(placement.lines)) if placement.lines else 3
+    if phases and phases > most:
+        whose = "it" if "lines" in fields else "its home"
+        raise fields.error(
+            "phases",
+            f"is {phases}, but {whose} is on {', '.join(placement.lines)} only",
+            "list its three lines in `lines`, or write phases = 1",
+        )
+    if not isinstance(device, Car):
+        return replace(device, placement=placement, phases=phases or (most if "lines" in fields else None))
+    # A car's phases may have been guessed from its power, and the lines know better.
+    car = replace(
+        device, placement=placement, wiring=wiring, phases=device.phases and min(device.phases, most)
+    )
+    if car.kw_per_amp is None:
+        return car
+    return replace(car, min_kw=max(car.min_kw, least_charging_kw(fields, car.max_kw, car.kw_per_amp)))
+
+
+def read_devices(
+    fields: Fields, grid: TimeGrid, read: DeviceReader, wiring: Wiring, home: Placement
+) -> tuple[Device, ...]:
     """The `devices` of a home's table."""
     devices: dict[str, Device] = {}
     for table in fields.tables("devices"):
@@ -321,14 +358,15 @@ def read_devices(fields: Fields, grid: TimeGrid, read: DeviceReader = read_devic
             raise table.error("name", f"{shown(name)} is used twice", "give each device its own name")
         if len(devices) == MAX_DEVICES:
             raise fields.error("devices", "lists too many devices", f"list at most {MAX_DEVICES}")
-        devices[name] = read(Fields(table.raw, f"{fields.where}: device {shown(name)}"), grid)
+        named = Fields(table.raw, f"{fields.where}: device {shown(name)}")
+        devices[name] = connect(read(named, grid), named, wiring, home)
     return tuple(devices.values())
 
 
 def allow_fields(fields: Fields, model: type[Device], *extra: str) -> None:
     """Refuse any key that is neither a field of this kind of device nor one of `extra`."""
     keys = [key for key in model.__annotations__ if key not in _NOT_IN_FILES]
-    fields.allow("kind", "name", *keys, *extra)
+    fields.allow("kind", "name", *keys, *PLACEMENT_FIELDS, *extra)
 
 
 def unlikely_power(device: Device) -> tuple[str, str, str] | None:

@@ -18,6 +18,7 @@ from peakshift.model.plans import DevicePlan, HomeModel, Plan
 from peakshift.model.present import LEAST_SHARE, Present
 from peakshift.site.cost_terms import NO_COST_TERMS, CostTerms
 from peakshift.site.tariff import Tariff
+from peakshift.site.wiring import NO_WIRING, ON_MAIN, PLACEMENT_FIELDS, Placement, Wiring, read_placement
 from peakshift.vectors import MAX_KWH, Vector
 
 if TYPE_CHECKING:
@@ -33,6 +34,7 @@ FIELDS = (
     "export_limit_kw",
     "can_curtail",
     "devices",
+    *PLACEMENT_FIELDS,
 )
 _FLEXIBLE_ONLY = frozenset(("id", *flexible.FIELDS))
 
@@ -59,6 +61,8 @@ class Home:
     """What devices drew before `not_before`. It adds to the net draw, and takes no room from what follows."""
     can_curtail: bool = False
     """Its inverter can hold solar output back."""
+    placement: Placement = ON_MAIN
+    """Of its own load and solar. Each device has its own."""
 
     @property
     def base_kwh(self) -> Vector:
@@ -188,12 +192,14 @@ class Home:
         return export_kwh if export_kwh > SLACK_KWH else 0.0
 
 
-def read_home(fields: Fields, grid: TimeGrid, device_reader: DeviceReader = read_device) -> Home:
+def read_home(
+    fields: Fields, grid: TimeGrid, device_reader: DeviceReader = read_device, wiring: Wiring = NO_WIRING
+) -> Home:
     with slots_of(grid.slot_minutes):
-        return _read_home(fields, grid, device_reader)
+        return _read_home(fields, grid, device_reader, wiring)
 
 
-def _read_home(fields: Fields, grid: TimeGrid, device_reader: DeviceReader) -> Home:
+def _read_home(fields: Fields, grid: TimeGrid, device_reader: DeviceReader, wiring: Wiring) -> Home:
     fields.allow(*FIELDS)
     name = fields.name("id")
     if not any(key in fields for key in (*flexible.FIELDS, "fixed_kwh", "pv_kwh", "devices")):
@@ -213,6 +219,7 @@ def _read_home(fields: Fields, grid: TimeGrid, device_reader: DeviceReader) -> H
     def limit(key: str) -> float:
         return fields.number(key, least=0) if key in fields else math.inf
 
+    placement = read_placement(fields, wiring)
     return Home(
         name,
         grid,
@@ -221,8 +228,9 @@ def _read_home(fields: Fields, grid: TimeGrid, device_reader: DeviceReader) -> H
         pv_kwh=series("pv_kwh", 0),
         import_limit_kw=limit("import_limit_kw"),
         export_limit_kw=limit("export_limit_kw"),
-        devices=read_devices(fields, grid, device_reader),
+        devices=read_devices(fields, grid, device_reader, wiring, placement),
         can_curtail=fields.flag("can_curtail"),
+        placement=placement,
     )
 
 

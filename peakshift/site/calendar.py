@@ -17,6 +17,7 @@ from peakshift.site.prices.sources import PriceSource, read_price_source
 from peakshift.site.rates import Rates, read_rates
 from peakshift.site.tariff import Tariff
 from peakshift.site.terms import Rules, Terms, read_rules
+from peakshift.site.wiring import NO_WIRING, Wiring
 from peakshift.vectors import Vector
 
 CALENDAR_FIELDS = (
@@ -54,6 +55,10 @@ class Calendar:
     @property
     def rolling(self) -> bool:
         return self.fixed is None
+
+    @property
+    def wiring(self) -> Wiring:
+        return self.contract.wiring if self.contract else NO_WIRING
 
     def grid_at(self, now_s: float) -> TimeGrid:
         """From the last local midnight, for `days` days on the wall clock.

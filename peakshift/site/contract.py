@@ -11,12 +11,13 @@ from peakshift.clock.profile import lay
 from peakshift.fields import Fields
 from peakshift.grid import TimeGrid
 from peakshift.site.rates import Period
-from peakshift.site.supply import DEFAULT_VOLTS, METERINGS, Metering, Supply
+from peakshift.site.supply import METERINGS, Metering, Supply
 from peakshift.site.tariff import Tariff
+from peakshift.site.wiring import MOST_AMPS, WIRING_FIELDS, Wiring, check_other_amps, read_wiring
 from peakshift.vectors import Vector
 
 SUPPLY_FIELDS = (
-    "limit_kw", "limit_amps", "phases", "volts", "export_limit_kw", "export_price", "meter",
+    "limit_kw", "limit_amps", *WIRING_FIELDS, "export_limit_kw", "export_price", "meter",
     "peak_price", "peak_paid_kw", "fallback_kw", "meter_reader", "periods",
 )  # fmt: skip
 
@@ -40,8 +41,7 @@ class Contract:
     peak_price: float
     peak_paid_kw: float
     fallback_kw: float | None
-    phases: int | None
-    volts: float
+    wiring: Wiring
     meter_reader: str | None
 
     def on(self, grid: TimeGrid, zone: tzinfo, tariff: Tariff, export_market: Vector | None = None) -> Supply:
@@ -67,8 +67,7 @@ class Contract:
             meter=self.meter,
             peak_price=self.peak_price,
             peak_paid_kw=self.peak_paid_kw,
-            phases=self.phases,
-            volts=self.volts,
+            wiring=self.wiring,
             meter_reader=self.meter_reader,
         )
 
@@ -87,14 +86,11 @@ def _lay_period(period: Period, values: dict[str, Vector], grid: TimeGrid, zone:
 def read_contract(fields: Fields, slots: int, homes: int, *extra_keys: str, by_day: bool = False) -> Contract:
     """Read a `supply` table whose series have `slots` values. Raises `InputError`."""
     fields.allow(*SUPPLY_FIELDS, *extra_keys)
-    phases = fields.integer("phases", least=1, most=3) if "phases" in fields else None
-    volts = fields.number("volts", DEFAULT_VOLTS, least=90, most=1000)
-    if phases == 3 and 380 <= volts <= 415:
-        raise fields.error(
-            "volts", f"is {volts:g}, the voltage between two phases", "give that from a phase to neutral: 230"
-        )
-    kw_per_amp = None if phases is None else phases * volts / 1000
+    wiring = read_wiring(fields)
+    kw_per_amp = None if wiring.phases is None else wiring.kw_per_amp(wiring.phases)
     base = _read_per_slot(fields, slots, homes, kw_per_amp)
+    if kw_per_amp and "limit_kw" in base:
+        check_other_amps(fields, float(base["limit_kw"].max()) / kw_per_amp)
     periods = tuple(_read_period(period, homes, kw_per_amp) for period in fields.tables("periods"))
     fallback_kw = fields.number("fallback_kw", least=0) if "fallback_kw" in fields else None
     peak_paid_kw = fields.number("peak_paid_kw", 0, least=0)
@@ -115,8 +111,7 @@ def read_contract(fields: Fields, slots: int, homes: int, *extra_keys: str, by_d
         peak_price=fields.number("peak_price", 0, least=0, most=1e9),
         peak_paid_kw=peak_paid_kw,
         fallback_kw=fallback_kw,
-        phases=phases,
-        volts=volts,
+        wiring=wiring,
         meter_reader=fields.name("meter_reader") if "meter_reader" in fields else None,
     )
 
@@ -160,7 +155,7 @@ def _read_per_slot(fields: Fields, slots: int, homes: int, kw_per_amp: float | N
 def _read_amps(fields: Fields, slots: int, kw_per_amp: float | None) -> Vector:
     if "limit_kw" in fields:
         raise fields.error("limit_amps", "is given beside limit_kw", "remove one or the other")
-    amps = fields.series("limit_amps", slots, above=0, most=1e5)
+    amps = fields.series("limit_amps", slots, above=0, most=MOST_AMPS)
     if kw_per_amp is None:
         raise fields.error(
             "limit_amps", "needs the number of phases", "add phases = 3, or phases = 1, to the supply"

@@ -7,12 +7,12 @@ import numpy as np
 
 from peakshift.site.billing import ContractPrices, StreetBill, split_planned
 from peakshift.site.tariff import Tariff
+from peakshift.site.wiring import NO_WIRING, Wiring
 from peakshift.vectors import Vector
 
 Metering = Literal["own", "shared"]
 METERINGS: tuple[Metering, ...] = get_args(Metering)
 
-DEFAULT_VOLTS = 230.0
 LIMIT_TOLERANCE_KWH = 5e-7
 """A load this little beyond a limit is rounding."""
 
@@ -38,10 +38,7 @@ class Supply:
     peak_price: float = 0.0
     """Per kW of the street's highest slot above `peak_paid_kw`."""
     peak_paid_kw: float = 0.0
-    phases: int | None = None
-    """Of the street's connection, if the organiser has said."""
-    volts: float = DEFAULT_VOLTS
-    """Between a phase and neutral."""
+    wiring: Wiring = NO_WIRING
     meter_reader: str | None = None
     """The id of the member that reads the street's meter, or "coordinator"."""
     reserve_kw: Vector | float = 0.0
@@ -59,6 +56,11 @@ class Supply:
     @property
     def has_limit(self) -> bool:
         return bool(np.isfinite(self.limit_kw).any())
+
+    @property
+    def fuse_limits_amps(self) -> Vector:
+        """One row for each of the wiring's fuses, and one column for each slot. Infinite for no limit."""
+        return self.wiring.limits_amps(self.limit_kw)
 
     def excess_kwh(self, load_kwh: Vector) -> Vector:
         """How far the street's load is over its limit or, if negative, beyond its export limit."""

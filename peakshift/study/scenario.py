@@ -18,6 +18,7 @@ from peakshift.model.home import Home, check_export, commonest_length, read_home
 from peakshift.site.contract import read_contract
 from peakshift.site.supply import Supply
 from peakshift.site.tariff import Tariff, read_tariff
+from peakshift.site.wiring import read_wiring
 from peakshift.study.bulk import PlainHomes, decode_plain_file, read_plain_homes
 from peakshift.vectors import MAX_HOMES, Vector
 
@@ -123,6 +124,7 @@ def parse_scenario(document: object, source: str = "scenario") -> Scenario:
     grid = read_grid(fields, commonest_length(fields.table("tariff"), tables))
     with slots_of(grid.slot_minutes):
         tariff = read_tariff(fields.table("tariff"), grid.slots, has_supply="supply" in fields)
+    wiring = read_wiring(fields.table("supply", optional=True))
     homes: dict[str, Home] = {}
     special: list[Home] = []
     for table, plain in zip(tables, read_plain_homes(fields.items("homes"), grid), strict=True):
@@ -132,7 +134,7 @@ def parse_scenario(document: object, source: str = "scenario") -> Scenario:
         if plain:
             homes[name] = plain
         else:
-            homes[name] = read_home(Fields(table.raw, f"{source}: home {shown(name)}"), grid)
+            homes[name] = read_home(Fields(table.raw, f"{source}: home {shown(name)}"), grid, wiring=wiring)
             special.append(homes[name])
     return _assemble(fields, grid, tariff, tuple(homes.values()), homes, special, fields.raw)
 

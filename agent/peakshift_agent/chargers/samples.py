@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from peakshift.site.supply import DEFAULT_VOLTS
+from peakshift.site.wiring import NO_WIRING, Wiring
 
 ENERGY = "Energy.Active.Import.Register"
 POWER = "Power.Active.Import"
@@ -30,7 +30,7 @@ class MeterSample:
     asked_for: bool
 
 
-def read_sample(values: Iterable[object], phases: int) -> MeterSample:
+def read_sample(values: Iterable[object], phases: int, wiring: Wiring = NO_WIRING) -> MeterSample:
     """From one list of `sampledValue`s."""
     found: dict[str, dict[str, float]] = {measurand: {} for measurand in _UNITS}
     asked_for = False
@@ -48,7 +48,11 @@ def read_sample(values: Iterable[object], phases: int) -> MeterSample:
     if power_kw is None and (currents_a := found[CURRENT]):
         # A current with no phase is that of each phase.
         per_phase_a = [current_a for phase, current_a in currents_a.items() if phase]
-        power_kw = sum(per_phase_a or [currents_a[""]] * phases) * DEFAULT_VOLTS / 1000
+        lines_a = per_phase_a or [currents_a[""]] * wiring.terminals(phases)
+        if wiring.three_wire and sum(current_a > max(lines_a) / 2 for current_a in lines_a) < 3:
+            power_kw = max(lines_a) * wiring.kw_per_amp(1)  # one current, out on one line and back on another
+        else:
+            power_kw = sum(lines_a) * wiring.kw_per_amp(3) / 3
     # Chargers send zero for a counter that they could not read, and for a charge that the car does not tell.
     return MeterSample(power_kw, _total(found[ENERGY]) or None, _total(found["SoC"]) or None, asked_for)
 

@@ -216,6 +216,6 @@ class Station:
         if connector is None:
             return
         for entry in call["meterValue"]:
-            sample = read_sample(entry["sampledValue"], connector.outlet.phases)
+            sample = read_sample(entry["sampledValue"], connector.outlet.phases, connector.outlet.wiring)
             if self._clock.observe(read_time(entry["timestamp"]), moment.wall_s, asked_for=sample.asked_for):
                 connector.take_sample(sample, call.get("transactionId"), moment.steady_s)

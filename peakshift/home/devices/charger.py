@@ -5,7 +5,6 @@ from dataclasses import replace
 from peakshift.fields import Fields
 from peakshift.grid import TimeGrid
 from peakshift.home.records.schedule import LEAST_KW, PowerSchedule, Span
-from peakshift.model.device_fields import KW_PER_AMPERE
 from peakshift.model.devices import Car, CarPack, Period, allow_fields
 from peakshift.vectors import MAX_KWH
 
@@ -25,8 +24,7 @@ def read_car(
     car = Car.read(fields, grid, stay, default_kwh)
     if "charge_point" in fields and car.phases is None:  # a charge point cannot go below 6 A
         has_three = car.max_kw > _ONE_PHASE_MOST_KW or car.min_kw > _THREE_PHASE_LEAST_KW
-        with_phases = Fields({**fields.raw, "phases": 3 if has_three else 1}, fields.where)
-        car = Car.read(with_phases, grid, stay, default_kwh)
+        car = replace(car, phases=3 if has_three else 1)
     return replace(car, pack=pack)
 
 
@@ -47,10 +45,9 @@ def _read_pack(fields: Fields) -> CarPack | None:
 
 def steps_around_kw(car: Car, power_kw: float) -> tuple[float, float]:
     """The powers next below and above this one that whole amperes give. Equal if it is one of them."""
-    amperes = car.amperes(power_kw)
-    if amperes is None or car.phases is None or power_kw >= car.max_kw - _SAME_KW:
+    step_kw = car.kw_per_amp
+    if step_kw is None or power_kw >= car.max_kw - _SAME_KW:
         return power_kw, power_kw
-    step_kw = KW_PER_AMPERE * car.phases
     below_kw = (power_kw + _SAME_KW) // step_kw * step_kw
     if power_kw <= max(below_kw, car.min_kw) + _SAME_KW:
         return power_kw, power_kw

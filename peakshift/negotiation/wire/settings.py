@@ -45,8 +45,9 @@ NOT_COMPARED: dict[type, set[str]] = {
 }  # fmt: skip
 
 _NAME_IN_FILE = {
-    "rules": "", "grid": "", "fixed": "", "base": "", "subscription": "",
+    "rules": "", "grid": "", "fixed": "", "base": "", "subscription": "", "wiring": "",
     "zone": "timezone", "rates": "tariff", "contract": "supply", "export_prices": "supply export_prices",
+    "three_wire": "neutral = false",
 }  # fmt: skip
 
 _DIGEST_ROW = (

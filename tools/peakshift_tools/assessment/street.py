@@ -104,7 +104,8 @@ class AssessedStreet:
         assert isinstance(supply, dict) and contract is not None
         # A whole month's peak charge would outweigh a few days' energy.
         supply["peak_price"] *= self.period.days / self.period.month_days
-        given = {"fallback_kw": contract.fallback_kw, "phases": contract.phases, "volts": contract.volts}
+        wiring = contract.wiring
+        given = {"fallback_kw": contract.fallback_kw, "phases": wiring.phases, "volts": wiring.volts}
         supply |= {key: value for key, value in given.items() if value is not None}
         return tables
 
@@ -171,7 +172,7 @@ def build_street(
     """`place` is the latitude and longitude. Raises `InputError`."""
     assert terms.supply is not None
     rows = {tenancy.meter: row for row, tenancy in enumerate(usage.tenancies)}
-    fleet = Fleet(period, log, listed, _THREE_PHASE_KW if terms.supply.phases == 3 else _ONE_PHASE_KW)
+    fleet = Fleet(period, log, listed, _THREE_PHASE_KW if terms.supply.wiring.phases == 3 else _ONE_PHASE_KW)
     homes = []
     for home in listed:
         cars, load_kwh = fleet.cars_of(home, usage.import_kwh[rows[home.meter]])

@@ -96,6 +96,8 @@ def home_settings(recording: Recording, home: RecordedHome, calendar: Calendar, 
         "id": home.id,
         "fixed_kwh": 0,
         **home.limits,
+        "circuit": home.placement.circuit,
+        "lines": home.placement.lines or None,
         "devices": [_device_table(recording, device) for device in home.devices],
     }
     home_config = read_home_config(Fields(table, f"{recording.source}: home {home.id}"), calendar, Path())

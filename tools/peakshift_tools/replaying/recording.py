@@ -15,11 +15,12 @@ from peakshift.errors import shown
 from peakshift.fields import Fields
 from peakshift.files import MAX_JSON_BYTES, parse_json, read_bytes, refuse_repeated_keys
 from peakshift.grid import MINUTES_PER_DAY, TimeGrid
-from peakshift.model.devices import Appliance, Car, Device, Thermal, allow_fields, read_model
+from peakshift.model.devices import Appliance, Car, Device, Thermal, allow_fields, connect, read_model
 from peakshift.site.calendar import ROLLING_SLOT_MINUTES
 from peakshift.site.contract import Contract, read_contract
 from peakshift.site.supply import Supply
 from peakshift.site.tariff import Tariff, read_tariff
+from peakshift.site.wiring import ON_MAIN, PLACEMENT_FIELDS, Placement, Wiring, read_placement
 from peakshift.vectors import MAX_KWH, Vector
 
 FORMAT = 1
@@ -56,6 +57,7 @@ class RecordedHome:
     pv_kwh: Vector | None
     devices: tuple[RecordedDevice, ...]
     limits: dict[str, float]
+    placement: Placement = ON_MAIN
 
     @property
     def net_kwh(self) -> Vector:
@@ -135,13 +137,13 @@ def _parse(fields: Fields) -> Recording:
     tables = list(fields.tables("homes"))
     if not 0 < len(tables) <= _MOST_HOMES:
         raise fields.error("homes", f"lists {len(tables)} homes", f"list from 1 to {_MOST_HOMES}")
+    contract = read_contract(fields.table("supply", optional=True), grid.slots, len(tables))
     homes: dict[str, RecordedHome] = {}
     for table in tables:
         if (name := table.name("id")) in homes:
             raise table.error("id", f"{shown(name)} is used twice", "give each home its own id")
-        homes[name] = _read_home(Fields(table.raw, f"{fields.where}: home {shown(name)}"), grid, zone, start)
-    supply_table = fields.table("supply", optional=True)
-    contract = read_contract(supply_table, grid.slots, len(homes))
+        named = Fields(table.raw, f"{fields.where}: home {shown(name)}")
+        homes[name] = _read_home(named, grid, zone, start, contract.wiring)
     if contract.meter_reader not in homes:
         contract = replace(contract, meter_reader=next(iter(homes)))
     return Recording(
@@ -159,13 +161,16 @@ def _parse(fields: Fields) -> Recording:
     )
 
 
-def _read_home(fields: Fields, grid: TimeGrid, zone: tzinfo, start: datetime) -> RecordedHome:
-    fields.allow("id", "load_kwh", "pv_kwh", "devices", *_HOME_LIMITS)
+def _read_home(fields: Fields, grid: TimeGrid, zone: tzinfo, start: datetime, wiring: Wiring) -> RecordedHome:
+    fields.allow("id", "load_kwh", "pv_kwh", "devices", *_HOME_LIMITS, *PLACEMENT_FIELDS)
+    placement = read_placement(fields, wiring)
     devices: dict[str, RecordedDevice] = {}
     for table in fields.tables("devices"):
         if (name := table.name("name")) in devices:
             raise table.error("name", f"{shown(name)} is used twice", "give each device its own name")
-        device = _read_device(Fields(table.raw, f"{fields.where}: device {shown(name)}"), grid, zone)
+        named = Fields(table.raw, f"{fields.where}: device {shown(name)}")
+        device = _read_device(named, grid, zone)
+        device = replace(device, model=connect(device.model, named, wiring, placement))
         jobs = [job for job in device.jobs if job.closes_s > start.timestamp()]
         devices[name] = replace(device, jobs=tuple(job for job in jobs if job.opens_s < grid.end.timestamp()))
     return RecordedHome(
@@ -174,6 +179,7 @@ def _read_home(fields: Fields, grid: TimeGrid, zone: tzinfo, start: datetime) ->
         pv_kwh=fields.series("pv_kwh", grid.slots, least=0, most=MAX_KWH) if "pv_kwh" in fields else None,
         devices=tuple(devices.values()),
         limits={key: fields.number(key, least=0) for key in _HOME_LIMITS if key in fields},
+        placement=placement,
     )
 
 

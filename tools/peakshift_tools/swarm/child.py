@@ -10,7 +10,7 @@ from pathlib import Path
 
 from peakshift.negotiation.machine import COORDINATOR
 from peakshift_service.logs import printable
-from peakshift_tools.swarm.layout import Placement
+from peakshift_tools.swarm.layout import MemberFile
 from peakshift_tools.swarm.reports import MemberReport, receive
 
 MOST_KILLS = 20
@@ -27,7 +27,7 @@ class Child:
     restart. The process never outlives `supervise`, however that ends.
     """
 
-    def __init__(self, placements: list[Placement], options: list[str]) -> None:
+    def __init__(self, placements: list[MemberFile], options: list[str]) -> None:
         self.placements = placements
         self.enabled = {placement.id for placement in placements}
         """The members that the user has not stopped."""

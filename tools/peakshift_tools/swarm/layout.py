@@ -20,7 +20,7 @@ _FORMAT = 1
 
 
 @dataclass(frozen=True)
-class Placement:
+class MemberFile:
     """A home or the coordinator."""
 
     id: str
@@ -52,7 +52,7 @@ def timing_for(homes: int) -> Timing:
     )
 
 
-def lay_out(setup: Setup, folder: Path, timing: Timing, sockets: ExitStack, *, tls: bool) -> list[Placement]:
+def lay_out(setup: Setup, folder: Path, timing: Timing, sockets: ExitStack, *, tls: bool) -> list[MemberFile]:
     """Write each member's folder. A home's file holds its own home, and nothing of any other but a name."""
     ids = setup.scenario.ids
     # Numbered, because an id may hold anything, slashes too.
@@ -80,10 +80,10 @@ def lay_out(setup: Setup, folder: Path, timing: Timing, sockets: ExitStack, *, t
         _write(file, {**shared, **own[name], "network": {**places, **network}, "tls": {} if tls else None})
     if tls:
         _issue_certificates(files)
-    return [Placement(name, file, listeners.get(name)) for name, file in files.items()]
+    return [MemberFile(name, file, listeners.get(name)) for name, file in files.items()]
 
 
-def group(placements: list[Placement], homes_per_process: int) -> list[list[Placement]]:
+def group(placements: list[MemberFile], homes_per_process: int) -> list[list[MemberFile]]:
     """The coordinator always has a process to itself."""
     homes = [placement for placement in placements if placement.id != COORDINATOR]
     groups = [homes[first : first + homes_per_process] for first in range(0, len(homes), homes_per_process)]

@@ -48,6 +48,7 @@ COMPARED = {
     "supply export_price": 0.01, "supply meter": "shared", "supply peak_price": 4, "supply peak_paid_kw": 3,
     "supply fallback_kw": 0, "supply meter_reader": "elm", "supply export_prices fee": -0.01,
     "supply periods": [{"from": "23:00", "to": "06:00", "limit_kw": 30}],
+    "supply neutral": False, "supply other_amps": 0, "supply circuits": [{"name": "shed", "limit_amps": 16}],
 }  # fmt: skip
 COMPARED_IF_FIXED = {"start": "2026-01-12T09:00+01:00", "slots": 3, "method": "paper"}
 COMPARED_IF_PROVIDED = {"prices area": "NO2"}
