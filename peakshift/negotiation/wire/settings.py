@@ -47,7 +47,7 @@ NOT_COMPARED: dict[type, set[str]] = {
 _NAME_IN_FILE = {
     "rules": "", "grid": "", "fixed": "", "base": "", "subscription": "", "wiring": "",
     "zone": "timezone", "rates": "tariff", "contract": "supply", "export_prices": "supply export_prices",
-    "three_wire": "neutral = false",
+    "three_wire": "neutral off",
 }  # fmt: skip
 
 _DIGEST_ROW = (
