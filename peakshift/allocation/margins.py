@@ -105,7 +105,7 @@ class StreetMargins:
             from_s=calendar.next_replan_s(slot.last_s + _SPREAD_S),
             issued_s=slot.last_s,
             month=month,
-            peak_kw=max(stats.peak_in(month), drawn_kw),
+            peak_kw=max(stats.peak_in(month), drawn_kw if meter is None or meter.slot_has_sign else 0.0),
             error_kw=learnt.error_kw if meter else stats.error_kw,
         )
         return bool(book.add_statistics([stats], moment.wall_s))

@@ -2,6 +2,11 @@
 
 import math
 
+from msgspec.structs import replace
+
+from peakshift.allocation.samples import CircuitSample, make_sample
+from peakshift.site.wiring import LINES, MAIN, Wiring
+
 POWER_READING = "street_kw"
 CURRENT_READINGS = ("street_l1_a", "street_l2_a", "street_l3_a")
 STREET_READINGS = (POWER_READING, *CURRENT_READINGS)
@@ -10,82 +15,110 @@ STALE_S = 90.0
 """A meter must repeat itself this often, or the street counts as unseen."""
 
 
-class StreetMeter:
-    """The latest power and currents, and the energy of the present slot. Times are on the steady clock."""
+class StreetReadings:
+    """Joins the readings that come one by one, over HTTP or MQTT, into samples of "main".
 
-    def __init__(self, volts: float, phases: int | None) -> None:
-        self.volts = volts
-        self.phases = phases
-        self.read_s = -math.inf
-        self.slot_kwh = 0.0
-        self.slot_seen_s = 0.0
-        """For how much of the present slot there were fresh readings."""
+    A reading counts for `STALE_S`, so one that strays in or stops does not hold up the others.
+    """
+
+    def __init__(self, wiring: Wiring) -> None:
+        self._wiring = wiring
         self._values: dict[str, tuple[float, float]] = {}
-        self._counted_s = -math.inf
+        self._power_readings = 0
+        self._needs_power = False
+        self._signed = False
 
     @property
-    def stale_at_s(self) -> float:
-        """A phase that has been reported must go on being reported, since it may be the worst."""
-        if not self._values or self.missing:
-            return -math.inf
-        return min(at_s for _, at_s in self._values.values()) + STALE_S
-
-    @property
-    def missing(self) -> list[str]:
-        """The phases that the connection has and no reading has covered, where others are covered."""
-        if not self._currents_a:
-            return []
-        return [name for name in CURRENT_READINGS[: self.phases or 1] if name not in self._values]
+    def lapses_at_s(self) -> float:
+        """When the oldest reading of the latest sample stops counting."""
+        return min((at_s for _, at_s in self._values.values()), default=math.inf) + STALE_S
 
     @property
     def awaited(self) -> list[str]:
-        """The readings whose absence keeps the street unseen, while others come."""
-        lapsed = [name for name, (_, at_s) in self._values.items() if at_s + STALE_S < self.read_s]
-        return sorted(self.missing + lapsed)
+        """While there is no sample: the readings that would give one, where others come."""
+        if not self._values:
+            return []
+        if self._needs_power:
+            return [POWER_READING]
+        return [name for name in CURRENT_READINGS[: len(self._wiring.lines)] if name not in self._values]
 
-    @property
-    def has_power_and_currents(self) -> bool:
-        return POWER_READING in self._values and bool(self._currents_a)
+    def take(self, name: str, value: float | None, now_s: float) -> CircuitSample | None:
+        """A value of None is a sensor's word that it does not know."""
+        if value is None:
+            self._values.pop(name, None)
+            return self.sample(now_s)
+        self._values[name] = value, now_s
+        if name == POWER_READING:
+            self._power_readings += 1
+            self._needs_power |= value < 0 or self._power_readings > 1
+        else:
+            self._signed |= value < 0
+        return self.sample(now_s)
+
+    def sample(self, now_s: float) -> CircuitSample | None:
+        self._values = {name: each for name, each in self._values.items() if now_s < each[1] + STALE_S}
+        values = {name: value for name, (value, _) in self._values.items()}
+        currents_a = {
+            line: values[name] for line, name in zip(LINES, CURRENT_READINGS, strict=True) if name in values
+        }
+        sample = make_sample(MAIN, self._wiring, values.get(POWER_READING), currents_a, signed=self._signed)
+        # Whoever sends the power as well may export, and then the currents alone would say the opposite.
+        if sample is None or (self._needs_power and not sample.has_sign):
+            return None
+        return replace(sample, age_s=now_s - (self.lapses_at_s - STALE_S))
+
+
+class StreetMeter:
+    """The latest sample of "main", and the energy of the present slot. Times are on the steady clock."""
+
+    def __init__(self, wiring: Wiring) -> None:
+        self.wiring = wiring
+        self.readings = StreetReadings(wiring)
+        self.sample: CircuitSample | None = None
+        """It is no longer true from `stale_at_s`."""
+        self.read_s = -math.inf
+        self.stale_at_s = -math.inf
+        self.slot_kwh = 0.0
+        self.slot_seen_s = 0.0
+        """For how much of the present slot there were fresh readings."""
+        self.slot_has_sign = True
+        """If not, some of `slot_kwh` may have been export, so it proves no peak."""
+        self._counted_s = -math.inf
 
     @property
     def load_kw(self) -> float:
         """What is billed."""
-        if POWER_READING in self._values:
-            return self._values[POWER_READING][0]
-        return sum(self._currents_a) * self.volts / 1000
+        return self.sample.power_kw if self.sample else 0.0
 
     @property
     def fuse_kw(self) -> float:
         """What counts against the limit: the power if every phase carried the worst one's current."""
-        currents_a = self._currents_a
-        if not currents_a:
+        if self.sample is None or len(self.sample.estimated) == len(self.sample.amps):
             return self.load_kw
-        return max(max(currents_a) * self.volts * (self.phases or len(currents_a)) / 1000, self.load_kw)
+        phases = self.wiring.phases or len(self.sample.amps) - len(self.sample.estimated)
+        return max(max(self.sample.amps) * self.wiring.kw_per_amp(phases), self.load_kw)
 
     def take(self, name: str, value: float | None, now_s: float) -> None:
-        """None is a sensor's word that it does not know."""
+        """One of `STREET_READINGS`."""
+        # While the others come, a reading that has stopped drops out of their samples by itself.
+        self.take_sample(self.readings.take(name, value, now_s), now_s)
+
+    def take_sample(self, sample: CircuitSample | None, now_s: float) -> None:
+        """None says that the meter is silent."""
         self.count_until(now_s)
-        if value is not None:
-            self._values[name] = value, now_s
-            self.read_s = now_s
-        elif name in self._values:
-            self._values[name] = self._values[name][0], -math.inf
-        currents_s = [self._values.get(each, (0, -math.inf))[1] for each in CURRENT_READINGS]
-        power_s = self._values.get(POWER_READING, (0, math.inf))[1]
-        if power_s + STALE_S < max(currents_s):  # the currents alone can guard the limit
-            del self._values[POWER_READING]
+        self.stale_at_s = now_s + STALE_S if sample else -math.inf
+        if sample:
+            self.sample, self.read_s = sample, now_s
 
     def count_until(self, now_s: float) -> None:
         seconds = min(now_s, self.stale_at_s) - self._counted_s
-        if 0 < seconds < math.inf:
+        if self.sample and 0 < seconds < math.inf:
             self.slot_kwh += self.load_kw * seconds / 3600
             self.slot_seen_s += seconds
+            self.slot_has_sign &= self.sample.has_sign
         self._counted_s = now_s
 
     def begin_slot(self) -> None:
         self.slot_kwh = 0.0
         self.slot_seen_s = 0.0
-
-    @property
-    def _currents_a(self) -> list[float]:
-        return [self._values[name][0] for name in CURRENT_READINGS if name in self._values]
+        self.slot_has_sign = True

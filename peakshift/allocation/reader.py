@@ -34,7 +34,7 @@ class StreetReader:
     def __init__(
         self, supply: Supply, homes: int, timing: Timing, margins: StreetMargins, relay: LiveRelay
     ) -> None:
-        self.meter = StreetMeter(supply.wiring.volts, supply.wiring.phases)
+        self.meter = StreetMeter(supply.wiring)
         self._homes = homes
         self._shared_meter = supply.meter == "shared"
         self._margins = margins
@@ -51,7 +51,7 @@ class StreetReader:
         return min(self._send_at_s, self._guard.due_s if self._guard else math.inf)
 
     def carry_on_from(self, earlier: "StreetReader") -> None:
-        if (earlier.meter.volts, earlier.meter.phases) == (self.meter.volts, self.meter.phases):
+        if earlier.meter.wiring == self.meter.wiring:
             self.meter = earlier.meter
 
     def begin_slot(self, now_s: float) -> None:

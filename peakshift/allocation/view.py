@@ -40,10 +40,8 @@ def remedy_for_silence(reader: str, own_meter: StreetMeter | None) -> str:
     """What ends a fallback. Only the member that reads the meter has an `own_meter`, and knows more."""
     if own_meter is None:
         return f"No reading has come from {reader_label(reader)}; check that it runs and can read the meter."
-    names = " and ".join(own_meter.awaited)
+    names = " and ".join(own_meter.readings.awaited)
     need = f"This member needs a reading of {names or 'the meter'} at least once a minute"
     if not names:
         return f"{need}; send it {POWER_READING}, over its API or MQTT."
-    if own_meter.has_power_and_currents and POWER_READING not in own_meter.awaited:
-        return f"{need}; send every phase, or restart it to go by {POWER_READING} alone."
     return f"{need}; check what sends it."

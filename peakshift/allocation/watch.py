@@ -15,6 +15,7 @@ from peakshift.allocation.forecast_errors import AgreedLoad, StreetStatistics
 from peakshift.allocation.margins import StreetMargins
 from peakshift.allocation.reader import StreetReader
 from peakshift.allocation.relay import LiveRelay
+from peakshift.allocation.samples import CircuitSample
 from peakshift.allocation.signal import MeterState, MeterStatus, Outgoing, StreetSignal, news, read_news
 from peakshift.allocation.slots import ContractSlots
 from peakshift.allocation.turns import Share, roster_key, share_at
@@ -25,6 +26,7 @@ from peakshift.negotiation.machine import COORDINATOR, Agreement, Timing
 from peakshift.site.calendar import Calendar
 from peakshift.site.supply import Supply
 from peakshift.site.terms import Terms
+from peakshift.site.wiring import MAIN
 
 
 class StreetWatch:
@@ -158,6 +160,14 @@ class StreetWatch:
         """Take one of `STREET_READINGS`."""
         told = self._pass_time(moment)
         self._reading.meter.take(name, value, moment.steady_s)
+        return told + self._reading.steer(self._slots.present, moment)
+
+    def take_sample(self, measures: str, sample: CircuitSample | None, moment: Moment) -> list[Outgoing]:
+        """From this member's meter on a circuit. None says that the meter does not answer."""
+        told = self._pass_time(moment)
+        if measures != MAIN or not self.reads_meter:
+            return told
+        self._reading.meter.take_sample(sample, moment.steady_s)
         return told + self._reading.steer(self._slots.present, moment)
 
     def tick(self, moment: Moment) -> list[Outgoing]:

@@ -79,7 +79,7 @@ def test_turns_never_add_up_to_more_than_the_fallback_and_reach_everyone(seed):
     assert all(most_kw[key] >= (entry.least_kw or 0) for key, entry in known.items())
 
 
-def test_the_worst_phase_counts_and_every_phase_is_needed():
+def test_the_worst_phase_counts_and_one_phase_of_three_is_too_little():
     reader = watch_of("reader", limit_kw=None, limit_amps=40, phases=3)
     reader.read("street_l1_a", 10, at(1))
     assert reader.view().state == "fallback"
@@ -95,10 +95,10 @@ def test_a_fallback_says_who_must_send_what():
     assert "from the coordinator; check" in watch_of("home", meter_reader="coordinator").warning()
     reader = watch_of("reader", phases=1)
     assert "send it street_kw" in reader.view().words
-    reader.read("street_l1_a", 10, at(1))
+    reader.read("street_kw", -2, at(1))
     for second in (1, 60, 120):
-        reader.read("street_kw", 2, at(second))
-    assert "street_l1_a at least" in reader.warning() and "restart it to go by street_kw" in reader.warning()
+        reader.read("street_l1_a", 10, at(second))
+    assert "street_kw at least" in reader.warning()
 
 
 def test_a_beacon_is_passed_on_once_and_runs_out():
