@@ -44,7 +44,7 @@ from peakshift.home.inputs.street_readings import StreetMeterReading
 from peakshift.home.inputs.wishes import Wish
 from peakshift.home.planning.offer import Offer
 from peakshift.home.planning.outlook import make_outlook
-from peakshift.home.records.setpoint import Setpoint
+from peakshift.home.records.setpoint import ChargerFeedback, Setpoint
 from peakshift.home.records.view import Basis, OwnerView
 from peakshift.home.state import HouseholdState, encode
 from peakshift.home.views.history import DayRecord
@@ -225,6 +225,9 @@ class HomeCore:
             return [Announce(outgoing), *self.step(moment)]
         self._pass_time(moment)
         self._meet(self.household.sense(reading), moment)
+        return self.step(moment)
+
+    def take_feedback(self, feedback: ChargerFeedback, moment: Moment) -> list[Command]:
         return self.step(moment)
 
     def take_prices(self, news: PriceNews, moment: Moment) -> list[Command]:

@@ -1,5 +1,6 @@
 """What a device is commanded to do now. Chargers, MQTT, simulated hardware and the view all read this."""
 
+import math
 from typing import Literal
 
 from msgspec import Struct
@@ -13,12 +14,47 @@ Reason = Literal[
     "street_limit",
     "month_peak",
     "export_limit",
+    "operator_limit",
     "home_limit",
     "fallback",
     "staggered_restart",
     "saving_start",
 ]
 """Why a setpoint differs from the plan."""
+
+
+class Turns(Struct, frozen=True):
+    """A turn begins at `first_s` after each multiple of `period_s` on the wall clock, and ends by the next.
+
+    The period is at least two hours and divides a day, so a charger can hold the turns as a daily schedule.
+    """
+
+    first_s: float
+    length_s: float
+    period_s: float
+    power_kw: float
+    current_a: int | None = None
+
+    def covers(self, at_s: float) -> bool:
+        return 0 <= at_s % self.period_s - self.first_s < self.length_s
+
+    def next_change_s(self, at_s: float) -> float:
+        begins_s = at_s - at_s % self.period_s + self.first_s
+        return min(s for s in (begins_s, begins_s + self.length_s, begins_s + self.period_s) if s > at_s)
+
+
+class ChargerFeedback(Struct, frozen=True, kw_only=True, tag=True):
+    """What a charger is known to do. It stands until the next, and is not stored."""
+
+    device: str
+    drawn_a: float | None = None
+    """Measured, on the terminal that carries most."""
+    phases: int | None = None
+    """Of the vehicle that is plugged in, once its currents have shown them."""
+    offered_a: float | None = None
+    """The most that it may be offering by the limits that it has accepted, if that is known."""
+    reachable: bool = True
+    """If not, it hears no new setpoint, and lives on its last lease and then on its fallback."""
 
 
 class Setpoint(Struct, frozen=True, kw_only=True):
@@ -33,8 +69,16 @@ class Setpoint(Struct, frozen=True, kw_only=True):
     """On the wall clock. A running core has issued the next one by then."""
     reason: Reason | None = None
     """None while it follows the plan."""
+    held_by: str | None = None
+    """The fuse that holds it back, such as "garage L2", where one does."""
     fallback_kw: float = 0.0
     """The most that the device may draw by itself once its agent is silent. A run that has begun goes on."""
     fallback_a: int | None = None
+    turns: Turns | None = None
+    """When it may draw more than `fallback_kw` by itself, where the safe share is too small for all."""
+    lease_until_s: float = math.inf
+    """On the wall clock. With no further word, it must then be down to `fallback_kw` at most."""
+    fallback_from_s: float = 0.0
+    """Until then it may not rise to its fallback or begin a turn, since others' leases may still run."""
     overload: bool = False
     """The street is over its limit, so a device that ignores this command may be stopped."""
