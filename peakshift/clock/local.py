@@ -13,6 +13,7 @@ from peakshift.grid import TimeGrid
 from peakshift.vectors import Vector
 
 ONE_DAY = timedelta(days=1)
+WINDOW_FIELDS = ("from", "to", "days", "months", "timezone")
 
 _DAY_NAMES = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 _DAY_SETS = {
@@ -20,6 +21,15 @@ _DAY_SETS = {
     "weekdays": range(5),
     "weekends": range(5, 7),
     **{spelling: range(day, day + 1) for day, name in enumerate(_DAY_NAMES) for spelling in (name[:3], name)},
+}
+_MONTH_NAMES = (
+    "january", "february", "march", "april", "may", "june",
+    "july", "august", "september", "october", "november", "december",
+)  # fmt: skip
+_MONTH_SETS = {
+    spelling: range(month, month + 1)
+    for month, name in enumerate(_MONTH_NAMES, 1)
+    for spelling in (name[:3], name, str(month))
 }
 _CLOCK_TIME = re.compile(r"([0-9]{1,2}):([0-5][0-9])(?::([0-5][0-9]))?")
 
@@ -63,9 +73,14 @@ class Window:
     closes: time
     days: frozenset[int]
     """The weekdays on which it closes, Monday being 0: "ready by 07:00 on weekdays" starts on Sunday."""
+    months: frozenset[int] = frozenset()
+    """January is 1, and none means all. A season begins and ends at midnight, even within a night."""
+    zone: tzinfo | None = None
+    """The clock that it goes by, if that is not the community's."""
 
     def occurrences(self, first_s: float, last_s: float, zone: tzinfo) -> Iterator[tuple[float, float]]:
         """Each opening and closing whose stretch overlaps the given one."""
+        zone = self.zone or zone
         day = local_date(first_s, zone)
         last_day = local_date(last_s, zone) + ONE_DAY
         while day <= last_day:
@@ -73,19 +88,35 @@ class Window:
             closes_s = instant_s(day, self.closes, zone)
             # A window that closes at midnight lies wholly in the day before, and belongs to that day.
             owner = day - ONE_DAY if self.closes == time() else day
-            if owner.weekday() in self.days and closes_s > first_s and opens_s < last_s:
+            if self.months and (day - ONE_DAY).month not in self.months:
+                opens_s = max(opens_s, midnight_s(day, zone))
+            if self.months and day.month not in self.months:
+                closes_s = min(closes_s, midnight_s(day, zone))
+            is_on = owner.weekday() in self.days and not (self.months and closes_s <= opens_s)
+            if is_on and closes_s > first_s and opens_s < last_s:
                 yield min(opens_s, closes_s), closes_s
             day += ONE_DAY
 
     def cover(self, grid: TimeGrid, zone: tzinfo) -> Vector:
         """The share of each slot that lies in it."""
-        edges = edges_s(grid)
+        return self.cover_between(edges_s(grid), zone)
+
+    def cover_between(self, edges: Vector, zone: tzinfo) -> Vector:
         found = self.occurrences(edges[0], edges[-1], zone)
-        return sum((overlap_s(edges, *each) / np.diff(edges) for each in found), np.zeros(grid.slots))
+        return sum((overlap_s(edges, *each) / np.diff(edges) for each in found), np.zeros(len(edges) - 1))
 
 
 def read_window(fields: Fields, opens: str, closes: str) -> Window:
     return Window(read_clock(fields, opens), read_clock(fields, closes), _read_days(fields))
+
+
+def read_period_window(fields: Fields) -> Window:
+    """The `WINDOW_FIELDS` of a period of prices, limits or peaks. Days or months alone mean whole days."""
+    is_all_day = not ("from" in fields or "to" in fields) and ("days" in fields or "months" in fields)
+    opens, closes = (time() if is_all_day else read_clock(fields, key) for key in ("from", "to"))
+    months = _read_names(fields, "months", _MONTH_SETS, '["nov", "dec"]') if "months" in fields else ()
+    zone = read_zone(fields, "timezone") if "timezone" in fields else None
+    return Window(opens, closes, _read_days(fields), frozenset(months), zone)
 
 
 def parse_clock(found: object) -> time | None:
@@ -108,16 +139,21 @@ def read_clock(fields: Fields, key: str) -> time:
 
 
 def _read_days(fields: Fields) -> frozenset[int]:
-    found = fields.value("days", "daily", "days")
-    names = found if isinstance(found, list) else str(found).split(",")
-    days: set[int] = set()
-    for name in names:
-        if (word := str(name).strip().lower()) not in _DAY_SETS:
-            raise fields.error("days", f"has {shown(name)}", suggest(word, _DAY_SETS))
-        days.update(_DAY_SETS[word])
-    if not days:
-        raise fields.error("days", "is empty", 'name some days, such as "weekdays" or ["sat", "sun"]')
-    return frozenset(days)
+    if "days" not in fields:
+        return frozenset(_DAY_SETS["daily"])
+    return _read_names(fields, "days", _DAY_SETS, '"weekdays" or ["sat", "sun"]')
+
+
+def _read_names(fields: Fields, key: str, sets: dict[str, range], example: str) -> frozenset[int]:
+    found = fields.raw[key]
+    members: set[int] = set()
+    for name in found if isinstance(found, list) else str(found).split(","):
+        if (word := str(name).strip().lower()) not in sets:
+            raise fields.error(key, f"has {shown(name)}", suggest(word, [*filter(str.isalpha, sets)]))
+        members.update(sets[word])
+    if not members:
+        raise fields.error(key, "is empty", f"name some {key}, such as {example}")
+    return frozenset(members)
 
 
 def read_zone(fields: Fields, key: str) -> tzinfo:

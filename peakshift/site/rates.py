@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from datetime import tzinfo
 
-from peakshift.clock.local import Window, read_window
+from peakshift.clock.local import WINDOW_FIELDS, Window, read_period_window
 from peakshift.clock.profile import lay
 from peakshift.fields import Fields
 from peakshift.grid import TimeGrid
@@ -93,8 +93,8 @@ def _read_steepness(fields: Fields, slot_minutes: float, market: float) -> float
 
 
 def _read_period(fields: Fields) -> Period:
-    fields.allow("from", "to", "days", *_LIMITS)
+    fields.allow(*WINDOW_FIELDS, *_LIMITS)
     values = {key: fields.number(key, **limits) for key, limits in _LIMITS.items() if key in fields}
     if not values:
         raise fields.error("c", "is missing", "give the period its own a, b or c")
-    return Period(read_window(fields, "from", "to"), values)
+    return Period(read_period_window(fields), values)
