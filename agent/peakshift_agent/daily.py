@@ -67,6 +67,7 @@ class HomeDriver(Extension):
         self._warned: list[str] = []
         self._limit_log = LimitLog(node.log.info)
         node.limit_view = self.core.limit_view
+        node.peak_record = lambda: book.peaks if (book := self.core.household.state.street) else ()
 
     @property
     def home_config(self) -> HomeConfig:

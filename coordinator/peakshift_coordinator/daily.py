@@ -34,6 +34,7 @@ class CalendarDriver(Extension):
         self._agreement: object = None
         self._limit_log = LimitLog(coordinator.log.info)
         coordinator.limit_view = self.limit_view
+        coordinator.peak_record = lambda: self._core.watch.book.peaks if self._core.watch else ()
 
     def limit_view(self) -> LimitView | None:
         return self._core.watch.view() if self._core.watch else None

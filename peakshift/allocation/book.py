@@ -5,6 +5,7 @@ from msgspec.structs import astuple
 
 from peakshift.allocation.forecast_errors import StreetStatistics
 from peakshift.allocation.turns import RosterEntry
+from peakshift.site.peak import PeakRecord
 
 _MOST_STATISTICS = 4
 _FURTHEST_S = 2 * 86400.0
@@ -18,6 +19,10 @@ class StreetBook(Struct):
     """Of the settings. The roster starts afresh under each, which is how a home that has left drops out."""
     statistics: list[StreetStatistics] = []
     roster: dict[int, RosterEntry] = {}
+
+    @property
+    def peaks(self) -> PeakRecord:
+        return self.statistics[-1].peaks if self.statistics else ()
 
     def statistics_at(self, at_s: float) -> StreetStatistics | None:
         return next((stats for stats in reversed(self.statistics) if stats.from_s <= at_s), None)

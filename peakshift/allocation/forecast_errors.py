@@ -6,7 +6,6 @@ been agreed for it some hours before, and keeps that much of its limit free in s
 
 from collections import deque
 from dataclasses import dataclass
-from datetime import datetime, tzinfo
 from typing import Annotated
 
 import numpy as np
@@ -14,6 +13,7 @@ from msgspec import Meta, Struct
 from msgspec.structs import replace
 
 from peakshift.allocation.signal import BoundedKw
+from peakshift.site.peak import PeakRecord
 from peakshift.vectors import Vector
 
 LEADS_S = tuple(3600.0 * hours for hours in (1, 2, 4, 8, 16))
@@ -30,6 +30,7 @@ _GUARDED_ERRORS = 0.5
 _UNGUARDED_ERRORS = 2.5
 """How many usual errors stay free in the present slot. Without a meter, nothing catches the rest."""
 _MOST_RESERVE = 1 / 3
+_MOST_PEAKS = 128
 
 _Instant = Annotated[float, Meta(ge=-3e9, le=8e9)]
 
@@ -40,26 +41,17 @@ class StreetStatistics(Struct, frozen=True, array_like=True):
     from_s: _Instant
     issued_s: _Instant
     """Breaks ties: the later one wins."""
-    month: int
-    peak_kw: BoundedKw
+    peaks: Annotated[PeakRecord, Meta(max_length=_MOST_PEAKS)]
     hours: Annotated[float, Meta(ge=0, le=_MEMORY_HOURS)]
     error_kw: BoundedKw
     """By how much the plan in force usually misses the meter."""
     excess_kw: Annotated[list[BoundedKw], Meta(min_length=len(LEADS_S), max_length=len(LEADS_S))]
     """For each of `LEADS_S`, by how much the meter exceeds what was agreed that long before, on average."""
 
-    def peak_in(self, month: int) -> float:
-        return self.peak_kw if month == self.month else 0.0
-
-
-def month_of(at_s: float, zone: tzinfo) -> int:
-    moment = datetime.fromtimestamp(at_s, zone)
-    return moment.year * 12 + moment.month
-
 
 def initial_statistics(bound_kw: float) -> StreetStatistics:
     excess_kw = [share * bound_kw for share in _FIRST_EXCESS]
-    return StreetStatistics(-3e9, -3e9, 0, 0.0, _FIRST_HOURS, _FIRST_ERROR * bound_kw, excess_kw)
+    return StreetStatistics(-3e9, -3e9, (), _FIRST_HOURS, _FIRST_ERROR * bound_kw, excess_kw)
 
 
 def reserve_kw(stats: StreetStatistics, ahead_s: Vector, bound_kw: Vector, *, guarded: bool) -> Vector:

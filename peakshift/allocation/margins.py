@@ -11,14 +11,14 @@ from peakshift.allocation.forecast_errors import (
     ErrorEstimator,
     StreetStatistics,
     initial_statistics,
-    month_of,
     reserve_kw,
 )
 from peakshift.allocation.meter import StreetMeter
 from peakshift.allocation.slots import SlotBounds
-from peakshift.clock.local import edges_s
+from peakshift.clock.local import edges_s, local_date
 from peakshift.clock.trust import Moment
 from peakshift.site.calendar import Calendar
+from peakshift.site.peak import DayPeak, month_of_day
 from peakshift.site.supply import Supply
 from peakshift.site.terms import Terms
 
@@ -49,33 +49,37 @@ class StreetMargins:
     def added_to(self, terms: Terms, at_s: float) -> Terms:
         """A rolling street's terms with its month's peak and its reserve. They change only at a replan."""
         supply = terms.supply
-        if supply is None or not self._calendar.rolling or not (supply.has_limit or supply.peak_price):
+        if supply is None or not self._calendar.rolling or not (supply.has_limit or supply.peak):
             return terms
         replan_s = self._calendar.last_replan_s(at_s) - self._calendar.replan_delay_s
         stats = self.statistics_at(at_s) or self._initial_statistics()
-        paid_kw = supply.peak_paid_kw
-        bound_kw = supply.limit_kw
-        if supply.peak_price:
-            paid_kw = max(paid_kw, round(stats.peak_in(month_of(at_s, self._calendar.zone)), 3))
-            bound_kw = np.minimum(bound_kw, paid_kw or math.inf)
+        if supply.peak:
+            supply = replace(supply, peak=replace(supply.peak, record=stats.peaks))
+        bound_kw = supply.limit_kw.copy()
+        for term in supply.peak_terms(terms.tariff):
+            bound_kw[term.slots] = np.minimum(bound_kw[term.slots], (term.free_kw or math.inf) / term.weight)
         edges = edges_s(terms.grid)
         ahead_s = np.where(edges[1:] > replan_s, np.maximum(edges[:-1] - replan_s, 0.0), -1.0)
         bound_kw = np.where(np.isfinite(bound_kw), bound_kw, 0.0)
         reserve = reserve_kw(stats, ahead_s, bound_kw, guarded=self._supply.meter_reader is not None)
-        return replace(terms, supply=replace(supply, peak_paid_kw=paid_kw, reserve_kw=reserve))
+        return replace(terms, supply=replace(supply, reserve_kw=reserve))
 
     def month_peak_kw(self, slot: SlotBounds) -> float:
         """So far, in that slot's month."""
         if not self._book.statistics or slot.first_s == math.inf:
             return 0.0
-        return self._book.statistics[-1].peak_in(month_of(slot.first_s, self._calendar.zone))
+        return self._supply.peak.rule.peak_kw(self._book.peaks, month_of_day(self._day_of(slot)))
+
+    def _day_of(self, slot: SlotBounds) -> int:
+        return local_date(slot.first_s, self._calendar.zone).toordinal()
 
     def free_peak_kw(self, slot: SlotBounds, now_s: float) -> float:
         """The average that this slot may reach: what is paid for anyway, or what the homes have agreed on."""
-        if not self._supply.peak_price:
+        if not self._supply.peak:
             return math.inf
         agreed_kw = self.estimator.planned_kw(now_s, now_s) or 0.0
-        return max(self._supply.peak_paid_kw, self.month_peak_kw(slot), agreed_kw * _ABOVE_AGREED)
+        free_kw = self._supply.peak.rule.free_kw(self._book.peaks, self._day_of(slot))
+        return max(free_kw, agreed_kw * _ABOVE_AGREED)
 
     def learn_from(self, slot: SlotBounds, meter: StreetMeter | None, moment: Moment) -> bool:
         """Learn from the slot that has just ended. Returns whether the book has new statistics.
@@ -98,19 +102,22 @@ class StreetMargins:
             is_whole = True
         if drawn_kw is None:
             return False
-        month = month_of(slot.first_s, calendar.zone)
+        peak = DayPeak(
+            self._day_of(slot),
+            slot.first_s,
+            round(drawn_kw, 4) if meter is None or meter.slot_has_sign else 0.0,
+        )
         learnt = estimator.learn(stats, slot.first_s, slot.last_s, drawn_kw) if is_whole else stats
         stats = with_fields(
             learnt,
             from_s=calendar.next_replan_s(slot.last_s + _SPREAD_S),
             issued_s=slot.last_s,
-            month=month,
-            peak_kw=max(stats.peak_in(month), drawn_kw if meter is None or meter.slot_has_sign else 0.0),
+            peaks=self._supply.peak.rule.record_of([*book.peaks, peak], peak.month),
             error_kw=learnt.error_kw if meter else stats.error_kw,
         )
         return bool(book.add_statistics([stats], moment.wall_s))
 
     def _initial_statistics(self) -> StreetStatistics:
         supply = self._supply
-        bounds_kw = [float(supply.limit_kw.min()), (supply.peak_price and supply.peak_paid_kw) or math.inf]
+        bounds_kw = [float(supply.limit_kw.min()), (supply.peak and supply.peak.rule.paid_kw) or math.inf]
         return initial_statistics(min(bounds_kw) if min(bounds_kw) < math.inf else 0.0)

@@ -97,6 +97,16 @@ class Window:
                 yield min(opens_s, closes_s), closes_s
             day += ONE_DAY
 
+    def table(self, zone: tzinfo) -> dict[str, object]:
+        """As a period's `WINDOW_FIELDS`."""
+        return {
+            "from": self.opens.isoformat(),
+            "to": self.closes.isoformat(),
+            "days": [_DAY_NAMES[day][:3] for day in sorted(self.days)],
+            "months": [_MONTH_NAMES[month - 1][:3] for month in sorted(self.months)] or None,
+            "timezone": getattr(self.zone or zone, "key", None),
+        }
+
     def cover(self, grid: TimeGrid, zone: tzinfo) -> Vector:
         """The share of each slot that lies in it."""
         return self.cover_between(edges_s(grid), zone)

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from contextlib import suppress
 from enum import Flag, auto
 
+import numpy as np
+
 from peakshift.clock.trust import EARLIEST_S, JUMP_S, LATEST_S, ClockTrust, Moment
 from peakshift.errors import InputError
 from peakshift.home.config import HomeConfig
@@ -21,11 +23,12 @@ from peakshift.home.planning.offer import Offer, carry_flexible, follow, make_of
 from peakshift.home.planning.outlook import Outlook
 from peakshift.home.planning.shortfalls import with_shortfalls
 from peakshift.home.records.horizon_span import HorizonSpan
+from peakshift.home.records.peak_share import closed
 from peakshift.home.records.schedule import Span
 from peakshift.home.records.setpoint import Setpoint
 from peakshift.home.records.view import Basis, OwnerView
 from peakshift.home.state import HouseholdState, state_for
-from peakshift.home.views.describe import describe
+from peakshift.home.views.describe import describe, own_peak_shares
 from peakshift.home.views.history import DayRecord, days_of
 from peakshift.home.views.measured_past import put_measured_in_outlook
 from peakshift.model.plans import Plan
@@ -368,8 +371,13 @@ class Household:
         self._enter_powers()
         put_measured_in_outlook(state, self.usual)
         if state.outlook:
-            days = days_of(self.view(state.outlook.basis, {}, replanning=False), final=True)
-            self._ended_days += [day for day in days if day.starts[0].timestamp() < min(start_s, seen_s)]
+            view = self.view(state.outlook.basis, {}, replanning=False)
+            days = [
+                day for day in days_of(view, final=True) if day.starts[0].timestamp() < min(start_s, seen_s)
+            ]
+            self._ended_days += days
+            shares = own_peak_shares(state, self.home_config, np.array(view.plan_kwh), view.devices)
+            state.peak_shares = closed(state.peak_shares, shares, [day.date for day in days])
             state.outlook = state.outlook.since(start_s)
         carry_flexible(state.ledger, old_start_s, start_s)
         state.usage.forget(state.ledger.at_s)

@@ -9,6 +9,7 @@ from peakshift.errors import PeerError
 from peakshift.home.config import HomeConfig
 from peakshift.home.ledger import Ledger
 from peakshift.home.planning.outlook import Outlook
+from peakshift.home.records.peak_share import PeakShare
 from peakshift.home.records.schedule import Instant
 from peakshift.home.records.usage import Usage
 from peakshift.site.market import StoredPrices
@@ -28,6 +29,7 @@ class HouseholdState(Struct, kw_only=True):
     """Whether the past has to be respected. A fixed horizon that nobody has acted on is planned whole."""
     joined_s: Instant | None = None
     """When a rolling home first ran. It has no load and no bill from before then."""
+    peak_shares: list[PeakShare] = []
 
 
 def state_for(home_config: HomeConfig, stored: HouseholdState | None) -> HouseholdState:

@@ -7,15 +7,15 @@ surplus that a neighbour uses in the same slot changes hands halfway between the
 on a side trades the same share of their energy. While export earns less than import costs, nobody then pays
 more than alone.
 
-The peak charge goes by what each home drew in the street's highest slot.
+The peak charge goes by what each home drew in the intervals that made the peak.
 """
 
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
+from peakshift.site.peak_slots import ChargedPeak, PeakSlots
 from peakshift.vectors import Vector
 
 MoneyKind = Literal["contract", "agreed price"]
@@ -29,17 +29,12 @@ _METERED_PEAK_TIE = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class ContractPrices:
-    """The part of a contract that is money, laid on some slots. Prices are per kWh, and per kW of peak."""
+    """The part of a contract that is money, laid on some slots. Prices are per kWh."""
 
     import_price: Vector
     export_price: Vector
-    slot_hours: float
     shared_meter: bool = False
-    peak_price: float = 0.0
-    peak_paid_kw: float = 0.0
-
-    def peak_charge(self, load_kwh: Vector) -> float:
-        return self.peak_price * max(float(load_kwh.max()) / self.slot_hours - self.peak_paid_kw, 0.0)
+    peak: PeakSlots | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,9 +51,10 @@ class StreetBill:
     """Sold to neighbours."""
     fed_kwh: Vector
     """Sold to the supplier."""
-    peak_slots: NDArray[np.intp]
+    peaks: list[ChargedPeak]
+    """By month."""
     peak_kw: Vector
-    """By home: its mean draw in the `peak_slots`."""
+    """By home: its part in those."""
     peak_charges: Vector
     """By home."""
     scale: float = 1.0
@@ -93,15 +89,27 @@ def money_kind(*, has_supply: bool) -> MoneyKind:
     return "contract" if has_supply else "agreed price"
 
 
-def split_metered(prices: ContractPrices, import_kwh: Vector, export_kwh: Vector) -> StreetBill:
-    """The bill of what the homes' meters counted, where one slot can hold both import and export."""
-    return _split(prices, import_kwh, export_kwh, 1.0, _METERED_PEAK_TIE)
+def split_metered(
+    prices: ContractPrices, import_kwh: Vector, export_kwh: Vector, charged_kwh: Vector | None = None
+) -> StreetBill:
+    """The bill of what the homes' meters counted, where one slot can hold both import and export.
+
+    `charged_kwh` is each home's net draw on the meter whose peak is charged, in the slots of `prices.peak`.
+    By default that is all of its draw.
+    """
+    return _split(prices, import_kwh, export_kwh, charged_kwh, 1.0, _METERED_PEAK_TIE)
 
 
-def split_planned(prices: ContractPrices, net_kwh: Vector, community_size: int | None = None) -> StreetBill:
+def split_planned(
+    prices: ContractPrices,
+    net_kwh: Vector,
+    community_size: int | None = None,
+    charged_kwh: Vector | None = None,
+) -> StreetBill:
     """The bill of these plans, one row per home present. Absent homes count at the average of those."""
     scale = 1.0 if community_size is None else community_size / len(net_kwh)
-    return _split(prices, np.maximum(net_kwh, 0), np.maximum(-net_kwh, 0), scale, PLANNED_PEAK_TIE)
+    import_kwh, export_kwh = np.maximum(net_kwh, 0), np.maximum(-net_kwh, 0)
+    return _split(prices, import_kwh, export_kwh, charged_kwh, scale, PLANNED_PEAK_TIE)
 
 
 def own_part(
@@ -127,7 +135,12 @@ def mean_price(payments: Vector, net_kwh: Vector, import_price: Vector) -> Vecto
 
 
 def _split(
-    prices: ContractPrices, import_kwh: Vector, export_kwh: Vector, scale: float, peak_tie: float
+    prices: ContractPrices,
+    import_kwh: Vector,
+    export_kwh: Vector,
+    charged_kwh: Vector | None,
+    scale: float,
+    peak_tie: float,
 ) -> StreetBill:
     net_kwh = import_kwh - export_kwh
     load_kwh = scale * net_kwh.sum(axis=0)
@@ -139,9 +152,16 @@ def _split(
         traded_kwh = np.minimum(import_kwh.sum(axis=0), export_kwh.sum(axis=0))
         bought_kwh = shares(import_kwh) * traded_kwh
         sold_kwh = shares(export_kwh) * traded_kwh
-    highest_kwh = float(load_kwh.max())
-    peak_slots = np.flatnonzero(load_kwh >= highest_kwh - peak_tie * abs(highest_kwh))
-    peak_kw = np.maximum(net_kwh[:, peak_slots], 0).mean(axis=1) / prices.slot_hours
+    peaks: list[ChargedPeak] = []
+    peak_kw, peak_charges = np.zeros((2, len(net_kwh)))
+    if prices.peak is not None:
+        charged_kwh = net_kwh if charged_kwh is None else charged_kwh
+        peaks = prices.peak.charged(scale * charged_kwh.sum(axis=0), peak_tie)
+        for peak in peaks:
+            drawn_kw = np.maximum(charged_kwh, 0) @ peak.slot_weights / prices.peak.grid.slot_hours
+            peak_kw += drawn_kw
+            # The lowest step is charged even in a month when nothing counted.
+            peak_charges += shares(drawn_kw if drawn_kw.any() else drawn_kw + 1) * peak.charge / scale
     return StreetBill(
         prices=prices,
         load_kwh=load_kwh,
@@ -149,9 +169,9 @@ def _split(
         bought_kwh=bought_kwh,
         sold_kwh=sold_kwh,
         fed_kwh=export_kwh - sold_kwh,
-        peak_slots=peak_slots,
+        peaks=peaks,
         peak_kw=peak_kw,
-        peak_charges=shares(peak_kw) * prices.peak_charge(load_kwh) / scale,
+        peak_charges=peak_charges,
         scale=scale,
     )
 

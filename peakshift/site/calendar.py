@@ -29,6 +29,7 @@ ROLLING_SLOT_MINUTES = (5, 10, 15, 20, 30, 60)
 """Slots must fill the hour that a clock change adds or removes."""
 _MOST_DAYS = 6
 _WEEK_DAYS = 7
+_YEAR_DAYS = 366
 _METER_DELAY_S = 15.0
 
 
@@ -92,20 +93,27 @@ class Calendar:
         market, _ = (book or PriceBook()).on(grid, self.zone, source.estimate)
         return source.charged(market)
 
-    def whole_tariff(self) -> Tariff:
-        """The tariff without market prices, on the fixed horizon or else on a whole week.
+    @property
+    def _is_seasonal(self) -> bool:
+        periods = (*self.rates.periods, *(self.contract.periods if self.contract else ()))
+        return any(period.window.months for period in periods)
 
-        Check settings against this one: a single horizon misses the periods of the other weekdays.
+    def whole_tariff(self) -> Tariff:
+        """The tariff without market prices, on the fixed horizon or else on a whole week or year.
+
+        Check settings against this one: a single horizon misses the periods of the other days.
         """
-        grid = self.fixed or self._grid_from(local_date(EARLIEST_S, self.zone), _WEEK_DAYS)
+        days = _YEAR_DAYS if self._is_seasonal else _WEEK_DAYS
+        grid = self.fixed or self._grid_from(local_date(EARLIEST_S, self.zone), days)
         return self.rates.on(grid, self.zone)
 
     def sample_grids(self, *, seasons: bool = False) -> list[TimeGrid]:
-        """Horizons that between them hold every day of the week and, if asked, every month of the year."""
+        """Horizons that between them hold every period, every weekday and, if asked, every month."""
         if self.fixed:
             return [self.fixed]
         first = local_date(EARLIEST_S, self.zone)
-        days = [first + ONE_DAY * count for count in range(0, _WEEK_DAYS, self.days)]
+        weeks = [first, *(date(first.year, month, 8) for month in range(1, 13) if self._is_seasonal)]
+        days = [week + ONE_DAY * count for week in weeks for count in range(0, _WEEK_DAYS, self.days)]
         if seasons:
             friday = first + ONE_DAY * ((4 - first.weekday()) % _WEEK_DAYS)  # a working day, then a free one
             days += [friday + ONE_DAY * _WEEK_DAYS * week for week in range(4, 52, 4)]
@@ -172,7 +180,9 @@ def read_calendar(fields: Fields, folder: Path, slots: int | None = None) -> Cal
     if has_supply:
         supply = fields.table("supply")
         with slots_of(slot_minutes):
-            contract = read_contract(supply, rate_slots, rules.size, "export_prices", by_day=by_day)
+            contract = read_contract(
+                supply, rate_slots, slot_minutes, rules.size, "export_prices", by_day=by_day
+            )
         if "export_prices" in supply:
             export_prices = read_price_source(supply.table("export_prices"), folder, currency, export=True)
     if (prices or export_prices) and fixed and fixed.slots * slot_minutes > 7 * MINUTES_PER_DAY:

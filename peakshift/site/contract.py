@@ -6,10 +6,12 @@ from datetime import tzinfo
 
 import numpy as np
 
-from peakshift.clock.local import read_window
+from peakshift.clock.local import WINDOW_FIELDS, read_period_window
 from peakshift.clock.profile import lay
 from peakshift.fields import Fields
 from peakshift.grid import TimeGrid
+from peakshift.site.peak import PEAK_FIELDS, PeakRule, read_peak_rule
+from peakshift.site.peak_slots import PeakSlots
 from peakshift.site.rates import Period
 from peakshift.site.supply import METERINGS, Metering, Supply
 from peakshift.site.tariff import Tariff
@@ -18,7 +20,7 @@ from peakshift.vectors import Vector
 
 SUPPLY_FIELDS = (
     "limit_kw", "limit_amps", *WIRING_FIELDS, "export_limit_kw", "export_price", "meter",
-    "peak_price", "peak_paid_kw", "fallback_kw", "meter_reader", "periods",
+    *PEAK_FIELDS, "fallback_kw", "meter_reader", "periods",
 )  # fmt: skip
 
 _PER_SLOT = ("limit_kw", "limit_amps", "export_limit_kw", "export_price")
@@ -38,8 +40,7 @@ class Contract:
     """Whether `base` holds one local day, rather than the slots of a fixed horizon."""
     periods: tuple[Period, ...]
     meter: Metering
-    peak_price: float
-    peak_paid_kw: float
+    peak: PeakRule
     fallback_kw: float | None
     wiring: Wiring
     meter_reader: str | None
@@ -65,8 +66,7 @@ class Contract:
             export_price=values["export_price"] + (0.0 if export_market is None else export_market),
             fallback_kw=np.minimum(fallback_kw, limit_kw),
             meter=self.meter,
-            peak_price=self.peak_price,
-            peak_paid_kw=self.peak_paid_kw,
+            peak=PeakSlots(self.peak, grid, zone, by_month=self.by_day),
             wiring=self.wiring,
             meter_reader=self.meter_reader,
         )
@@ -83,7 +83,9 @@ def _lay_period(period: Period, values: dict[str, Vector], grid: TimeGrid, zone:
             values[key] = np.select([share > 1 - 1e-9, share > 1e-9], [value, before.clip(max=value)], before)
 
 
-def read_contract(fields: Fields, slots: int, homes: int, *extra_keys: str, by_day: bool = False) -> Contract:
+def read_contract(
+    fields: Fields, slots: int, slot_minutes: float, homes: int, *extra_keys: str, by_day: bool = False
+) -> Contract:
     """Read a `supply` table whose series have `slots` values. Raises `InputError`."""
     fields.allow(*SUPPLY_FIELDS, *extra_keys)
     wiring = read_wiring(fields)
@@ -93,8 +95,10 @@ def read_contract(fields: Fields, slots: int, homes: int, *extra_keys: str, by_d
         check_other_amps(fields, float(base["limit_kw"].max()) / kw_per_amp)
     periods = tuple(_read_period(period, homes, kw_per_amp) for period in fields.tables("periods"))
     fallback_kw = fields.number("fallback_kw", least=0) if "fallback_kw" in fields else None
-    peak_paid_kw = fields.number("peak_paid_kw", 0, least=0)
-    _refuse_watts(fields, "peak_paid_kw", peak_paid_kw, homes)
+    peak = read_peak_rule(fields, wiring, slot_minutes)
+    _refuse_watts(fields, "peak_paid_kw", peak.paid_kw, homes)
+    if len(peak.steps) > 1:
+        _refuse_watts(fields, "peak_steps", peak.steps[1].from_kw, homes)
     if fallback_kw is not None:
         _refuse_watts(fields, "fallback_kw", fallback_kw, homes)
         if "limit_kw" in base and fallback_kw > (limit_kw := float(base["limit_kw"].max())):
@@ -108,8 +112,7 @@ def read_contract(fields: Fields, slots: int, homes: int, *extra_keys: str, by_d
         by_day=by_day,
         periods=periods,
         meter=fields.choice("meter", METERINGS, METERINGS[0]),
-        peak_price=fields.number("peak_price", 0, least=0, most=1e9),
-        peak_paid_kw=peak_paid_kw,
+        peak=peak,
         fallback_kw=fallback_kw,
         wiring=wiring,
         meter_reader=fields.name("meter_reader") if "meter_reader" in fields else None,
@@ -117,14 +120,14 @@ def read_contract(fields: Fields, slots: int, homes: int, *extra_keys: str, by_d
 
 
 def _read_period(fields: Fields, homes: int, kw_per_amp: float | None) -> Period:
-    fields.allow("from", "to", "days", *_PER_SLOT)
+    fields.allow(*WINDOW_FIELDS, *_PER_SLOT)
     for key in _PER_SLOT:
         if key in fields:
             fields.number(key)  # a period has one value, never a series
     values = _read_per_slot(fields, 1, homes, kw_per_amp)
     if not values:
         raise fields.error("limit_kw", "is missing", "give the period its own limit or export_price")
-    window = read_window(fields, "from", "to")
+    window = read_period_window(fields)
     return Period(window, {key: float(series[0]) for key, series in values.items()})
 
 

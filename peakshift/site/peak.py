@@ -10,15 +10,16 @@ A *record* is the days' peaks so far. Loads are in kW after weighting, unless a 
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, datetime, tzinfo
 from typing import Annotated, NamedTuple
 
 import numpy as np
 from msgspec import Meta
 
-from peakshift.clock.local import WINDOW_FIELDS, Window, read_period_window
+from peakshift.clock.local import WINDOW_FIELDS, Window, local_date, read_period_window
 from peakshift.fields import Fields
+from peakshift.site.wiring import MAIN, Wiring, read_circuit_name
 from peakshift.vectors import Vector
 
 PEAK_FIELDS = (
@@ -54,6 +55,10 @@ def month_of_day(day: int) -> int:
     return found.year * 12 + found.month
 
 
+def month_of(at_s: float, zone: tzinfo) -> int:
+    return month_of_day(local_date(at_s, zone).toordinal())
+
+
 @dataclass(frozen=True)
 class PeakStep:
     from_kw: float
@@ -74,10 +79,10 @@ class PeakRule:
     paid_kw: float = 0.0
     steps: tuple[PeakStep, ...] = ()
     days: int = 1
-    minutes: float | None = None
+    minutes: int | None = None
     """None for the slot."""
     periods: tuple[PeakPeriod, ...] = ()
-    circuit: str = "main"
+    circuit: str = MAIN
 
     def __bool__(self) -> bool:
         return bool(self.price or self.steps)
@@ -97,14 +102,19 @@ class PeakRule:
             weight = share * period.weight + (1 - share) * weight
         return weight
 
+    def highest(self, peaks: Iterable[DayPeak]) -> list[DayPeak]:
+        """Of one month's days, those that make up its peak, highest first."""
+        return sorted(peaks, key=lambda each: (-each.kw, each.day))[: self.days]
+
+    def mean_kw(self, counted: list[DayPeak]) -> float:
+        """While there are fewer days than count, of those. Rounded, so that a step's edge is reached."""
+        return round(sum(each.kw for each in counted) / len(counted), 9) if counted else 0.0
+
     def counted(self, record: Iterable[DayPeak], month: int) -> list[DayPeak]:
-        """The days that make up that month's peak, highest first."""
-        return sorted((each for each in record if each.month == month), key=_highest_first)[: self.days]
+        return self.highest(each for each in record if each.month == month)
 
     def peak_kw(self, record: Iterable[DayPeak], month: int) -> float:
-        """While there are fewer days than count, the mean of those."""
-        counted = self.counted(record, month)
-        return round(sum(each.kw for each in counted) / len(counted), 9) if counted else 0.0
+        return self.mean_kw(self.counted(record, month))
 
     def charge(self, peak_kw: float) -> float:
         step = self.step_at(peak_kw)
@@ -118,15 +128,13 @@ class PeakRule:
         charge = self.charge(peak_kw)
         return next((step for step in self.steps if step.from_kw > peak_kw and step.charge > charge), None)
 
-    def with_peak(self, record: PeakRecord, found: DayPeak) -> PeakRecord:
-        """The record after one more interval. Before last month, it keeps only the days that counted."""
-        by_day = {each.day: each for each in record}
-        if found.day in by_day and found.kw <= by_day[found.day].kw:
-            return record
-        by_day[found.day] = found
-        older = range(found.month - _REMEMBERED_MONTHS, found.month - 1)
-        kept = [each for month in older for each in self.counted(by_day.values(), month)]
-        return tuple(sorted(kept + [each for each in by_day.values() if 0 <= found.month - each.month <= 1]))
+    def record_of(self, peaks: Iterable[DayPeak], month: int) -> PeakRecord:
+        """Each day's highest, up to that month. Before the one before it, only the days that counted."""
+        days = {each.day: each for each in sorted(peaks, key=lambda each: (each.kw, -each.start_s))}.values()
+        kept = [each for each in days if 0 <= month - each.month <= 1]
+        for older in range(month - _REMEMBERED_MONTHS, month - 1):
+            kept += self.counted(days, older)
+        return tuple(sorted(kept))
 
     def expected_kw(self, record: PeakRecord, month: int) -> float:
         """What this month will reach anyway, to judge by those before it.
@@ -155,17 +163,33 @@ class PeakRule:
         )
         return max([level_kw, *(each.kw for each in record if each.day == day)])
 
+    def for_part(self, share: float) -> "PeakRule":
+        """As it falls on a share of a month."""
+        steps = tuple(PeakStep(step.from_kw, share * step.charge) for step in self.steps)
+        return replace(self, price=share * self.price, steps=steps)
+
+    def table(self, zone: tzinfo) -> dict[str, object]:
+        """As a file gives it. Its periods name their zone, which the file may not share."""
+        given: dict[str, object] = {
+            "peak_steps": [vars(step) for step in self.steps],
+            "peak_days": self.days > 1 and self.days,
+            "peak_minutes": self.minutes,
+            "peak_periods": [each.window.table(zone) | {"weight": each.weight} for each in self.periods],
+            "peak_circuit": self.circuit != MAIN and self.circuit,
+        }
+        table = {key: value for key, value in given.items() if value} | {"peak_paid_kw": self.paid_kw}
+        return table if self.steps else {"peak_price": self.price} | table
+
     def words(self, currency: str = "") -> str:
         """The rule as sentences."""
         money = f" {currency}" if currency else ""
-        interval = {None: "slot", 15: "quarter-hour", 30: "half-hour", 60: "hour"}.get(
-            self.minutes and int(self.minutes), f"{self.minutes or 0:g} minutes"
-        )
+        names = {None: "slot", 15: "quarter-hour", 30: "half-hour", 60: "hour"}
+        interval = names.get(self.minutes, f"{self.minutes} minutes")
         measure = f"highest {interval}"
         if self.days > 1:
-            measure = f"mean of the {measure} on each of its {self.days} highest days"
+            measure = f"mean of {self.days} days, each by its {measure}"
         text = f"The month's peak is the {measure}"
-        text += "" if self.circuit == "main" else f" at the circuit {self.circuit}"
+        text += "" if self.circuit == MAIN else f" at the circuit {self.circuit}"
         text += ", weighted by the peak periods." if self.periods else "."
         if self.steps:
             steps = ", ".join(f"{step.charge:g}{money} from {step.from_kw:g} kW" for step in self.steps)
@@ -174,11 +198,7 @@ class PeakRule:
         return f"{text} It costs {self.price:g}{money} per kW{above}."
 
 
-def _highest_first(peak: DayPeak) -> tuple[float, int]:
-    return -peak.kw, peak.day
-
-
-def read_peak_rule(fields: Fields) -> PeakRule:
+def read_peak_rule(fields: Fields, wiring: Wiring, slot_minutes: float) -> PeakRule:
     """From a `supply` table. Raises `InputError`."""
     if "peak_steps" in fields and "peak_price" in fields:
         raise fields.error(
@@ -189,6 +209,12 @@ def read_peak_rule(fields: Fields) -> PeakRule:
         raise fields.error(
             "peak_minutes", f"is {minutes}", "give an interval that fills an hour, such as 15, 30 or 60"
         )
+    if minutes and minutes % slot_minutes and slot_minutes % minutes:
+        raise fields.error(
+            "peak_minutes",
+            f"is {minutes}, which does not fit slots of {slot_minutes:g} minutes",
+            f"set slot_minutes to {minutes}, or to a whole part or a multiple of that",
+        )
     rule = PeakRule(
         price=fields.number("peak_price", 0, least=0, most=1e9),
         paid_kw=fields.number("peak_paid_kw", 0, least=0),
@@ -196,7 +222,7 @@ def read_peak_rule(fields: Fields) -> PeakRule:
         days=fields.integer("peak_days", 1, least=1, most=_MOST_DAYS),
         minutes=minutes,
         periods=tuple(_read_period(period) for period in fields.tables("peak_periods")),
-        circuit=fields.name("peak_circuit", "main"),
+        circuit=read_circuit_name(fields, "peak_circuit", wiring.names, MAIN),
     )
     if not (rule or "peak_price" in fields):
         for key in ("peak_days", "peak_minutes", "peak_periods", "peak_circuit"):

@@ -18,9 +18,10 @@ _Indices = NDArray[np.intp]
 
 @dataclass(frozen=True, eq=False)
 class PeakTerm:
-    """One convex part of what plans minimise: `price · max(0, max(weight · load) − free_kw)` on some slots."""
+    """One convex part of what plans minimise: `price · max(0, max(weight · load) − free_kw)`."""
 
     slots: _Indices
+    """Those that the highest load is taken over."""
     weight: Vector
     """Of those slots. Never zero."""
     free_kw: float
@@ -40,7 +41,7 @@ class ChargedPeak:
     """A load by slot in kW, times these, is its part in the peak. Intervals that tie count alike."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class PeakSlots:
     """Load is taken to be steady within a slot, so an interval shorter than that has the slot's mean."""
 
@@ -50,7 +51,7 @@ class PeakSlots:
     by_month: bool = False
     """Whether each calendar month has its own charge. One fixed horizon stands for a single month."""
     record: PeakRecord = ()
-    """What a running street has drawn so far. It moves the plans' aim, and is in no bill of these slots."""
+    """What a running street has drawn so far. These slots are charged only what they add to it."""
 
     def __bool__(self) -> bool:
         return bool(self.rule)
@@ -70,14 +71,16 @@ class PeakSlots:
 
     @cached_property
     def interval_edges_s(self) -> Vector:
-        return edges_s(self.grid)[np.append(self._firsts, self.grid.slots)]
+        found: Vector = edges_s(self.grid)[np.append(self._firsts, self.grid.slots)]
+        return found
 
     @cached_property
     def _weights(self) -> Vector:
         return self.rule.weights(self.interval_edges_s, self.zone)
 
     @cached_property
-    def _days(self) -> _Indices:
+    def days(self) -> _Indices:
+        """Of each interval, as the local date's ordinal."""
         starts_s = self.interval_edges_s[:-1].tolist()
         return np.array([local_date(at_s, self.zone).toordinal() for at_s in starts_s])
 
@@ -85,9 +88,9 @@ class PeakSlots:
     def _months(self) -> list[list[int]]:
         """The days of each month on which anything counts."""
         months: dict[int, list[int]] = {}
-        for day in sorted(set(self._days.tolist())):
+        for day in sorted(set(self.days.tolist())):
             days = months.setdefault(month_of_day(day) if self.by_month else 0, [])
-            days += [day] if self._weights[self._days == day].any() else []
+            days += [day] if self._weights[self.days == day].any() else []
         return list(months.values())
 
     @property
@@ -106,8 +109,8 @@ class PeakSlots:
         values_kw, edges = self.values_kw(load_kwh), self.interval_edges_s
         counts = (self._weights > 0) & (edges[1:] > after_s)
         peaks = []
-        for day in sorted(set(self._days[counts].tolist())):
-            highest = int(np.where(counts & (self._days == day), values_kw, -math.inf).argmax())
+        for day in sorted(set(self.days[counts].tolist())):
+            highest = int(np.where(counts & (self.days == day), values_kw, -math.inf).argmax())
             peaks.append(DayPeak(day, float(edges[highest]), float(values_kw[highest])))
         return peaks
 
@@ -120,10 +123,18 @@ class PeakSlots:
             ranked = sorted((by_day[day] for day in days), key=lambda each: -each.kw)
             counted = ranked[: self.rule.days]
             parts = self._parts(values_kw, ranked, len(counted), tie) if counted else 0 * values_kw
-            peak_kw = round(sum(each.kw for each in counted) / max(len(counted), 1), 9)
+            peak_kw = self.rule.mean_kw(counted)
             slot_weights = (parts * self._weights / self._lengths).repeat(self._lengths)
-            found.append(ChargedPeak(peak_kw, self.rule.charge(peak_kw), counted, slot_weights))
+            found.append(ChargedPeak(peak_kw, self._added_charge(counted, peak_kw), counted, slot_weights))
         return found
+
+    def _added_charge(self, counted: list[DayPeak], peak_kw: float) -> float:
+        rule, month = self.rule, counted[0].month if counted else 0
+        if not rule.counted(self.record, month):
+            return rule.charge(peak_kw)
+        records = rule.record_of([*self.record, *counted], month), self.record
+        after, before = (rule.charge(rule.peak_kw(record, month)) for record in records)
+        return max(after - before, 0.0)
 
     def _parts(self, values_kw: Vector, ranked: list[DayPeak], count: int, tie: float) -> Vector:
         """Each interval's part in the mean. The days that tie for the last places share those."""
@@ -134,7 +145,7 @@ class PeakSlots:
         places = [([each.day], each.kw, 1) for each in clear] + [(tied, last_kw, count - len(clear))]
         parts = np.zeros_like(values_kw)
         for days, peak_kw, taken in places:
-            at_peak = np.isin(self._days, days) & (self._weights > 0)
+            at_peak = np.isin(self.days, days) & (self._weights > 0)
             at_peak &= values_kw >= peak_kw - tie * abs(peak_kw)
             parts += at_peak * (taken / count / at_peak.sum())
         return parts
@@ -147,7 +158,7 @@ class PeakSlots:
 
         Where several days count, each has its own term. Steps become one edge, with `step_price` beyond it.
         """
-        rule, day_by_slot, weight = self.rule, self._days.repeat(self._lengths), self.weight
+        rule, day_by_slot, weight = self.rule, self.days.repeat(self._lengths), self.weight
         price = step_price if rule.steps else rule.price
         terms = []
         for days in self._months if rule else ():

@@ -6,6 +6,7 @@ from typing import Literal, get_args
 import numpy as np
 
 from peakshift.site.billing import ContractPrices, StreetBill, split_planned
+from peakshift.site.peak_slots import PeakSlots, PeakTerm
 from peakshift.site.tariff import Tariff
 from peakshift.site.wiring import NO_WIRING, Wiring
 from peakshift.vectors import Vector
@@ -17,6 +18,7 @@ LIMIT_TOLERANCE_KWH = 5e-7
 """A load this little beyond a limit is rounding."""
 
 _SHORTFALL_FACTOR = 4.0
+_HOURS_PER_DAY = 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,10 +36,9 @@ class Supply:
     """The true price, which may lie above `c`."""
     fallback_kw: Vector
     """What all devices together may draw while the street cannot be seen."""
+    peak: PeakSlots
+    """False if the peak costs nothing."""
     meter: Metering = "own"
-    peak_price: float = 0.0
-    """Per kW of the street's highest slot above `peak_paid_kw`."""
-    peak_paid_kw: float = 0.0
     wiring: Wiring = NO_WIRING
     meter_reader: str | None = None
     """The id of the member that reads the street's meter, or "coordinator"."""
@@ -52,6 +53,14 @@ class Supply:
     """The same on each fuse, with one row for each. Both take the place of the declared `other_amps`."""
     fuse_reserve_amps: Vector | None = None
     """As `reserve_kw`, with one row for each fuse."""
+
+    @property
+    def peak_price(self) -> float:
+        return self.peak.rule.price
+
+    @property
+    def peak_paid_kw(self) -> float:
+        return max((term.free_kw for term in self.peak.terms(0.0)), default=0.0)
 
     @property
     def has_limit(self) -> bool:
@@ -70,14 +79,7 @@ class Supply:
 
     def prices(self, tariff: Tariff) -> ContractPrices:
         """The true prices. The tariff's `a` only steers the plans, and nobody pays it."""
-        return ContractPrices(
-            import_price=tariff.c,
-            export_price=self.export_price,
-            slot_hours=self.slot_hours,
-            shared_meter=self.meter == "shared",
-            peak_price=self.peak_price,
-            peak_paid_kw=self.peak_paid_kw,
-        )
+        return ContractPrices(tariff.c, self.export_price, self.meter == "shared", self.peak)
 
     def bill(self, tariff: Tariff, plans_kwh: Vector, community_size: int | None = None) -> StreetBill:
         """From the net draw of each home present, one row each. Absent homes count at their average."""
@@ -92,6 +94,11 @@ class Supply:
         """The size of a price per kWh, in whatever money the street counts. Never zero."""
         return float(np.abs(tariff.c).mean() or np.abs(self.export_price).mean() or tariff.a.mean()) or 1.0
 
+    def peak_terms(self, tariff: Tariff) -> list[PeakTerm]:
+        """What plans pay for their peak. A kW beyond a step's edge costs more than it could save in a day."""
+        most_saved = max(self.usual_price(tariff), float(np.ptp(tariff.c) + self.spread(tariff).max()))
+        return self.peak.terms(step_price=_HOURS_PER_DAY * most_saved)
+
     def shortfall_price(self, tariff: Tariff) -> float:
         """Well above all that a kWh can really cost, so that no need ever gives way to save money."""
         dearest = max(float(np.abs(tariff.c).max()), float(np.abs(self.export_price).max()))
@@ -100,4 +107,5 @@ class Supply:
             most_kwh = float(limits_kw[np.isfinite(limits_kw)].max()) * self.slot_hours
             price, slope = tariff.price_and_slope(np.full_like(tariff.c, most_kwh))
             dearest = max(dearest, float((price + slope * most_kwh).max()))
-        return _SHORTFALL_FACTOR * ((dearest or 1.0) + self.peak_price / self.slot_hours)
+        per_kw = max((term.price * float(term.weight.max()) for term in self.peak_terms(tariff)), default=0.0)
+        return _SHORTFALL_FACTOR * ((dearest or 1.0) + per_kw / self.slot_hours)

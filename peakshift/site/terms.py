@@ -1,6 +1,7 @@
 """The community's settings for one negotiation, which both ends of every link must share."""
 
 from dataclasses import dataclass
+from datetime import UTC
 from functools import cached_property
 from typing import Literal, get_args
 
@@ -9,6 +10,8 @@ import numpy as np
 from peakshift.fields import Fields
 from peakshift.grid import TimeGrid
 from peakshift.site.cost_terms import CostTerms
+from peakshift.site.peak import PeakRule
+from peakshift.site.peak_slots import PeakSlots
 from peakshift.site.supply import Supply
 from peakshift.site.tariff import Tariff
 from peakshift.vectors import MAX_HOMES
@@ -84,7 +87,10 @@ class Terms:
     def planned_supply(self) -> Supply:
         """What a negotiation plans on. No contract is an unlimited supply that buys at the tariff."""
         unlimited = np.full(self.grid.slots, np.inf)
-        return self.supply or Supply(self.grid.slot_hours, unlimited, unlimited, self.tariff.c, unlimited)
+        free = PeakSlots(PeakRule(), self.grid, UTC)
+        return self.supply or Supply(
+            self.grid.slot_hours, unlimited, unlimited, self.tariff.c, unlimited, free
+        )
 
     @cached_property
     def is_smooth(self) -> bool:
@@ -92,7 +98,7 @@ class Terms:
         supply = self.planned_supply
         has_limit = supply.has_limit or np.isfinite(supply.export_limit_kw).any()
         has_spread = supply.meter == "shared" and supply.spread(self.tariff).any()
-        return bool(self.tariff.a.any() and not (has_limit or has_spread or supply.peak_price))
+        return bool(self.tariff.a.any() and not (has_limit or has_spread or supply.peak))
 
     @property
     def cost_terms(self) -> CostTerms:

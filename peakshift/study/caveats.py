@@ -84,11 +84,10 @@ def assumptions(scenario: Scenario, load_kwh: Vector) -> list[str]:
     else:
         meter = "one shared meter" if supply.meter == "shared" else "each home's own meter"
         found.append(f"Money is at the contract's prices, on {meter}, without fixed fees.")
-        if supply.peak_price:
-            above = f" above {supply.peak_paid_kw:g} kW" if supply.peak_paid_kw else ""
+        if supply.peak:
             found.append(
-                f"The monthly charge of {supply.peak_price:g} per kW{above} is counted in full, as if this "
-                "were the month's highest load. What it saves comes once a month, not every day."
+                f"{supply.peak.rule.words()} That is counted in full, as if this were the month's highest "
+                "load. What it saves comes once a month, not every day."
             )
     return [
         *found,

@@ -110,7 +110,7 @@ class Result:
             figures[f"par_{when}"] = game.peak_to_average(load)
             figures[f"cost_{when}"] = bill.total if bill else game.total_cost(scenario.tariff, load)
             if supply and bill:
-                figures[f"peak_charge_{when}"] = bill.prices.peak_charge(load)
+                figures[f"peak_charge_{when}"] = sum(peak.charge for peak in bill.peaks)
                 figures[f"over_limit_kwh_{when}"] = float(np.abs(supply.excess_kwh(load)).sum())
         wear = sum(plan.wear_cost for plan in self.plans.values()) * len(scenario.homes) / len(self.plans)
         if wear:

@@ -155,7 +155,7 @@ def _assemble(
     supply = None
     if "supply" in fields:
         with slots_of(grid.slot_minutes):
-            contract = read_contract(fields.table("supply"), grid.slots, len(homes))
+            contract = read_contract(fields.table("supply"), grid.slots, grid.slot_minutes, len(homes))
         supply = contract.on(grid, grid.start.tzinfo or UTC, tariff)
     warnings = [tariff.uniqueness_warning(len(homes))]
     if special and tariff.a.any():

@@ -26,6 +26,7 @@ from peakshift.negotiation.wire.greeting import (
 )
 from peakshift.negotiation.wire.messages import BYE_PREFIX, max_message_bytes
 from peakshift.negotiation.wire.settings import settings_of
+from peakshift.site.peak import PeakRecord
 from peakshift.site.terms import Terms
 from peakshift_service.configuration.reloading import IN_FORCE, Reloader, encode_in_force
 from peakshift_service.configuration.tables import Config, Settings
@@ -88,6 +89,8 @@ class Node(NoticeBoard, ABC, Generic[Config, OwnMachine]):
         self.extensions: list[Extension] = []
         self.limit_view: Callable[[], LimitView | None] = lambda: None
         """How the street's limit stands. The extension that runs the live loop puts its own here."""
+        self.peak_record: Callable[[], PeakRecord] = tuple
+        """Likewise, the days' peaks that the street has recorded."""
         self.failure: BaseException | None = None
         """A fault of our own, after which the node must be stopped."""
         self.credentials = Credentials(config.tls, config.id, config.state_dir) if config.tls else None

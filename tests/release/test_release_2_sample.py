@@ -3,7 +3,7 @@
 import json
 import os
 import shutil
-from datetime import datetime
+from datetime import date, datetime
 from itertools import count
 from random import Random
 
@@ -73,9 +73,14 @@ async def test_a_home_shows_what_release_2_showed(sample, is_migrated):
     for part in (shown["/api/view"], shown["/api/view"]["limit"], *shown["/api/view"]["devices"]):
         for field in part.keys() & {"words", "warnings", "fallback_kw"}:
             del part[field]
+    # Release 2 charged the plan for a peak that the month had already passed.
+    shown["/api/view"]["bill"] -= shown["/api/view"].pop("peak_charge")
+    assert view["peak_charge"] == 0 and max(view["street_kwh"]) * 60 / view["slot_minutes"] < 12.5
     assert differences(shown["/api/view"], view) == []
     assert differences(shown["/api/home"], msgspec.to_builtins(describe_home(config))) == []
-    assert b"".join(home.history_csv("bills")).decode("utf-8-sig") == shown["/api/history/bills.csv"]
+    bills = b"".join(home.history_csv("bills")).decode("utf-8-sig").splitlines()
+    for row, old in zip(bills, shown["/api/history/bills.csv"].splitlines(), strict=True):
+        assert row.startswith(old + ",")
 
     car, wash, _, room = view["devices"]
     assert (view["money"], view["basis"], any(view["price_estimated"][:96])) == ("contract", "kept", False)
@@ -95,7 +100,11 @@ def test_no_field_is_left_behind():
     for old, new in renamed.items():
         assert f'"{old}":' in text
         text = text.replace(f'"{old}":', f'"{new}":')
-    assert holds(json.loads(msgspec.json.encode(store.read(HOUSEHOLD))), json.loads(text))
+    expected = json.loads(text)
+    expected["outlook"]["billing"] = {"shared_meter": True}  # the peak rule is the settings'
+    for statistics in expected["street"]["statistics"]:
+        statistics[2:4] = [[[date(2027, 1, 1).toordinal(), 0, statistics[3]]]]
+    assert holds(json.loads(msgspec.json.encode(store.read(HOUSEHOLD))), expected)
 
     memory, old = store.read(PLAN), (STATE / "state.json").read_bytes()
     assert holds(

@@ -68,6 +68,7 @@ class LiveLoop:
         from peakshift.allocation.watch import StreetWatch  # only a street with a contract pays for it
 
         self.watch = StreetWatch.of(home_config.id, home_config.calendar, timing, book, after=self.watch)
+        self._household.state.street = self.watch.book if self.watch else None
 
     def take_replan(self) -> bool:
         """Whether setpoints have left the plan far enough for a new one. In fallback none would help."""

@@ -22,6 +22,7 @@ from peakshift.model.game import OwnBill
 from peakshift.model.plans import Plan
 from peakshift.negotiation.machine import Agreement
 from peakshift.site.billing import ContractPrices, own_part
+from peakshift.site.peak_slots import PeakSlots
 from peakshift.site.terms import Terms
 from peakshift.vectors import MAX_SLOTS, Vector
 
@@ -35,8 +36,6 @@ class Billing(Struct, frozen=True):
     """What a contract's bill needs besides its prices by slot."""
 
     shared_meter: bool
-    peak_price: Amount
-    peak_paid_kw: Amount
 
 
 class Outlook(Struct, frozen=True, omit_defaults=True):
@@ -122,20 +121,19 @@ class Outlook(Struct, frozen=True, omit_defaults=True):
         load_kwh = np.where(np.isnan(load_kwh), self.other_kwh + expected_kwh, load_kwh)
         return replace(self, other_kwh=(load_kwh - solar_kwh).tolist(), solar_kwh=solar_kwh.tolist())
 
-    def bill(self, net_kwh: Vector) -> tuple[Vector, float]:
-        """What the home pays for this net draw in each slot, and its part of the peak charge."""
+    def fed_kwh(self, net_kwh: Vector) -> Vector:
+        """What all homes feed in, added up."""
+        others_kwh = self.others_export_kwh or np.maximum(np.negative(self.others_kwh), 0)
+        fed_kwh: Vector = np.maximum(-net_kwh, 0) + others_kwh
+        return fed_kwh
+
+    def bill(self, net_kwh: Vector, peak: PeakSlots | None = None) -> tuple[Vector, float]:
+        """What the home pays for this net draw in each slot, and its part of what that adds to a `peak`."""
         if self.billing is None:
             return net_kwh * self.price, 0.0
-        prices = ContractPrices(
-            import_price=np.array(self.price),
-            export_price=np.array(self.export_price),
-            slot_hours=self.slot_minutes / 60,
-            shared_meter=self.billing.shared_meter,
-            peak_price=self.billing.peak_price,
-            peak_paid_kw=self.billing.peak_paid_kw,
-        )
-        fed_kwh = np.maximum(-net_kwh, 0) + self.others_export_kwh if self.others_export_kwh else None
-        return own_part(prices, net_kwh, net_kwh + self.others_kwh, fed_kwh)
+        shared_meter = self.billing.shared_meter
+        prices = ContractPrices(np.array(self.price), np.array(self.export_price), shared_meter, peak)
+        return own_part(prices, net_kwh, net_kwh + self.others_kwh, self.fed_kwh(net_kwh))
 
 
 def make_outlook(
@@ -179,7 +177,7 @@ def make_outlook(
         others_kwh=(load_kwh - own_kwh).tolist(),
         others_export_kwh=[] if street_export_kwh is None else (street_export_kwh - own_export_kwh).tolist(),
         limit_kw=[None if math.isinf(limit_kw) else limit_kw for limit_kw in limits_kw],
-        billing=Billing(supply.meter == "shared", supply.peak_price, supply.peak_paid_kw) if supply else None,
+        billing=Billing(supply.meter == "shared") if supply else None,
     )
     return replace(outlook, saving=_saving(outlook, plan, offer, terms, load_kwh))
 
@@ -191,6 +189,7 @@ def _saving(outlook: Outlook, plan: Plan, offer: Offer, terms: Terms, load_kwh: 
         own = OwnBill(terms.tariff, plan, load_kwh + plan.net_kwh - plan.told_kwh)
         return own.at(unplanned_kwh) - own.bill
     to_come = edges_s(terms.grid)[1:] > offer.cut_s
-    unplanned, unplanned_peak = outlook.bill(unplanned_kwh * to_come)
-    planned, planned_peak = outlook.bill(plan.net_kwh * to_come)
+    peak = terms.supply.peak or None
+    unplanned, unplanned_peak = outlook.bill(unplanned_kwh * to_come, peak)
+    planned, planned_peak = outlook.bill(plan.net_kwh * to_come, peak)
     return float(unplanned.sum() - planned.sum()) + unplanned_peak - planned_peak

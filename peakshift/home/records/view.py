@@ -1,6 +1,6 @@
 """What the owner sees. The page, the MQTT bridge and the JSON API all show these same records."""
 
-from datetime import datetime
+from datetime import date, datetime
 from typing import Literal
 
 from msgspec import Struct
@@ -119,6 +119,7 @@ class OwnerView(Struct, frozen=True, kw_only=True):
     cost: list[float] = []
     """What the home pays for each slot's energy. Negative where it earns."""
     peak_charge: float = 0.0
+    peak_charges: dict[date, float] = {}
     """The home's part of what this horizon would add to the month's peak charge."""
     market_price: list[float] = []
     """The tariff's `c`."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from datetime import datetime, timezone, tzinfo
+from datetime import date, datetime, timezone, tzinfo
 
 import numpy as np
 from msgspec.structs import asdict, replace
@@ -15,6 +15,7 @@ from peakshift.home.devices.base import Situation
 from peakshift.home.ledger import Ledger
 from peakshift.home.records.entries import Aspect
 from peakshift.home.records.horizon_span import HorizonSpan
+from peakshift.home.records.peak_share import PeakShare, peak_shares
 from peakshift.home.records.schedule import PowerSchedule, per_slot_kwh
 from peakshift.home.records.setpoint import Setpoint
 from peakshift.home.records.view import Basis, DeviceView, OwnerView, ReadingView, Run
@@ -23,6 +24,8 @@ from peakshift.home.views.sentences import next_run_words
 from peakshift.model.devices import Device
 from peakshift.model.home import Home
 from peakshift.site.billing import money_kind
+from peakshift.site.peak_slots import PeakSlots
+from peakshift.site.wiring import MAIN
 from peakshift.vectors import Vector
 
 
@@ -30,6 +33,28 @@ def local_time(at_s: float, zone: tzinfo) -> datetime:
     """With a plain offset, since times that share a zone compare and subtract by the wall clock."""
     moment = datetime.fromtimestamp(round(at_s, 3), zone)
     return moment.replace(tzinfo=timezone(moment.utcoffset() or moment - moment), fold=0)
+
+
+def own_peak_shares(
+    state: HouseholdState, home_config: HomeConfig, net_kwh: Vector, devices: list[DeviceView]
+) -> list[PeakShare]:
+    """For the days of the outlook, in which the home and its devices draw this."""
+    calendar, outlook = home_config.calendar, state.outlook
+    if not (calendar.contract and calendar.contract.peak and outlook and outlook.billing):
+        return []
+    rule = calendar.contract.peak
+    load_kwh, fed_kwh = net_kwh + outlook.others_kwh, outlook.fed_kwh(net_kwh)
+    if rule.circuit != MAIN:  # the others' draws on it are known only from its meter
+        home, path = home_config.pattern, calendar.contract.wiring.path
+        parts = [(home.placement, net_kwh - sum(np.array(each.plan_kwh) for each in devices))]
+        placements = {each.name: each.placement for each in home.devices}
+        parts += [(placements[each.name], np.array(each.plan_kwh)) for each in devices]
+        net_kwh = sum((kwh for place, kwh in parts if rule.circuit in path(place.circuit)), 0 * net_kwh)
+        load_kwh, fed_kwh = net_kwh, np.maximum(-net_kwh, 0)
+    slots = PeakSlots(rule, outlook.grid(calendar.zone), calendar.zone, calendar.rolling)
+    latest = state.street.statistics[-1] if state.street and state.street.statistics else None
+    record, recorded_s = (latest.peaks, latest.issued_s) if latest else ((), -math.inf)
+    return peak_shares(slots, net_kwh, load_kwh, fed_kwh, state.peak_shares, record, recorded_s)
 
 
 def describe(
@@ -59,7 +84,10 @@ def describe(
     lived = overlap_s(edges, state.joined_s or -math.inf, math.inf) / np.diff(edges)
     other_kwh = lived * (outlook.other_kwh if outlook else [])
     plan_kwh = sum((np.array(device.plan_kwh) for device in devices), other_kwh)
-    cost, peak_charge = outlook.bill(plan_kwh) if outlook else (plan_kwh, 0.0)
+    cost = outlook.bill(plan_kwh)[0] if outlook else plan_kwh
+    shares = own_peak_shares(state, home_config, plan_kwh, devices)
+    peak_charges = {date.fromordinal(each.peak.day): each.charge for each in shares}
+    peak_charge = float(sum(peak_charges.values()))
     runs = [
         Run(device=device.name, start=local_time(first_s, zone), end=local_time(last_s, zone), energy_kwh=kwh)
         for device in usual.devices
@@ -105,6 +133,7 @@ def describe(
         money=money_kind(has_supply=bool(outlook.billing if outlook else calendar.contract)),
         cost=cost.tolist(),
         peak_charge=peak_charge,
+        peak_charges=peak_charges,
         market_price=outlook.market_price if outlook else [],
         export_price=(outlook.export_price or outlook.price) if outlook else [],
         solar_kwh=(lived * (outlook.solar_kwh or 0.0)).tolist() if outlook else [],

@@ -20,7 +20,7 @@ PLAN_COLUMNS = (
 )  # fmt: skip
 BILL_COLUMNS = (
     "home", "date", "import_kwh", "export_kwh", "bill", "currency",
-    "basis", "homes", "price_estimated", "final", "money",
+    "basis", "homes", "price_estimated", "final", "money", "peak_charge",
 )  # fmt: skip
 
 
@@ -43,6 +43,8 @@ class DayRecord(Struct, frozen=True, kw_only=True):
     export_price: list[Amount] = []
     cost: list[Amount] = []
     """By slot. Both are empty where every kWh, drawn or fed in, goes at `price`."""
+    peak_charge: Amount = 0.0
+    """By how much the day changed the home's part of the month's peak charge."""
 
     def __post_init__(self) -> None:
         lists: list[Sized] = [self.net_kwh, self.price, self.estimated, *self.devices.values()]
@@ -81,6 +83,7 @@ def days_of(view: OwnerView, final: bool) -> list[DayRecord]:
                 money=view.money,
                 export_price=_rounded(view.export_price[part]) if has_contract else [],
                 cost=_rounded(view.cost[part]) if has_contract else [],
+                peak_charge=round(view.peak_charges.get(day, 0.0), 7) + 0.0,
             )
         )
     return days
@@ -106,7 +109,7 @@ def _bill_rows(day: DayRecord) -> Iterator[tuple[object, ...]]:
     totals = [
         sum(max(kwh, 0.0) for kwh in day.net_kwh),
         sum(max(-kwh, 0.0) for kwh in day.net_kwh),
-        sum(day.costs),
+        sum(day.costs) + day.peak_charge,
     ]
     flags = _flag(any(day.estimated)), _flag(day.final)
     yield (
@@ -118,6 +121,7 @@ def _bill_rows(day: DayRecord) -> Iterator[tuple[object, ...]]:
         day.homes,
         *flags,
         day.money,
+        day.peak_charge,
     )
 
 

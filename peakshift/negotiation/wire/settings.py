@@ -20,6 +20,8 @@ from peakshift.errors import shown
 from peakshift.negotiation.wire.codec import pack
 from peakshift.site.calendar import Calendar
 from peakshift.site.contract import Contract
+from peakshift.site.peak import PeakRule
+from peakshift.site.peak_slots import PeakSlots
 from peakshift.site.prices.sources import PriceSource
 from peakshift.site.rates import Rates
 from peakshift.site.supply import Supply
@@ -105,18 +107,16 @@ def _canonical(terms: Terms) -> Terms:
     """Equal terms can be held in several ways, and what a street has learnt can be rounded in several."""
     grid, tariff, supply = terms.grid, terms.tariff, terms.supply
     if supply is not None:
-        supply = replace(
-            supply,
-            peak_price=float(supply.peak_price),
-            peak_paid_kw=float(np.float32(supply.peak_paid_kw)),
-            reserve_kw=np.zeros(grid.slots) + supply.reserve_kw,
-        )
+        supply = replace(supply, reserve_kw=np.zeros(grid.slots) + supply.reserve_kw)
     grid = replace(grid, slot_minutes=float(grid.slot_minutes))
     return replace(terms, grid=grid, tariff=replace(tariff, knee_kwh=float(tariff.knee_kwh)), supply=supply)
 
 
 def _flatten(name: str, value: Any) -> Iterator[tuple[str, Setting]]:
     """What is unset, false or empty is left out."""
+    if isinstance(value, PeakSlots | PeakRule):
+        yield from _flatten(name.removesuffix(" peak"), _peak_fields(value))
+        return
     if is_dataclass(value):
         skipped = NOT_COMPARED.get(type(value), ())
         value = {each.name: getattr(value, each.name) for each in fields(value) if each.name not in skipped}
@@ -134,6 +134,14 @@ def _flatten(name: str, value: Any) -> Iterator[tuple[str, Setting]]:
             yield name, _digest(pack([sorted(dict(_flatten("", item)).items()) for item in items]))
     elif value is not None and value is not False and value != "":
         yield name, _scalar(value)
+
+
+def _peak_fields(peak: PeakSlots | PeakRule) -> dict[str, object]:
+    """Under their names in the file, without the defaults. The slots are compared as the horizon."""
+    rule, record = (peak.rule, peak.record) if isinstance(peak, PeakSlots) else (peak, ())
+    given = {key: value for key, value in vars(rule).items() if value != getattr(PeakRule, key)}
+    given |= {"price": float(rule.price), "paid_kw": float(np.float32(rule.paid_kw)), "so_far": record}
+    return {f"peak_{key}": value for key, value in given.items()}
 
 
 def _scalar(value: object) -> Setting:

@@ -153,7 +153,7 @@ class StreetProgramme:
 
     def step_cost(self, load_kwh: Vector) -> float:
         """What the contract adds to the tariff's price. Export on own meters is the homes' own cost."""
-        cost = self.supply.prices(self.tariff).peak_charge(load_kwh)
+        cost = self.supply.peak.charge(load_kwh)
         if self.supply.meter == "shared":
             cost += float(self.supply.spread(self.tariff) @ np.maximum(-load_kwh, 0))
         return cost

@@ -6,6 +6,7 @@ has a default needs no step. After a release, raise `FORMAT` and add the steps f
 
 import base64
 from collections.abc import Callable
+from datetime import date
 from typing import Any
 
 FORMAT = 2
@@ -40,6 +41,10 @@ def _household_1(state: Table) -> Table:
     for job in state["ledger"].get("jobs", ()):
         _rename(job, gauge="estimator")
     _rename(state.get("street") or {}, lessons="statistics", seats="roster")
+    for statistics in (state.get("street") or {}).get("statistics", ()):
+        months, peak_kw = statistics[2:4]  # the day is not known, which a start of zero says
+        day = date((months - 1) // 12, (months - 1) % 12 + 1, 1).toordinal()
+        statistics[2:4] = [[[day, 0, peak_kw]]]
     return state
 
 

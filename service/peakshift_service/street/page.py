@@ -93,6 +93,7 @@ class StreetRoutes(Extension):
             self._diary,
             present=self._present(machine, members),
             now_s=wall_clock.wall_s(),
+            peaks=node.peak_record(),
         )
         return views.respond(
             views.CommunityView(

@@ -13,6 +13,7 @@ from peakshift.allocation.view import LimitView
 from peakshift.grid import TimeGrid
 from peakshift.model.game import Checkpoint
 from peakshift.site.billing import MoneyKind
+from peakshift.site.peak import PeakStep
 from peakshift.site.terms import Terms
 from peakshift.vectors import Vector
 from peakshift_service.web.assets import STATIC
@@ -48,7 +49,7 @@ class DayTotal(Struct, frozen=True, kw_only=True):
     energy_kwh: float
     """Net of what was fed in."""
     peak_kw: float
-    """The highest slot's mean."""
+    """The highest interval's mean, as the contract counts it."""
     limit_kw: float | None
     """The day's highest."""
     minutes_over: float
@@ -66,6 +67,11 @@ class MonthTotal(Struct, frozen=True, kw_only=True):
     peak_metered: bool
     energy_cost: float
     peak_charge: float
+    peak_days: int
+    """How many days the peak is the mean of."""
+    step: PeakStep | None
+    next_step: PeakStep | None
+    """The lowest that costs more."""
 
 
 class StreetView(Struct, frozen=True, kw_only=True):

@@ -18,6 +18,7 @@ from peakshift.errors import PeerError
 from peakshift.fields import Fields
 from peakshift.negotiation.machine import DEFAULT_TIMING
 from peakshift.site.calendar import read_calendar
+from peakshift.site.peak import DayPeak
 from tests.helpers.virtual_days import oslo
 
 NOON = oslo("2026-01-12T12:00")
@@ -138,7 +139,7 @@ def test_nonsense_is_the_peers_fault(body):
         watch_of("home").hear("peer", body, at(1))
 
 
-def test_the_months_peak_enters_everyones_terms_at_one_replan_and_ends_with_the_month():
+def test_the_months_peak_enters_everyones_terms_at_one_replan_and_guides_the_next_months():
     contract = {"peak_price": 8, "peak_paid_kw": 10}
     reader, home = watch_of("reader", **contract), watch_of("home", **contract)
     for second in range(0, 1830, 30):
@@ -146,11 +147,13 @@ def test_the_months_peak_enters_everyones_terms_at_one_replan_and_ends_with_the_
             home.hear("reader", tell.body, at(second))
 
     def paid_kw(watch, time_s):
-        return watch.with_margins(watch.calendar.terms_at(time_s), time_s).supply.peak_paid_kw
+        terms = watch.with_margins(watch.calendar.terms_at(time_s), time_s)
+        return terms.supply.peak_terms(terms.tariff)[0].free_kw
 
     for watch in (reader, home):
         assert [paid_kw(watch, time_s) for time_s in (NOON + 3614, NOON + 3615)] == [10, 16]
-        assert paid_kw(watch, oslo("2026-02-01T00:00")) == 10
+        assert paid_kw(watch, oslo("2026-02-01T00:00")) == 0.9 * 16
+        assert paid_kw(watch, oslo("2026-05-01T00:00")) == 10
 
 
 @pytest.mark.parametrize(("unannounced_kw", "expected_kw"), [(0, 1.0), (8, 9.0)])
@@ -168,7 +171,8 @@ def test_books_agree_whatever_the_order():
     rng = Random(0)
     first = initial_statistics(10)
     statistics = [
-        type(first)(rng.randrange(6), rng.randrange(3), 1, rng.random(), 1, 0, [0] * 5) for _ in range(30)
+        type(first)(rng.randrange(6), rng.randrange(3), (DayPeak(1, 0, rng.random()),), 1, 0, [0] * 5)
+        for _ in range(30)
     ]
     books = [StreetBook(), StreetBook()]
     for book in books:

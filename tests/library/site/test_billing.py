@@ -1,17 +1,30 @@
+from datetime import UTC, datetime
+
 import numpy as np
 import pytest
 
+from peakshift.grid import TimeGrid
 from peakshift.site.billing import ContractPrices, own_part, split_metered, split_planned
+from peakshift.site.peak import PeakRule
+from peakshift.site.peak_slots import PeakSlots
 
 
-def prices(slots=2, **more):
-    return ContractPrices(np.full(slots, 0.30), np.full(slots, 0.10), 0.5, **more)
+def peak(price, paid_kw, minutes, slots):
+    return PeakSlots(
+        PeakRule(price, paid_kw), TimeGrid(datetime(2026, 1, 12, tzinfo=UTC), minutes, slots), UTC
+    )
+
+
+def prices(shared_meter=False, peak_price=0, peak_paid_kw=0):
+    return ContractPrices(
+        np.full(2, 0.30), np.full(2, 0.10), shared_meter, peak(peak_price, peak_paid_kw, 30, 2)
+    )
 
 
 def random_street(seed, shared_meter):
     rng = np.random.default_rng(seed)
     buy = rng.uniform(-0.1, 0.5, 12)
-    contract = ContractPrices(buy, buy - rng.uniform(0, 0.3, 12), 0.25, shared_meter, 4.0, 2.0)
+    contract = ContractPrices(buy, buy - rng.uniform(0, 0.3, 12), shared_meter, peak(4.0, 2.0, 15, 12))
     return contract, rng.normal(0.3, 1, (rng.integers(1, 7), 12))
 
 

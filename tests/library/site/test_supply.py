@@ -106,4 +106,4 @@ def test_export_prices_have_their_own_book_which_is_passed_on_and_stored():
     terms = Market(settings, other.stored()).terms_at(NOON_S)
     assert same_terms(terms, one.terms_at(NOON_S))
     assert np.allclose(terms.supply.export_price, 0.09) and np.allclose(terms.tariff.c, 0.2)
-    assert not same_terms(terms, replace(terms, supply=replace(terms.supply, peak_paid_kw=3)))
+    assert not same_terms(terms, replace(terms, supply=replace(terms.supply, reserve_kw=3.0)))

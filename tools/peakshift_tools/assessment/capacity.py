@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from peakshift.site.peak import PeakRule
 from peakshift.vectors import Vector
 from peakshift_tools.assessment.street import AssessedStreet
 from peakshift_tools.replaying import alternatives
@@ -60,7 +61,7 @@ def search_capacity(
     cars = [full.homes[index % homes].devices[index // homes] for index in range(most)]
     # Only the street's total matters here, and money does not.
     load_kwh = np.sum([home.net_kwh for home in full.homes], axis=0)
-    full = replace(full, supply=replace(full.supply, peak_price=0.0))
+    full = replace(full, supply=replace(full.supply, peak=replace(full.supply.peak, rule=PeakRule())))
 
     def carried(run: Callable[[Recording], StreetUse]) -> int:
         def fails(count: int) -> bool:

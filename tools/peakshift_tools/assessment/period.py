@@ -140,7 +140,7 @@ def choose_days(
     for market in filter(None, markets):
         market.read_file(whole.grid)
     options = _options(whole, first_day, days)
-    if calendar.contract and calendar.contract.peak_price:
+    if calendar.contract and calendar.contract.peak:
         if not any(option.in_one_month for option in options):
             problem = "would run into a second month, and the contract charges each month's peak"
             raise InputError(

@@ -45,10 +45,9 @@ def contract_lines(terms: Terms, supply: Supply, calendar: Calendar, period: Ass
         lines.append(f"The street may draw {span(supply.limit_kw, ',.1f')} kW.")
     if np.isfinite(supply.export_limit_kw[period.replayed]).any():
         lines.append(f"It may feed in {span(supply.export_limit_kw, ',.1f')} kW.")
-    if supply.peak_price:
-        above = f" above {supply.peak_paid_kw:g} kW" if supply.peak_paid_kw else ""
+    if supply.peak:
         lines.append(
-            f"The month's peak costs {supply.peak_price:g}{money} per kW{above}. These days bear "
+            f"{supply.peak.rule.words(money.strip())} These days bear "
             f"{period.days}/{period.month_days} of that, on their own peak. A whole month's may be higher."
         )
     lines.append(f"A peak is the mean of {period.slot_minutes:g} minutes. A fuse also feels shorter ones.")

@@ -103,7 +103,7 @@ class AssessedStreet:
         supply, contract = tables["supply"], self.calendar.contract
         assert isinstance(supply, dict) and contract is not None
         # A whole month's peak charge would outweigh a few days' energy.
-        supply["peak_price"] *= self.period.days / self.period.month_days
+        supply |= contract.peak.for_part(self.period.days / self.period.month_days).table(self.calendar.zone)
         wiring = contract.wiring
         given = {"fallback_kw": contract.fallback_kw, "phases": wiring.phases, "volts": wiring.volts}
         supply |= {key: value for key, value in given.items() if value is not None}

@@ -12,6 +12,7 @@ from peakshift_tools.number_text import aligned
 from peakshift_tools.options.meter_flags import add_street_arguments, given_options
 from peakshift_tools.scenarios.metered_street import read_homes
 from peakshift_tools.settlement.accounts import SHARING_KEYS, Settlement, Sharing, settle_month
+from peakshift_tools.settlement.charged_draw import charged_draw_kwh
 from peakshift_tools.settlement.folder import TABLE_FILE, check_folder, write_folder
 from peakshift_tools.settlement.month_contract import read_month_contract
 from peakshift_tools.settlement.readings import ESTIMATES, MonthReadings
@@ -53,7 +54,8 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(where, f"leaves no home to bill in {args.month}", "check the month and the members")
     readings = MonthReadings(meters, contract.grid, contract.zone, str(args.meters))
     usage = month_usage(readings, tenancies, common, args.estimate, shared_meter=contract.prices.shared_meter)
-    settlement = settle_month(contract, usage, sharing)
+    charged_kwh = charged_draw_kwh(contract, readings, usage, common, args.estimate)
+    settlement = settle_month(contract, usage, sharing, charged_kwh)
     write_folder(settlement, args.out)
     _print_summary(settlement)
     _print_notes(settlement)

@@ -54,6 +54,8 @@ def _columns(terms: Terms, loads_kw: list[float]) -> dict[str, Vector]:
         columns |= {"export": supply.export_price, "limit kW": supply.limit_kw}
         if np.isfinite(supply.export_limit_kw).any():
             columns["export kW"] = supply.export_limit_kw
+        if supply.peak.rule.periods:
+            columns["peak weight"] = supply.peak.weight
     return columns
 
 
@@ -61,10 +63,7 @@ def _in_words(supply: Supply | None) -> str:
     if supply is None:
         return "There is no [community.supply], so this is the community's agreed price and no supplier's."
     words = "The street shares one meter." if supply.meter == "shared" else "Each home has its own meter."
-    if not supply.peak_price:
-        return f"{words} There is no peak charge."
-    above = f" above {supply.peak_paid_kw:g} kW" if supply.peak_paid_kw else ""
-    return f"{words} The month's highest slot costs {supply.peak_price:g} per kW{above}."
+    return f"{words} {supply.peak.rule.words() if supply.peak else 'There is no peak charge.'}"
 
 
 def _day_s(text: str | None, calendar: Calendar) -> float:

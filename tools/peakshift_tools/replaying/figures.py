@@ -4,8 +4,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from peakshift.allocation.forecast_errors import month_of
+from peakshift.grid import TimeGrid
 from peakshift.site.billing import split_planned
+from peakshift.site.peak import month_of
 from peakshift.vectors import Vector
 from peakshift_tools.replaying.recording import Recording
 
@@ -52,7 +53,19 @@ def score(recording: Recording, usage: StreetUse) -> MeterFigures:
     import_price, export_price = prices.import_price[replayed], prices.export_price[replayed]
     home_bills = np.zeros(len(recording.homes))
     for month in month_slices(recording):
-        of_month = replace(prices, import_price=import_price[month], export_price=export_price[month])
+        of_month = replace(
+            prices,
+            import_price=import_price[month],
+            export_price=export_price[month],
+            peak=replace(
+                supply.peak,
+                grid=TimeGrid(
+                    recording.grid.time_at(replayed.start + month.start),
+                    recording.grid.slot_minutes,
+                    month.stop - month.start,
+                ),
+            ),
+        )
         home_bills += split_planned(of_month, usage.net_kwh[:, month]).bills
     load_kw = usage.net_kwh.sum(axis=0) / supply.slot_hours
     is_over = load_kw > supply.limit_kw[replayed] + OVER_KW

@@ -137,7 +137,9 @@ def _parse(fields: Fields) -> Recording:
     tables = list(fields.tables("homes"))
     if not 0 < len(tables) <= _MOST_HOMES:
         raise fields.error("homes", f"lists {len(tables)} homes", f"list from 1 to {_MOST_HOMES}")
-    contract = read_contract(fields.table("supply", optional=True), grid.slots, len(tables))
+    contract = read_contract(
+        fields.table("supply", optional=True), grid.slots, grid.slot_minutes, len(tables)
+    )
     homes: dict[str, RecordedHome] = {}
     for table in tables:
         if (name := table.name("id")) in homes:

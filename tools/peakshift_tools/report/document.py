@@ -52,8 +52,8 @@ def _prices_and_limits(result: Result, loads: dict[str, Vector]) -> dict[str, ob
         return {"price": {when: _short(tariff.price(load)) for when, load in loads.items()}, "limits": {}}
     prices = {"import": tariff.c, "export": supply.export_price, "signal": result.price}
     limits = {"Limit": supply.limit_kw, "Export limit": -supply.export_limit_kw}
-    if supply.peak_price and supply.peak_paid_kw:
-        limits["Peak paid for"] = np.full_like(tariff.c, supply.peak_paid_kw)
+    if supply.peak and supply.peak.rule.paid_kw:
+        limits["Peak paid for"] = np.full_like(tariff.c, supply.peak.rule.paid_kw)
     return {
         "price": {name: _short(price) for name, price in prices.items() if price is not None},
         "limits": {name: _short(kw) for name, kw in limits.items() if np.isfinite(kw).any()},

@@ -141,8 +141,7 @@ def community_prices(terms: Terms) -> dict[str, object]:
     contract: dict[str, object] = {
         "meter": supply.meter,
         "export_price": _series(supply.export_price),
-        "peak_price": supply.peak_price,
-        "peak_paid_kw": supply.peak_paid_kw,
+        **supply.peak.rule.table(supply.peak.zone),
     }
     for key, limit_kw in (("limit_kw", supply.limit_kw), ("export_limit_kw", supply.export_limit_kw)):
         if np.isfinite(limit_kw).any():

@@ -9,7 +9,9 @@ import numpy as np
 
 from peakshift.grid import TimeGrid
 from peakshift.site.billing import ContractPrices, StreetBill, shares, split_metered
+from peakshift.site.peak_slots import PeakSlots
 from peakshift.site.tariff import Tariff
+from peakshift.site.wiring import NO_WIRING, Wiring
 from peakshift.vectors import Vector
 from peakshift_tools.settlement.cents import apportion, to_cents
 from peakshift_tools.settlement.tenancy import Tenancy
@@ -42,6 +44,12 @@ class MonthContract:
     prices: ContractPrices
     agreed: Tariff | None = None
     """The paper's tariff, where the community bills by that. `prices` is then its `c`, the real cost."""
+    wiring: Wiring = NO_WIRING
+
+    @property
+    def peak(self) -> PeakSlots:
+        assert self.prices.peak is not None
+        return self.prices.peak
 
 
 @dataclass(frozen=True)
@@ -91,12 +99,15 @@ class Settlement:
         return self.contract_cents + self.difference_cents
 
 
-def settle_month(contract: MonthContract, usage: MonthUsage, sharing: Sharing) -> Settlement:
-    real = split_metered(contract.prices, usage.import_kwh, usage.export_kwh)
+def settle_month(
+    contract: MonthContract, usage: MonthUsage, sharing: Sharing, charged_kwh: Vector
+) -> Settlement:
+    """`charged_kwh` is what each row drew through the meter whose peak is charged."""
+    real = split_metered(contract.prices, usage.import_kwh, usage.export_kwh, charged_kwh)
     bill = real
     if contract.agreed is not None:
         price = contract.agreed.price(real.load_kwh)
-        agreed = ContractPrices(price, price, contract.grid.slot_hours)
+        agreed = ContractPrices(price, price, peak=contract.peak)
         bill = split_metered(agreed, usage.import_kwh, usage.export_kwh)
     # By the month's energy, whenever it was drawn, so that the reason to avoid the peaks stays.
     excess = bill.total - real.total

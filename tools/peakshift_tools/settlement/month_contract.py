@@ -9,8 +9,8 @@ from pathlib import Path
 from peakshift.clock.local import ONE_DAY, midnight_s
 from peakshift.errors import InputError
 from peakshift.grid import TimeGrid
-from peakshift.site.billing import ContractPrices
 from peakshift.site.calendar import Calendar
+from peakshift.site.peak_slots import PeakSlots
 from peakshift.site.prices.book import PriceBook, Quotes
 from peakshift.site.prices.sources import PriceSource
 from peakshift_tools.options.community_file import read_rolling_calendar
@@ -26,10 +26,12 @@ def read_month_contract(
     sources = past_sources(calendar, prices_file, export_prices_file)
     books = [_month_book(source, flag, grid, calendar.zone) if source else None for flag, source in sources]
     terms = replace(calendar, fixed=grid).terms_at(grid.start.timestamp(), *books)
-    if terms.supply is not None:
-        return MonthContract(grid, calendar.zone, calendar.currency, terms.supply.prices(terms.tariff))
-    real = ContractPrices(terms.tariff.c, terms.tariff.c, grid.slot_hours)
-    return MonthContract(grid, calendar.zone, calendar.currency, real, agreed=terms.tariff)
+    supply = terms.planned_supply
+    minutes = min(supply.peak.rule.minutes or grid.slot_minutes, grid.slot_minutes)
+    finest = TimeGrid(grid.start, minutes, round(grid.slots * grid.slot_minutes / minutes))
+    prices = replace(supply.prices(terms.tariff), peak=PeakSlots(supply.peak.rule, finest, calendar.zone))
+    agreed = None if terms.supply else terms.tariff
+    return MonthContract(grid, calendar.zone, calendar.currency, prices, agreed, supply.wiring)
 
 
 def _days(calendar: Calendar, first_day: date, last_day: date) -> TimeGrid:

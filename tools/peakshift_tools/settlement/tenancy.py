@@ -15,7 +15,7 @@ from peakshift.tables.values.times import read_instant
 from peakshift.vectors import Vector
 from peakshift_tools.deployment.members import member_rows
 
-_COLUMNS = ("name", "joined", "left", "meter")
+_COLUMNS = ("name", "joined", "left", "meter", "circuit")
 _EPOCH = date(1970, 1, 1)
 
 
@@ -28,6 +28,8 @@ class Tenancy:
     meter: str
     first_day: date
     last_day: date
+    row: Fields | None = None
+    """In the member list."""
 
     @property
     def days(self) -> int:
@@ -67,7 +69,7 @@ def read_tenancies(
         if meter not in meters:
             raise no_meter_file(name, rows, meters, "name its file in a column `meter`")
         tenancies.append(
-            Tenancy(name, row.text("name", ""), meter, max(joined, first_day), min(left, last_day))
+            Tenancy(name, row.text("name", ""), meter, max(joined, first_day), min(left, last_day), row)
         )
     for meter in meters:
         if meter not in listed:

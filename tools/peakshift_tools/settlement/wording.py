@@ -1,8 +1,11 @@
 """What a statement says, as plain text: each line with the reason for its amount."""
 
-from datetime import date
+from datetime import date, datetime
 from typing import NamedTuple
 
+import numpy as np
+
+from peakshift.site.wiring import MAIN
 from peakshift.vectors import Vector
 from peakshift_tools.settlement.accounts import Account, Item, Settlement
 
@@ -68,7 +71,7 @@ def _shared_lines(settlement: Settlement, account: Account) -> list[StatementLin
         own_kwh, all_kwh = usage.import_kwh[account.row].sum(), usage.import_kwh.sum()
         quantity = f"{own_kwh:,.2f} of {all_kwh:,.2f} kWh"
         found.append(StatementLine("Paid back", quantity, reason, cents[Item.PAID_BACK]))
-    if settlement.bill.prices.peak_price:
+    if settlement.contract.peak:
         peak_kw = settlement.bill.peak_kw
         quantity = f"{peak_kw[account.row]:,.2f} of {peak_kw.sum():,.2f} kW"
         found.append(StatementLine("Peak charge", quantity, _peak_reason(settlement), cents[Item.PEAK]))
@@ -91,18 +94,29 @@ def _shared_lines(settlement: Settlement, account: Account) -> list[StatementLin
 
 
 def peak_words(settlement: Settlement) -> str:
-    bill, grid = settlement.bill, settlement.contract.grid
-    moment = grid.time_at(int(bill.peak_slots[0]))
-    again = f" and in {len(bill.peak_slots) - 1:,} more slots" if len(bill.peak_slots) > 1 else ""
-    return f"{bill.load_kwh.max() / grid.slot_hours:,.2f} kW, on {moment.day} {moment:%B at %H:%M}{again}"
+    slots, (peak,) = settlement.contract.peak, settlement.bill.peaks
+    moments = [datetime.fromtimestamp(each.start_s, slots.zone) for each in peak.days]
+    times = [f"on {moment.day} {moment:%B at %H:%M}" for moment in moments]
+    if not times:
+        return "none, since no peak counts in this month"
+    if len(times) > 1:
+        parts = [f"{each.kw:,.2f} kW {time}" for each, time in zip(peak.days, times, strict=True)]
+        return f"{peak.kw:,.2f} kW, the mean of {', '.join(parts[:-1])} and {parts[-1]}"
+    minutes = np.count_nonzero(peak.slot_weights) * slots.grid.slot_minutes
+    more = round(minutes / (slots.rule.minutes or slots.grid.slot_minutes)) - 1
+    return f"{peak.kw:,.2f} kW, {times[0]}" + (f" and in {more:,} more slots" if more > 0 else "")
 
 
 def _peak_reason(settlement: Settlement) -> str:
-    prices = settlement.bill.prices
-    above = f" above {prices.peak_paid_kw:g} kW" if prices.peak_paid_kw else ""
+    rule, (peak,) = settlement.contract.peak.rule, settlement.bill.peaks
+    whose = "The street's" if rule.circuit == MAIN else f"The circuit {rule.circuit}'s"
+    weighted = " Loads are weighted by the contract's peak periods." if rule.periods else ""
+    above = f" above {rule.paid_kw:g} kW" if rule.paid_kw else ""
+    step = rule.step_at(peak.kw)
+    rate = f"In the step from {step.from_kw:g} kW" if step else f"At {rule.price:g} per kW{above}"
     return (
-        f"The street's highest load was {peak_words(settlement)}. At {prices.peak_price:g} per kW{above} "
-        f"that costs {prices.peak_charge(settlement.bill.load_kwh):,.2f}, shared by what each home drew then."
+        f"{whose} highest load was {peak_words(settlement)}.{weighted} {rate} "
+        f"that costs {peak.charge:,.2f}, shared by what each home drew then."
     )
 
 

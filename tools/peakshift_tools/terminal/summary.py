@@ -86,7 +86,7 @@ def _table(result: Result, width: int) -> list[Line]:
     names = {"peak_kw": "Peak, kW", "par": "Peak-to-average", "cost": "Total cost"}
     if (supply := result.scenario.supply) is not None:
         names["cost"] = "Supplier's bill"
-        if supply.peak_price:
+        if supply.peak:
             names["peak_charge"] = "of it, peak charge"
         if supply.has_limit or np.isfinite(supply.export_limit_kw).any():
             names["over_limit_kwh"] = "Over the limit, kWh"

@@ -48,7 +48,14 @@ function showMonth({ street }) {
   const money = (value) => amount(value, street.currency, 2);
   const waiting = "from the end of the first slot";
   const peak = month?.peak_kw ?? street.limit?.month_peak_kw ?? null;
-  figure("month-peak", "This month's peak", amount(peak, "kW"), peak === null ? waiting : month?.peak_metered === false ? "as agreed, not metered" : "at the street's meter");
+  const source = month?.peak_metered === false ? "as agreed, not metered" : "at the street's meter";
+  figure("month-peak", "This month's peak", amount(peak, "kW"), peak === null ? waiting : month?.peak_days > 1 ? `the mean of ${month.peak_days} days, ${source}` : source);
+  byId("step").parentElement.hidden = !month?.step;
+  if (month?.step) {
+    const { step, next_step: next } = month;
+    const ahead = next ? `from ${next.from_kw} kW it would cost ${money(next.charge)}, which is ${money(next.charge - step.charge)} more` : "no step costs more";
+    figure("step", `Peak step, from ${step.from_kw} kW`, money(step.charge), ahead);
+  }
   if (!month) return figure("cost", "This month's cost", "n/a", waiting);
   const parts = [
     `${counted(month.hours, "hour")} since ${shortDate(month.since)}`,

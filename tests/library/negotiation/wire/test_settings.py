@@ -13,10 +13,12 @@ from peakshift.negotiation.wire.greeting import Greeting, read_greeting
 from peakshift.negotiation.wire.settings import differences, settings_of, terms_digest
 from peakshift.site.calendar import CALENDAR_FIELDS, read_calendar
 from peakshift.site.contract import SUPPLY_FIELDS, Contract
+from peakshift.site.peak import DayPeak
 from peakshift.site.prices import sources
 from peakshift.site.terms import RULE_FIELDS
 
 NIGHT = {"from": "22:00", "to": "06:00"}
+STEP = {"from_kw": 0, "charge": 120}
 PRICES = {"source": "spot.csv", "estimate": 0.1}
 ROLLING = {
     "size": 4,
@@ -27,6 +29,7 @@ ROLLING = {
     "supply": {
         "limit_kw": 20,
         "phases": 3,
+        "peak_price": 0,
         "meter_reader": "ash",
         "export_prices": PRICES,
         "periods": [NIGHT | {"limit_kw": 30}],
@@ -46,6 +49,7 @@ COMPARED = {
     "prices estimate": 0.2, "prices fee": 0.01, "prices vat_percent": 25,
     "supply limit_kw": 21, "supply phases": 1, "supply volts": 240, "supply export_limit_kw": 5,
     "supply export_price": 0.01, "supply meter": "shared", "supply peak_price": 4, "supply peak_paid_kw": 3,
+    "supply peak_days": 3, "supply peak_minutes": 15, "supply peak_periods": [{"months": ["jan"]}],
     "supply fallback_kw": 0, "supply meter_reader": "elm", "supply export_prices fee": -0.01,
     "supply periods": [{"from": "23:00", "to": "06:00", "limit_kw": 30}],
     "supply neutral": False, "supply other_amps": 0, "supply circuits": [{"name": "shed", "limit_amps": 16}],
@@ -58,6 +62,8 @@ EACH_MEMBERS_OWN = {
     "prices scale": 0.001, "prices column": "price", "prices where": {"area": "NO1"},
     "prices timezone": "UTC", "prices date_order": "dmy", "prices decimal": "comma",
 }  # fmt: skip
+STEPPED = ROLLING | {"supply": {"phases": 3, "circuits": COMPARED["supply circuits"], "peak_steps": [STEP]}}
+COMPARED_IF_STEPPED = {"supply peak_steps": [STEP | {"charge": 9}], "supply peak_circuit": "shed"}
 OWN_IF_PROVIDED = {"prices token": "another", "prices token_file": None, "prices provider": "entsoe"}
 
 
@@ -81,13 +87,13 @@ def test_every_field_of_the_file_is_either_compared_or_each_members_own():
     price_fields = (*sources._COMMON_FIELDS, *sources._FILE_FIELDS, *sources._PROVIDER_FIELDS)
     accepted = {*RULE_FIELDS, *CALENDAR_FIELDS}
     accepted |= {f"supply {key}" for key in SUPPLY_FIELDS} | {f"prices {key}" for key in price_fields}
-    compared = COMPARED | COMPARED_IF_FIXED | COMPARED_IF_PROVIDED | COMPARED_AS
+    compared = COMPARED | COMPARED_IF_FIXED | COMPARED_IF_PROVIDED | COMPARED_IF_STEPPED | COMPARED_AS
     assert accepted - compared.keys() == (EACH_MEMBERS_OWN | OWN_IF_PROVIDED).keys()
 
 
 def test_a_difference_in_any_shared_field_is_named():
     tables = (ROLLING, COMPARED), (FIXED, COMPARED_IF_FIXED), (PROVIDED, COMPARED_IF_PROVIDED)
-    for community, name, value in changes(*tables):
+    for community, name, value in changes(*tables, (STEPPED, COMPARED_IF_STEPPED)):
         ours = settings_of(calendar_of(community))
         sent = Greeting("a", "b", settings=settings_of(calendar_of(community, name, value))).encode()
         theirs = read_greeting(sent).settings
@@ -134,7 +140,8 @@ def test_terms_add_what_the_street_has_learnt_however_it_is_held():
         return settings_of(replace(terms, supply=replace(terms.supply, **values)))
 
     assert learnt(reserve_kw=np.zeros(terms.grid.slots)) == settings_of(terms)
-    assert learnt(peak_paid_kw=7.1) == learnt(peak_paid_kw=7.1 + 1e-12)
+    peak = replace(terms.supply.peak, record=(DayPeak(739_000, EARLIEST_S, 7.1),))
+    assert "supply peak_so_far is set only there" in differences(settings_of(terms), learnt(peak=peak))
     assert "supply reserve_kw has other values there" in differences(
         settings_of(terms), learnt(reserve_kw=1.0)
     )

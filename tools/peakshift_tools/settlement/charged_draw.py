@@ -1,0 +1,63 @@
+"""What each member drew through the meter whose peak is charged, in the operator's own intervals."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from peakshift.errors import InputError, shown
+from peakshift.site.wiring import MAIN, read_circuit_name
+from peakshift.vectors import Vector
+from peakshift_tools.settlement.accounts import MonthContract
+from peakshift_tools.settlement.readings import MonthReadings
+from peakshift_tools.settlement.tenancy import Tenancy
+from peakshift_tools.settlement.usage import CommonMeters, MonthUsage, month_usage
+
+_CLOCK_DRIFT = 1.05
+
+
+def charged_draw_kwh(
+    contract: MonthContract,
+    readings: MonthReadings,
+    usage: MonthUsage,
+    common: CommonMeters,
+    estimate: str | None,
+) -> Vector:
+    """A row for each of the usage's, and a column for each of the peak's slots. Raises `InputError`."""
+    peak, tenancies = contract.peak, usage.tenancies
+    circuit = peak.rule.circuit
+    is_charged = [circuit == MAIN or _hangs_from(each, circuit, contract) for each in tenancies]
+    if not any(is_charged):
+        raise InputError(
+            "supply: peak_circuit",
+            f"is {shown(circuit)}, and no home is known to be on it",
+            "give --members a column `circuit` that names it for those homes",
+        )
+    meters = [each.meter for each, charged in zip(tenancies, is_charged, strict=True) if charged]
+    if circuit == MAIN:
+        meters = [common.main] if common.main else [*meters, *common.loads]
+    for name in meters if peak.rule.minutes else ():
+        _check_interval(readings, name, peak.rule.minutes or 0)
+    if peak.grid != readings.grid:
+        finer = replace(readings, grid=peak.grid)
+        usage = month_usage(finer, tenancies, common, estimate, shared_meter=contract.prices.shared_meter)
+    charged_kwh: Vector = (usage.import_kwh - usage.export_kwh) * np.c_[[*is_charged, circuit == MAIN]]
+    return charged_kwh
+
+
+def _hangs_from(tenancy: Tenancy, circuit: str, contract: MonthContract) -> bool:
+    wiring, row = contract.wiring, tenancy.row
+    return row is not None and circuit in wiring.path(read_circuit_name(row, "circuit", wiring.names, MAIN))
+
+
+def _check_interval(readings: MonthReadings, name: str, minutes: int) -> None:
+    flow, grid = readings.meters[name].inflow, readings.grid
+    in_month = (flow.end_s > grid.start.timestamp()) & (flow.start_s < grid.end.timestamp())
+    lengths_s = (flow.end_s - flow.start_s)[in_month]
+    is_longer = lengths_s > _CLOCK_DRIFT * 60 * minutes
+    if lengths_s[is_longer].sum() > lengths_s.sum() / 10:  # a few are a register's missed readings
+        raise InputError(
+            f"{readings.source}: {shown(name)}",
+            f"has readings of {np.median(lengths_s[is_longer]) / 60:,.0f} minutes, "
+            f"which cannot give a peak over peak_minutes = {minutes}",
+            f"export it with a reading every {minutes} minutes, or correct peak_minutes",
+        )
