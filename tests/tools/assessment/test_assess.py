@@ -34,9 +34,11 @@ def in_a_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def write(members="id,car\na,yes\nb,no", supply="", tariff="c = 0.3", days=3, load=lambda name, time: 1):
+def write(
+    members="id,car\na,yes\nb,no", supply="", tariff="c = 0.3", days=3, load=lambda name, time: 1, meters="ab"
+):
     Path("meters").mkdir(exist_ok=True)
-    for name in "ab":
+    for name in meters:
         times = (FIRST + timedelta(hours=hour) for hour in range(days * 24))
         rows = (f"{time},{kwh}" for time in times if (kwh := load(name, time)) is not None)
         Path(f"meters/{name}.csv").write_text("\n".join(["start,import_kwh", *rows]))
@@ -97,7 +99,7 @@ async def test_from_meter_files_to_a_report_and_a_recording_that_replays_alike(c
     assert f"{homes + 28 * 0.4:.2f}" in next(line for line in said.splitlines() if "No planning" in line)
     assert Path("r.json").stat().st_mode & 0o077 == 0
 
-    assert main(["replay", "r.json", "--out", "again.json"]) == 0
+    assert main(["replay", "r.json", "--cars", "told", "--out", "again.json"]) == 0
     bill = json.loads(Path("again.json").read_text())["figures"]["peakshift"]["bill"]
     # The second dip ends as the cars leave, so their half hour of reserve costs a little.
     assert homes + 28 * 0.1 <= bill <= homes + 28 * 0.1 + 1.2
@@ -246,6 +248,41 @@ def test_common_load_counts_towards_the_peak(street_of):
     for flag, peak_kw in (("--main-meter", 3), ("--common", 4)):
         recording = as_recording(street_of(flag, "b").recording())
         assert sum(home.load_kwh for home in recording.homes) == pytest.approx(peak_kw)
+
+
+def test_who_gains_adds_up_to_the_saving_and_counts_the_common_load(street_of):
+    """Planning moves the peak from the car's evening to the stairs' night, which home b helps to pay."""
+
+    def load(name, time):
+        return {"a": 0.5, "b": 0.5 * (time.hour > 6), "stairs": 3 * (time.hour < 6)}[name]
+
+    write("id,car\na,7.4\nb,no", "limit_kw = 50\npeak_price = 31", load=load, meters=["a", "b", "stairs"])
+    assessment = judged(street_of("--common", "stairs", *write_log("a", 10, hours=(18, 23))))
+    _, car, neither = wording.gains(assessment)
+    assert assessment.saving > 1
+    assert sum(float(row[4].split()[0]) for row in (car, neither)) == pytest.approx(
+        round(assessment.saving, 2)
+    )
+    assert float(car[2].split()[0]) + float(neither[2].split()[0]) == pytest.approx(
+        assessment.saving, abs=0.01
+    )
+    assert (neither[0], neither[3]) == ("neither", "1")
+
+
+def test_the_hours_of_overload_are_the_same_in_the_text_and_the_table(street_of):
+    write("id,car\na,7.4\nb,no", "limit_kw = 8", load=lambda name, time: 5 if time.hour == 12 else 1)
+    assessment = judged(street_of(*write_log("a", 14.8)))
+    assert wording.comparison(assessment)[1][3] == "4.0"
+    assert "Unplanned charging overloaded the connection for 4 hours" in " ".join(wording.reasons(assessment))
+
+
+async def test_the_chart_shows_the_rival_that_the_verdict_names(street_of):
+    write("id,car\na,7.4\nb,7.4", "limit_kw = 10", TWO_DIPS)
+    assessment = judged(street_of(*write_log("ab", 14)))
+    Path("r.html").write_text(assessment_page(assessment))
+    async with open_page(Path("r.html").resolve().as_uri(), viewport=PHONE) as page:
+        drawn = (await traces(page, "load"))["Balancer and timers"]
+        assert drawn[:48] == pytest.approx(assessment.figures[assessment.rival].load_kw, abs=0.01)
 
 
 def test_modelled_panels_give_a_likely_year():

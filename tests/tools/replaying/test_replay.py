@@ -4,6 +4,7 @@ import copy
 import json
 import subprocess
 import sys
+from unittest.mock import ANY
 
 import pytest
 
@@ -41,6 +42,14 @@ def referee(*files):
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return json.loads(done.stdout)
+
+
+def same_figures(figures, way):
+    """Many perfect plans cost the same, so their peaks may differ."""
+    return {
+        name: ANY if (way, name) == ("foresight", "peak_kw") else pytest.approx(value, abs=0.02)
+        for name, value in figures.items()
+    }
 
 
 def test_every_kind_of_device_replays_and_the_command_reports_it(tmp_path, capsys):
@@ -109,12 +118,12 @@ def test_a_bad_recording_names_its_file_and_field(tmp_path, capsys, change, word
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", ["garage-24", "peak-charge-12", "solar-17"])
+@pytest.mark.parametrize("name", ["garage-24", "peak-charge-12", "solar-17", "workplace", "wired-16"])
 def test_the_other_ways_of_running_match_the_referees(name):
     path = shared(f"recordings/{name}.json")
     recording, verdict = as_recording(path), referee(path)
     for way, run in OTHER_WAYS.items():
-        assert score(recording, run(recording)).bill == pytest.approx(verdict[way]["bill"], abs=0.02), way
+        assert score(recording, run(recording)).document() == same_figures(verdict[way], way), way
 
 
 @pytest.mark.long

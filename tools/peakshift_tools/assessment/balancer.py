@@ -7,11 +7,11 @@ import numpy as np
 
 from peakshift.clock.local import next_s
 from peakshift.clock.wall import HOUR_S
-from peakshift.model.devices import Battery, Car
+from peakshift.model.devices import Car
 from peakshift_tools.assessment.capacity import copes, with_limit
-from peakshift_tools.replaying.alternatives import load_balancer, unplanned
-from peakshift_tools.replaying.figures import MeterFigures, StreetUse, score
-from peakshift_tools.replaying.recording import RecordedDevice, RecordedHome, Recording
+from peakshift_tools.replaying.alternatives import load_balancer
+from peakshift_tools.replaying.figures import MeterFigures, score
+from peakshift_tools.replaying.recording import RecordedDevice, Recording
 
 _TIMER_HOURS = (20, 21, 22, 23, 0, 1, 2, 3, 4)
 _SETTINGS_TRIED = 20
@@ -30,7 +30,11 @@ class LoweredBalancer:
 def balancer_figures(recording: Recording) -> MeterFigures:
     """A replay's balancer is blind to batteries. Where it fails, it gets to see them at the meter."""
     figures = score(recording, load_balancer(recording))
-    return figures if copes(recording, figures) else score(recording, _after_batteries(recording))
+    return (
+        figures
+        if copes(recording, figures)
+        else score(recording, load_balancer(recording, sees_batteries=True))
+    )
 
 
 def timed_balancer_figures(recording: Recording) -> MeterFigures:
@@ -67,17 +71,3 @@ def _with_timers(recording: Recording, clock: time) -> Recording:
 
     homes = (replace(home, devices=tuple(map(delayed, home.devices))) for home in recording.homes)
     return replace(recording, homes=tuple(homes))
-
-
-def _after_batteries(recording: Recording) -> StreetUse:
-    """Batteries serve their homes first, and the cars share what the limit then leaves."""
-    served = unplanned(replace(recording, homes=tuple(_with_only(home, Battery) for home in recording.homes)))
-    homes = [
-        replace(_with_only(home, Car), load_kwh=np.pad(net_kwh, (recording.history_slots, 0)), pv_kwh=None)
-        for home, net_kwh in zip(recording.homes, served.net_kwh, strict=True)
-    ]
-    return replace(load_balancer(replace(recording, homes=tuple(homes))), wear=served.wear)
-
-
-def _with_only(home: RecordedHome, kind: type[Battery | Car]) -> RecordedHome:
-    return replace(home, devices=tuple(device for device in home.devices if isinstance(device.model, kind)))

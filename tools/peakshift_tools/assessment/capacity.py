@@ -4,15 +4,14 @@ from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from peakshift.site.peak import PeakRule
+from peakshift.site.wiring import Placement
 from peakshift.vectors import Vector
 from peakshift_tools.assessment.street import AssessedStreet
 from peakshift_tools.replaying import alternatives
-from peakshift_tools.replaying.figures import OVER_KW, MeterFigures, StreetUse, score
+from peakshift_tools.replaying.figures import MeterFigures, StreetUse, hours_over, score
 from peakshift_tools.replaying.foresight import foresight
-from peakshift_tools.replaying.jobs import fixed_kwh, stays_of
+from peakshift_tools.replaying.jobs import stays_of
 from peakshift_tools.replaying.recording import RecordedHome, Recording, as_recording
 
 MOST_UNMET = 0.01
@@ -33,10 +32,8 @@ class CarCapacity:
 
 
 def added_overload_hours(recording: Recording, figures: MeterFigures) -> float:
-    """The time over the limit, less that in which the homes alone drew as much."""
-    homes_kw = fixed_kwh(recording).sum(axis=0) / recording.grid.slot_hours
-    allowed_kw = np.maximum(recording.supply.limit_kw[recording.replayed], homes_kw)
-    return float((figures.load_kw > allowed_kw + OVER_KW).sum()) * recording.grid.slot_hours
+    """The time over the limit, less that in which the homes alone drew as much there."""
+    return hours_over(figures, recording, beside=StreetUse.of_homes(recording))
 
 
 def serves_cars(recording: Recording, figures: MeterFigures) -> bool:
@@ -59,13 +56,16 @@ def search_capacity(
     full = as_recording(street.with_only_cars(most).recording())
     homes = len(street.homes)
     cars = [full.homes[index % homes].devices[index // homes] for index in range(most)]
-    # Only the street's total matters here, and money does not.
-    load_kwh = np.sum([home.net_kwh for home in full.homes], axis=0)
+    # Money does not matter here, so homes that hang in one place can count as one.
+    loads_kwh: dict[Placement, Vector] = {}
+    for home in full.homes:
+        loads_kwh[home.placement] = home.net_kwh + loads_kwh.get(home.placement, 0.0)
+    first, *others = (RecordedHome("", kwh, None, (), {}, placement) for placement, kwh in loads_kwh.items())
     full = replace(full, supply=replace(full.supply, peak=replace(full.supply.peak, rule=PeakRule())))
 
     def carried(run: Callable[[Recording], StreetUse]) -> int:
         def fails(count: int) -> bool:
-            trial = replace(full, homes=(RecordedHome("street", load_kwh, None, tuple(cars[:count]), {}),))
+            trial = replace(full, homes=(replace(first, devices=tuple(cars[:count])), *others))
             return not copes(trial, score(trial, run(trial)))
 
         return bisect_left(range(1, most), True, key=fails) if fails(most) else most

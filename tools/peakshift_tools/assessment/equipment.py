@@ -7,7 +7,9 @@ from pathlib import Path
 
 from peakshift.errors import InputError, shown
 from peakshift.fields import Fields
+from peakshift.site.wiring import ON_MAIN, Placement, Wiring
 from peakshift.tables.values.numbers import is_blank, read_amount
+from peakshift_tools.assessment.placements import listed_placements
 from peakshift_tools.deployment.members import member_rows
 from peakshift_tools.settlement.tenancy import no_meter_file
 
@@ -36,9 +38,13 @@ class Equipment:
     """Whether its meter file holds that car's charging. None if the list does not say."""
     battery_kwh: float = 0.0
     solar_kw: float = 0.0
+    placement: Placement = ON_MAIN
+    car_placement: Placement = ON_MAIN
 
 
-def read_equipment(path: Path, meters: Collection[str], common: Collection[str]) -> list[Equipment]:
+def read_equipment(
+    path: Path, meters: Collection[str], common: Collection[str], wiring: Wiring
+) -> list[Equipment]:
     """Today's members. A flat that was left and has no new member stays, with nothing to plan."""
     homes = []
     vacated = []
@@ -48,11 +54,12 @@ def read_equipment(path: Path, meters: Collection[str], common: Collection[str])
         if not is_blank(row.text("left", "")):
             vacated.append(meter)
         elif meter in common:
-            if _read_row(name, meter, row) != Equipment(name, meter):
+            found = _read_row(name, meter, row, wiring)
+            if found.cars or found.battery_kwh or found.solar_kw:
                 fix = "leave the flag out, so that it counts as a home with those devices"
                 raise InputError(row.where, f"gives devices to {shown(meter)}, which is a common meter", fix)
         elif meter in meters:
-            homes.append(_read_row(name, meter, row))
+            homes.append(_read_row(name, meter, row, wiring))
         else:
             raise no_meter_file(name, rows, meters, "name a similar home's file in a column `meter`")
     claimed = {home.meter for home in homes}
@@ -64,7 +71,7 @@ def read_equipment(path: Path, meters: Collection[str], common: Collection[str])
     return homes
 
 
-def _read_row(name: str, meter: str, row: Fields) -> Equipment:
+def _read_row(name: str, meter: str, row: Fields, wiring: Wiring) -> Equipment:
     cars, charger_kw = _read_cars(row)
     log = None if is_blank(row.text("log", "")) else row.text("log")
     in_meter = _yes_or_no(row.text("car_in_meter", ""))
@@ -72,6 +79,7 @@ def _read_row(name: str, meter: str, row: Fields) -> Equipment:
         raise row.error("car_in_meter", f"is {shown(row.text('car_in_meter'))}", "write yes or no")
     if not cars and (log or in_meter):
         raise row.error("car", "is empty or no, though the row describes a car", "write yes, or its kW")
+    placement, car_placement = listed_placements(row, wiring)
     return Equipment(
         id=name,
         meter=meter,
@@ -82,6 +90,8 @@ def _read_row(name: str, meter: str, row: Fields) -> Equipment:
         car_in_meter=in_meter if cars else None,
         battery_kwh=_read_size(row, "battery", "kWh", _USUAL_BATTERY_KWH),
         solar_kw=_read_size(row, "solar", "kW", _USUAL_SOLAR_KW),
+        placement=placement,
+        car_placement=car_placement,
     )
 
 

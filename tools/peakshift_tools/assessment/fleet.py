@@ -8,17 +8,21 @@ from typing import Literal
 from peakshift.clock.wall import HOUR_S
 from peakshift.errors import InputError, shown
 from peakshift.fields import suggest
+from peakshift.site.wiring import MAIN, ON_MAIN, Placement, Wiring
 from peakshift.vectors import Vector
 from peakshift_tools.assessment import stays as habits
 from peakshift_tools.assessment.charging_log import ChargingLog
 from peakshift_tools.assessment.equipment import USUAL_KM, Equipment
 from peakshift_tools.assessment.period import AssessedDays
+from peakshift_tools.assessment.placements import Rotation
 from peakshift_tools.replaying.phrases import counted, named
 from peakshift_tools.replaying.recording import RecordedJob
 
 Origin = Literal["assumed", "logged", "borrowed", "metered"]
 
 _CHARGERS_KW = (3.7, 7.4, 11.0, 22.0)
+ONE_PHASE_KW = 7.4
+_THREE_PHASE_KW = 11.0
 _TELLING_CHARGES = 3
 """So many stretches that look like charging are worth a warning."""
 
@@ -32,17 +36,20 @@ class StreetCar:
     origin: Origin
     is_moved: bool = False
     """Whether its log is of other weeks."""
+    placement: Placement = ON_MAIN
 
 
 class Fleet:
     """Hands out cars, and remembers enough about them to state what was assumed."""
 
     def __init__(
-        self, period: AssessedDays, log: ChargingLog, homes: list[Equipment], usual_kw: float
+        self, period: AssessedDays, log: ChargingLog, homes: list[Equipment], wiring: Wiring
     ) -> None:
         self._period = period
         self._log = log
-        self._usual_kw = usual_kw
+        self._wiring = wiring
+        self._usual_kw = _THREE_PHASE_KW if wiring.phases == 3 else ONE_PHASE_KW
+        self.rotation = Rotation(wiring)
         self._handed_out: list[tuple[Equipment, StreetCar]] = []
         self._cut_kwh = 0.0
         self.warnings: list[str] = []
@@ -63,6 +70,14 @@ class Fleet:
     def cars_of(self, home: Equipment, import_kwh: Vector) -> tuple[list[StreetCar], Vector]:
         """A home's cars, and its import without their charging."""
         cars = []
+        if home.car_placement.lines and self._wiring.phases_on(len(home.car_placement.lines)) < 3:
+            if (home.charger_kw or 0) > ONE_PHASE_KW:
+                raise InputError(
+                    f"the member list: {shown(home.id)}: car",
+                    f"is {home.charger_kw:g} kW, which takes three lines, and it has fewer",
+                    "give the charger's three lines in a column `car_lines`, or correct its power",
+                )
+            home = replace(home, charger_kw=home.charger_kw or ONE_PHASE_KW)
         logged = self._log.stays.get(home.log or home.id)
         if home.cars and home.car_in_meter:
             car, import_kwh = self._metered(home, logged, import_kwh)
@@ -79,14 +94,18 @@ class Fleet:
             )
         while len(cars) < home.cars:
             cars.append(self._next_car(f"{home.id} {len(cars)}", home.charger_kw, home.yearly_km))
+        cars = [replace(car, placement=self.rotation.place(home.car_placement)) for car in cars]
         self._handed_out += [(home, car) for car in cars]
         return cars, import_kwh
 
     def further_cars(self, count: int) -> list[StreetCar]:
-        """Cars that the street does not have, with its commonest charger."""
+        """Cars that the street does not have, with its commonest charger, on the commonest circuit."""
         chargers = Counter(car.charger_kw for _, car in self._handed_out)
         charger_kw = max(chargers, key=lambda kw: (chargers[kw], kw), default=self._usual_kw)
-        return [self._next_car(f"further {index}", charger_kw, USUAL_KM) for index in range(count)]
+        circuits = Counter(car.placement.circuit for _, car in self._handed_out)
+        placement = Placement(max(circuits, key=circuits.__getitem__, default=MAIN))
+        cars = (self._next_car(f"further {index}", charger_kw, USUAL_KM) for index in range(count))
+        return [replace(car, placement=self.rotation.place(placement)) for car in cars]
 
     def assumptions(self) -> list[str]:
         """About the homes' own cars. Ask before `further_cars`."""

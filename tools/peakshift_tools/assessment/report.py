@@ -13,9 +13,9 @@ _FLAG = re.compile(r"`([\w-]+)`")
 
 
 def assessment_page(assessment: Assessment) -> str:
-    drawn = [way for way in wording.SHOWN_WAYS if way in WAYS]
-    load_kw = {WAYS[way]: assessment.figures[way].load_kw.round(2).tolist() for way in drawn}
-    data = chart_data(assessment.replay) | {"load_kw": load_kw}
+    drawn = [way for way in wording.SHOWN_WAYS if way in WAYS or way == assessment.rival]
+    load_kw = {wording.NAMES[way]: assessment.figures[way].load_kw.round(2).tolist() for way in drawn}
+    data = chart_data(assessment.replay) | {"load_kw": load_kw, "rival": wording.NAMES[assessment.rival]}
     tone = _TONES.get(assessment.verdict, "bad")
     values = {"assessment": assessment, "wording": wording, "ways": WAYS, "tone": tone, "flag": _FLAG}
     return render_with_charts("assessment/assessment.html", SCRIPT, data, **values)

@@ -8,12 +8,14 @@ import numpy as np
 from peakshift.errors import InputError
 from peakshift.site.calendar import Calendar
 from peakshift.site.terms import Terms
+from peakshift.site.wiring import ON_MAIN, Placement
 from peakshift.vectors import Vector
 from peakshift_tools.assessment import premises
 from peakshift_tools.assessment.charging_log import ChargingLog
 from peakshift_tools.assessment.equipment import Equipment
-from peakshift_tools.assessment.fleet import Fleet, StreetCar
+from peakshift_tools.assessment.fleet import ONE_PHASE_KW, Fleet, StreetCar
 from peakshift_tools.assessment.period import AssessedDays
+from peakshift_tools.assessment.placements import placement_fields, wiring_fields, wiring_lines
 from peakshift_tools.assessment.sun import ASSUMED_PANELS, solar_kwh_per_kw
 from peakshift_tools.replaying.phrases import named
 from peakshift_tools.replaying.recording import FORMAT
@@ -27,8 +29,6 @@ Document = dict[str, object]
 MOST_CARS_PER_HOME = 2
 
 _COMMON_ID = "(common load)"
-_ONE_PHASE_KW = 7.4
-_THREE_PHASE_KW = 11.0
 _LEAST_EXPORT_KWH = 0.1
 
 
@@ -41,6 +41,7 @@ class AssessedHome:
     pv_kwh: Vector
     cars: tuple[StreetCar, ...] = ()
     battery_kwh: float = 0.0
+    placement: Placement = ON_MAIN
 
     @property
     def has_solar(self) -> bool:
@@ -104,9 +105,9 @@ class AssessedStreet:
         assert isinstance(supply, dict) and contract is not None
         # A whole month's peak charge would outweigh a few days' energy.
         supply |= contract.peak.for_part(self.period.days / self.period.month_days).table(self.calendar.zone)
-        wiring = contract.wiring
-        given = {"fallback_kw": contract.fallback_kw, "phases": wiring.phases, "volts": wiring.volts}
-        supply |= {key: value for key, value in given.items() if value is not None}
+        supply |= wiring_fields(contract.wiring)
+        if contract.fallback_kw is not None:
+            supply["fallback_kw"] = contract.fallback_kw
         return tables
 
     def _home(self, home: AssessedHome) -> Document:
@@ -114,6 +115,7 @@ class AssessedStreet:
         if home.battery_kwh:
             devices.append(self._battery(home.battery_kwh))
         table: Document = {"id": home.id, "load_kwh": _listed(home.load_kwh), "devices": devices}
+        table |= placement_fields(home.placement)
         return table | {"pv_kwh": _listed(home.pv_kwh)} if home.pv_kwh.any() else table
 
     def _car(self, car: StreetCar, number: int) -> Document:
@@ -121,7 +123,8 @@ class AssessedStreet:
             "kind": "ev",
             "name": "car" if number == 1 else f"car {number}",
             "max_kw": car.charger_kw,
-            "phases": 1 if car.charger_kw <= _ONE_PHASE_KW else 3,
+            "phases": 1 if car.charger_kw <= ONE_PHASE_KW else 3,
+            **placement_fields(car.placement),
             "stays": [
                 {
                     "arrive": self._time(stay.opens_s),
@@ -172,18 +175,21 @@ def build_street(
     """`place` is the latitude and longitude. Raises `InputError`."""
     assert terms.supply is not None
     rows = {tenancy.meter: row for row, tenancy in enumerate(usage.tenancies)}
-    fleet = Fleet(period, log, listed, _THREE_PHASE_KW if terms.supply.wiring.phases == 3 else _ONE_PHASE_KW)
+    fleet = Fleet(period, log, listed, calendar.wiring)
     homes = []
     for home in listed:
         cars, load_kwh = fleet.cars_of(home, usage.import_kwh[rows[home.meter]])
         pv_kwh = usage.export_kwh[rows[home.meter]]
-        homes.append(AssessedHome(home.id, load_kwh, pv_kwh, tuple(cars), home.battery_kwh))
+        homes.append(AssessedHome(home.id, load_kwh, pv_kwh, tuple(cars), home.battery_kwh, home.placement))
     homes, solar_lines = _with_panels(homes, listed, period, place)
     common = AssessedHome(_COMMON_ID, usage.import_kwh[-1], usage.export_kwh[-1])
     assumptions = {
         "The days": premises.period_lines(period),
         "The contract": premises.contract_lines(terms, terms.supply, calendar, period),
         "The homes": premises.meter_lines(usage, listed),
+        "The wiring": wiring_lines(
+            calendar.wiring, [home.placement for home in homes], fleet.rotation.dealt.total()
+        ),
         "Cars": fleet.assumptions(),
         "Batteries and solar panels": premises.battery_lines(listed) + solar_lines,
     }

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from functools import cached_property
 
+from peakshift.vectors import Vector
 from peakshift_tools.assessment.balancer import (
     HALF_CENT,
     LoweredBalancer,
@@ -75,6 +76,14 @@ class Assessment:
     @property
     def saving(self) -> float:
         return self.figures[self.rival].bill - self.figures["peakshift"].bill
+
+    @property
+    def home_savings(self) -> Vector:
+        """Each home's part of `saving`. The common load's is shared equally, as statements do by default."""
+        savings = self.figures[self.rival].home_bills - self.figures["peakshift"].home_bills
+        homes = len(self.street.homes)
+        shared: Vector = savings[:homes] + savings[homes:].sum() / homes
+        return shared
 
     @cached_property
     def lowered_balancer(self) -> LoweredBalancer | None:

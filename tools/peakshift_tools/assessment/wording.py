@@ -11,10 +11,10 @@ from peakshift_tools.assessment.verdict import (
     Assessment,
     Verdict,
 )
-from peakshift_tools.replaying.figures import OVER_KW
-from peakshift_tools.replaying.jobs import fixed_kwh
+from peakshift_tools.replaying.figures import StreetUse, hours_over
 from peakshift_tools.replaying.phrases import counted
-from peakshift_tools.replaying.wording import WAYS
+from peakshift_tools.replaying.wording import WAYS, agents_line, cells, hours_text, lines_line
+from peakshift_tools.settlement.cents import apportion
 
 SHOWN_WAYS = (*SIMPLER_WAYS, "peakshift")
 NAMES = WAYS | {"timers": "Balancer and timers"}
@@ -103,26 +103,29 @@ def _failure(assessment: Assessment, way: str) -> str:
     recording, figures = assessment.replay.recording, assessment.figures[way]
     faults = []
     if hours := added_overload_hours(recording, figures):
-        faults.append(f"overloaded the connection for {_hours(hours)}")
+        own = (
+            f", adding to the homes' own load in {_hours(hours)}" if hours < figures.hours_over_limit else ""
+        )
+        faults.append(f"overloaded the connection for {_hours(figures.hours_over_limit)}{own}")
     if not serves_cars(recording, figures):
         faults.append(f"left the cars {figures.unmet_kwh:,.1f} kWh short")
     return f"{_IN_A_SENTENCE[way].capitalize()} {' and '.join(faults)}."
 
 
 def _hours(hours: float) -> str:
-    return f"{round(hours, 2):g} hour{'' if hours == 1 else 's'}"
+    return f"{hours_text(hours).removesuffix('.0')} hour{'' if hours == 1 else 's'}"
 
 
 def warnings(assessment: Assessment) -> list[str]:
     """What a reader must know before trusting the verdict."""
     street, recording = assessment.street, assessment.replay.recording
     lines = list(street.warnings)
-    homes_kw = fixed_kwh(recording).sum(axis=0) / recording.grid.slot_hours
-    if slots := int((homes_kw > recording.supply.limit_kw[recording.replayed] + OVER_KW).sum()):
+    homes = StreetUse.of_homes(recording)
+    if hours := hours_over(homes, recording):
         lines.append(
-            "Even without cars, the homes were over the limit for "
-            f"{_hours(slots * recording.grid.slot_hours)}, and drew up to {homes_kw.max():,.1f} kW. "
-            "Check the limit. That time is held against no way of running."
+            f"Even without cars, the homes were over {'a fuse or ' * bool(recording.fuses)}the limit for "
+            f"{_hours(hours)}, and drew up to {homes.load_kw.max():,.1f} kW. "
+            "Check the limit. A way of running answers only for what it adds to that."
         )
     if assumed := sum(car.origin in ("assumed", "borrowed") for car in street.cars):
         which = "any car" if assumed == len(street.cars) else f"{assumed} of the {len(street.cars)} cars"
@@ -144,11 +147,7 @@ def comparison(assessment: Assessment) -> list[list[str]]:
             "cars short, kWh",
         ]
     ]
-    for way in SHOWN_WAYS:
-        figures = assessment.figures[way]
-        numbers = figures.peak_kw, figures.hours_over_limit, figures.unmet_kwh
-        rows.append([NAMES[way], f"{figures.bill:,.2f}", *(f"{number:,.1f}" for number in numbers)])
-    return rows
+    return rows + [[NAMES[way], *cells(assessment.figures[way])] for way in SHOWN_WAYS]
 
 
 def cars_carried(capacity: CarCapacity) -> dict[str, str]:
@@ -197,15 +196,19 @@ def capacity_method(assessment: Assessment) -> list[str]:
 
 def gains(assessment: Assessment) -> list[list[str]]:
     """A row of headings, and one for each kind of home. No home is named."""
-    figures = assessment.figures
-    savings = figures[assessment.rival].home_bills - figures["peakshift"].home_bills
     groups: dict[str, list[float]] = {}
-    for row, home in enumerate(assessment.street.homes):
-        groups.setdefault(_kind(home), []).append(float(savings[row]))
-    rows = [["homes with", "number", "mean saving", "how many pay more"]]
-    for kind, own in sorted(groups.items()):
+    for home, saving in zip(assessment.street.homes, assessment.home_savings.tolist(), strict=True):
+        groups.setdefault(_kind(home), []).append(saving)
+    kinds = sorted(groups)
+    cents = apportion(
+        np.array([sum(groups[kind]) for kind in kinds]), round(100 * round(assessment.saving, 2))
+    )
+    rows = [["homes with", "number", "mean saving", "how many pay more", "saving in all"]]
+    for kind, total_cents in zip(kinds, cents, strict=True):
+        own = groups[kind]
         losers = sum(round(saving, 2) < 0 for saving in own)
-        rows.append([kind, str(len(own)), money(assessment, sum(own) / len(own)), str(losers)])
+        mean, total = money(assessment, sum(own) / len(own)), money(assessment, total_cents / 100)
+        rows.append([kind, str(len(own)), mean, str(losers), total])
     return rows
 
 
@@ -215,10 +218,12 @@ def _kind(home: AssessedHome) -> str:
 
 
 def gains_note(assessment: Assessment) -> str:
+    common = ", with an equal share of the common load's for each home" if assessment.street.common else ""
     return (
-        f"On the bill for these days, with Peakshift against {_IN_A_SENTENCE[assessment.rival]}, before "
-        "running costs and battery wear. A minus means paying more. The bill is split as in the monthly "
-        "statements."
+        f"This adds up to the street's {money(assessment, assessment.saving)} for these days, with Peakshift "
+        f"against {_IN_A_SENTENCE[assessment.rival]}, before running costs. A minus means paying more. "
+        f"The bill is split as in the monthly statements{common}. Each home also bears its own battery's "
+        "wear, and the energy that its car went without."
     )
 
 
@@ -257,8 +262,7 @@ def assumptions(assessment: Assessment) -> dict[str, list[str]]:
         "The simulation": [
             f"{reader}. Every charger and battery can be controlled, and nothing breaks down.",
             "Drivers say what they need and when they leave, and keep to it.",
-            "Peakshift's agents knew only their own past, each day's prices from 13:00 the day before, and a "
-            "car's need once it was plugged in. Meters reached them ten seconds late.",
+            agents_line(assessment.replay),
             "In the simpler ways a battery serves only its own home, and chargers have no least power. "
             "The load balancer is never late, and shares equally. "
             "Cheapest hours are picked with all prices known.",
@@ -268,7 +272,7 @@ def assumptions(assessment: Assessment) -> dict[str, list[str]]:
             "than a charger can give.",
             "Costs are at the contract's prices, with battery wear. Energy that a car went without counts at "
             "the dearest price, so leaving it empty saves nothing.",
-            "Load is steady within a slot, and all phases carry the same.",
+            lines_line(assessment.replay),
         ],
         "The verdict": [
             f"Peakshift costs {money(assessment, assessment.yearly_cost)} a year for each home with a car or "

@@ -2,11 +2,11 @@
 
 import argparse
 import sys
+from collections.abc import Callable
 from datetime import date
 from pathlib import Path
 
 import msgspec
-import numpy as np
 
 from peakshift.errors import InputError, shown
 from peakshift.files import check_output, is_standard_output, write_output
@@ -31,7 +31,7 @@ from peakshift_tools.number_text import aligned
 from peakshift_tools.options.community_file import read_rolling_calendar
 from peakshift_tools.options.meter_flags import add_street_arguments, given_options, meter_options
 from peakshift_tools.replaying.figures import MeterFigures
-from peakshift_tools.replaying.outcome import replay
+from peakshift_tools.replaying.outcome import Replay, replay
 from peakshift_tools.replaying.phrases import counted
 from peakshift_tools.replaying.recording import Recording, as_recording
 from peakshift_tools.replaying.wording import WAYS
@@ -74,9 +74,9 @@ def run(args: argparse.Namespace) -> int:
     if args.recording:  # it shows when people are at home
         write_output(args.recording, msgspec.json.encode(document) + b"\n", SECRET)
     with progress_line(f"replaying {street.period.first_day} to {street.period.last_day}") as progress:
-        replayed = replay(recording, progress=progress)
+        replayed = _replay(recording, progress)
     capacity = None
-    if np.isfinite(recording.supply.limit_kw[recording.replayed]).any():
+    if recording.has_limit:
         with progress_line("counting cars") as progress:
             capacity = search_capacity(street, copes(recording, replayed.figures["peakshift"]), progress)
         if args.check_cars:
@@ -124,7 +124,7 @@ def _read_street(args: argparse.Namespace) -> AssessedStreet:
         raise InputError(str(args.meters), "holds no home's meter", "add the homes' files")
     listed = [Equipment(name, name) for name in names]
     if args.members:
-        listed = read_equipment(args.members, names, common.names)
+        listed = read_equipment(args.members, names, common.names, calendar.wiring)
     drivers = {home.log or home.id for home in listed}
     log = read_charging_logs(args.charging, drivers, calendar.zone, meter_options(args))
     whole_street = [common.main] if common.main else list(meters)
@@ -151,9 +151,13 @@ def _read_calendar(path: Path) -> Calendar:
     return calendar
 
 
+def _replay(recording: Recording, progress: Callable[[float], None] | None) -> Replay:
+    return replay(recording, hardware="real", cars="told", progress=progress)
+
+
 def _replay_cars(recording: Recording, cars: int) -> MeterFigures:
     with progress_line(f"replaying with {counted(cars, 'car')}") as progress:
-        return replay(recording, progress=progress).figures["peakshift"]
+        return _replay(recording, progress).figures["peakshift"]
 
 
 def _summary(assessment: Assessment) -> str:

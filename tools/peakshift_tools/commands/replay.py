@@ -9,6 +9,7 @@ from peakshift.files import check_output, is_standard_output
 from peakshift.site.terms import MODES
 from peakshift_tools.number_text import aligned
 from peakshift_tools.replaying import wording
+from peakshift_tools.replaying.conditions import CARS, HARDWARE
 from peakshift_tools.replaying.outcome import MOST_OUTAGES, replay
 from peakshift_tools.replaying.phrases import counted
 from peakshift_tools.replaying.recording import as_recording
@@ -27,6 +28,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--outages", type=int, default=0, metavar="K", help="crashes, partitions and losses of the meter"
     )
+    parser.add_argument(
+        "--hardware",
+        choices=HARDWARE,
+        help="real: slow cars and late meters (default: ideal for a recording of format 1, else real)",
+    )
+    parser.add_argument(
+        "--cars",
+        choices=CARS,
+        help="what a driver gives: need and departure, the departure, or nothing "
+        "(default: told for a recording of format 1, else untold)",
+    )
 
 
 def run(args: argparse.Namespace) -> int:
@@ -39,7 +51,15 @@ def run(args: argparse.Namespace) -> int:
         check_output(args.report, args.recording, args.out)
     recording = as_recording(args.recording or recording_document())
     with progress_line(f"replaying {counted(recording.days, 'day')}") as progress:
-        result = replay(recording, mode=args.mode, seed=args.seed, outages=args.outages, progress=progress)
+        result = replay(
+            recording,
+            mode=args.mode,
+            seed=args.seed,
+            outages=args.outages,
+            hardware=args.hardware,
+            cars=args.cars,
+            progress=progress,
+        )
     if args.out:
         result.write(args.out)
     if args.report:

@@ -8,8 +8,10 @@ from peakshift.model.devices import Battery, Thermal
 from peakshift.vectors import Vector
 from peakshift_tools.replaying.figures import StreetUse
 from peakshift_tools.replaying.hardware import thermostat_kw
-from peakshift_tools.replaying.jobs import LaidStay, devices_of, fixed_kwh, runs_of, stays_of
+from peakshift_tools.replaying.jobs import LaidStay, devices_of, runs_of, stays_of
 from peakshift_tools.replaying.recording import Recording
+
+_NOTHING = 1e-9
 
 
 def unplanned(recording: Recording) -> StreetUse:
@@ -28,37 +30,64 @@ def steady(recording: Recording) -> StreetUse:
     return _each_alone(recording, lambda stay: stay.most_kwh * min(stay.energy_kwh / stay.most_kwh.sum(), 1))
 
 
-def load_balancer(recording: Recording) -> StreetUse:
-    """Cars charge as soon as they can, and share equally what the limit leaves."""
-    net_kwh = _without_cars(recording, None)
-    hours = recording.grid.slot_hours
-    room_kwh = recording.supply.limit_kw[recording.replayed] * hours - net_kwh.sum(axis=0)
-    home_kwh = [home.limits.get("import_limit_kw", np.inf) * hours for home in recording.homes]
+def load_balancer(recording: Recording, *, sees_batteries: bool = False) -> StreetUse:
+    """Cars charge as soon as they can, and share equally what the street's limit and each fuse leave.
+
+    If it `sees_batteries`, those serve their homes' other load first, and the cars get what is left then.
+    """
+    usage = _without_cars(recording, None)
+    if sees_batteries:
+        _add_batteries(usage)
     stays = stays_of(recording)
+    room, weights = _room_for_cars(usage, stays)
     left_kwh = np.array([stay.energy_kwh for stay in stays])
-    present: list[list[int]] = [[] for _ in room_kwh]
-    for index, stay in enumerate(stays):
-        for cars in present[stay.slots]:
-            cars.append(index)
-    for slot, cars in enumerate(present):
-        rows = [stays[car].row for car in cars]
-        most_kwh = [stays[car].most_kwh[slot - stays[car].slots.start] for car in cars]
-        at_home_kwh = [max(home_kwh[row] - net_kwh[row, slot], 0.0) for row in rows]
-        given_kwh = _share_equally(
-            np.minimum(np.minimum(most_kwh, at_home_kwh), left_kwh[cars]), room_kwh[slot]
-        )
-        left_kwh[cars] -= given_kwh
-        np.add.at(net_kwh[:, slot], np.array(rows, dtype=int), given_kwh)
-    return _with_batteries(recording, net_kwh, float(left_kwh.sum()))
+    given_kwh = [np.zeros_like(stay.most_kwh) for stay in stays]
+    present: list[list[tuple[int, int]]] = [[] for _ in room.T]
+    for car, stay in enumerate(stays):
+        for offset, listed in enumerate(present[stay.slots]):
+            listed.append((car, offset))
+    for slot, listed in enumerate(present):
+        if listed := [(car, offset) for car, offset in listed if left_kwh[car] > _NOTHING]:
+            cars = [car for car, _ in listed]
+            wanted_kwh = np.minimum([stays[car].most_kwh[offset] for car, offset in listed], left_kwh[cars])
+            shares_kwh = _share_equally(wanted_kwh, weights[:, cars], room[:, slot])
+            left_kwh[cars] -= shares_kwh
+            for (car, offset), share_kwh in zip(listed, shares_kwh.tolist(), strict=True):
+                given_kwh[car][offset] = share_kwh
+    for stay, drawn_kwh in zip(stays, given_kwh, strict=True):
+        _add_stay(usage, stay, drawn_kwh)
+    if not sees_batteries:
+        _add_batteries(usage)
+    return usage
 
 
-def _share_equally(wanted_kwh: Vector, room_kwh: float) -> Vector:
-    """Everyone gets the same, or what they want if that is less."""
-    if wanted_kwh.sum() <= room_kwh or not len(wanted_kwh):
+def _room_for_cars(usage: StreetUse, stays: list[LaidStay]) -> tuple[Vector, Vector]:
+    """A row for each limit: its room in each slot, and how much of that a kWh of each stay takes."""
+    recording = usage.recording
+    hours = recording.grid.slot_hours
+    on_fuses = [recording.amps_per_kw(stay.car.placement, stay.car.phases) for stay in stays]
+    room = [
+        (recording.supply.limit_kw[recording.replayed] - usage.load_kw) * hours,
+        *((recording.fuse_limits_amps - usage.fuse_amps) * hours),
+    ]
+    weights = [np.ones(len(stays)), *np.reshape(on_fuses, (len(stays), len(usage.fuse_amps))).T]
+    for row, home in enumerate(recording.homes):
+        if "import_limit_kw" in home.limits:
+            room.append(home.limits["import_limit_kw"] * hours - usage.net_kwh[row])
+            weights.append(np.array([float(stay.row == row) for stay in stays]))
+    return np.array(room), np.array(weights)
+
+
+def _share_equally(wanted_kwh: Vector, weights: Vector, room: Vector) -> Vector:
+    """Max-min fairness by progressive filling: all rise together, until served or at a limit."""
+    if (weights @ wanted_kwh <= room).all():
         return wanted_kwh
-    levels = np.concatenate([[0.0], np.sort(wanted_kwh)])
-    totals = np.minimum.outer(levels, wanted_kwh).sum(axis=1)
-    given_kwh: Vector = np.minimum(wanted_kwh, np.interp(room_kwh, totals, levels))
+    given_kwh = np.zeros_like(wanted_kwh)
+    while (rising := (wanted_kwh - given_kwh > _NOTHING) & ~weights[room <= _NOTHING].any(axis=0)).any():
+        pace = weights @ rising
+        step_kwh = min((wanted_kwh - given_kwh)[rising].min(), (room[pace > 0] / pace[pace > 0]).min())
+        given_kwh += step_kwh * rising
+        room = room - step_kwh * pace
     return given_kwh
 
 
@@ -72,45 +101,48 @@ def _fill(stay: LaidStay, order: np.ndarray[tuple[int, ...], np.dtype[np.intp]])
 def _each_alone(
     recording: Recording, charge: Callable[[LaidStay], Vector], price: Vector | None = None
 ) -> StreetUse:
-    net_kwh = _without_cars(recording, price)
-    unmet_kwh = 0.0
+    usage = _without_cars(recording, price)
     for stay in stays_of(recording):
-        drawn_kwh = charge(stay)
-        net_kwh[stay.row, stay.slots] += drawn_kwh
-        unmet_kwh += stay.energy_kwh - float(drawn_kwh.sum())
-    return _with_batteries(recording, net_kwh, unmet_kwh)
+        _add_stay(usage, stay, charge(stay))
+    _add_batteries(usage)
+    return usage
 
 
-def _without_cars(recording: Recording, price: Vector | None) -> Vector:
+def _add_stay(usage: StreetUse, stay: LaidStay, drawn_kwh: Vector) -> None:
+    usage.add(stay.row, stay.car, drawn_kwh, stay.slots)
+    usage.unmet_kwh[stay.row] += stay.energy_kwh - float(drawn_kwh.sum())
+
+
+def _without_cars(recording: Recording, price: Vector | None) -> StreetUse:
     """With a `price`, appliances start when that is cheapest."""
-    net_kwh = fixed_kwh(recording)
+    usage = StreetUse.of_homes(recording)
     for run in runs_of(recording):
         choice = 0 if price is None else int((run.options_kwh @ price[run.slots]).round(9).argmin())
-        net_kwh[run.row, run.slots] += run.options_kwh[choice]
+        usage.add(run.row, run.appliance, run.options_kwh[choice], run.slots)
     hours = recording.grid.slot_hours
     for row, thermal, _ in devices_of(recording, Thermal):
         temperature_c = thermal.initial_c
-        for column, slot in enumerate(range(recording.history_slots, recording.grid.slots)):
-            power_kw = thermostat_kw(thermal, temperature_c, slot, hours)
-            temperature_c = thermal.temperature_after(temperature_c, power_kw, hours, slot, hours)
-            net_kwh[row, column] += power_kw * hours
-    return net_kwh
+        powers_kw = []
+        for slot in range(recording.history_slots, recording.grid.slots):
+            powers_kw.append(thermostat_kw(thermal, temperature_c, slot, hours))
+            temperature_c = thermal.temperature_after(temperature_c, powers_kw[-1], hours, slot, hours)
+        usage.add(row, thermal, np.array(powers_kw) * hours)
+    return usage
 
 
-def _with_batteries(recording: Recording, net_kwh: Vector, unmet_kwh: float) -> StreetUse:
-    wear = 0.0
-    for row, battery, _ in devices_of(recording, Battery):
+def _add_batteries(usage: StreetUse) -> None:
+    for row, battery, _ in devices_of(usage.recording, Battery):
         charge_kwh = battery.initial_kwh
-        most_kwh = battery.max_kw * recording.grid.slot_hours
-        for slot, draw_kwh in enumerate(net_kwh[row].tolist()):
+        most_kwh = battery.max_kw * usage.recording.grid.slot_hours
+        flows_kwh = []
+        for draw_kwh in usage.net_kwh[row].tolist():
             if draw_kwh > 0:
                 given_kwh = min(draw_kwh, most_kwh, max(charge_kwh - battery.min_kwh, 0) * battery.efficiency)
                 charge_kwh -= given_kwh / battery.efficiency
-                net_kwh[row, slot] -= given_kwh
-                wear += given_kwh * battery.wear_per_kwh
+                flows_kwh.append(-given_kwh)
+                usage.wear[row] += given_kwh * battery.wear_per_kwh
             else:
                 room_kwh = max(battery.capacity_kwh - charge_kwh, 0) / battery.efficiency
-                taken_kwh = min(-draw_kwh, most_kwh, room_kwh)
-                charge_kwh += taken_kwh * battery.efficiency
-                net_kwh[row, slot] += taken_kwh
-    return StreetUse(net_kwh, unmet_kwh, wear)
+                flows_kwh.append(min(-draw_kwh, most_kwh, room_kwh))
+                charge_kwh += flows_kwh[-1] * battery.efficiency
+        usage.add(row, battery, np.array(flows_kwh))

@@ -1,19 +1,21 @@
 """The least bill if all the future were known and nothing had a least power: one linear programme."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import linprog  # type: ignore[import-untyped]
 from scipy.sparse import coo_array  # type: ignore[import-untyped]
 
-from peakshift.model.devices import Battery, Thermal
+from peakshift.model.devices import Battery, Device, Thermal
 from peakshift.model.programme import Indices
 from peakshift.vectors import Vector
 from peakshift_tools.replaying.figures import StreetUse, month_slices
-from peakshift_tools.replaying.jobs import devices_of, fixed_kwh, runs_of, stays_of
+from peakshift_tools.replaying.jobs import LaidRun, LaidStay, devices_of, runs_of, stays_of
 from peakshift_tools.replaying.recording import Recording
 
+_NO_LIMIT = 1e7
 _OVERLOAD_FACTOR = 100.0
 _COMFORT_FACTOR = 10.0
 """These rank the limit above comfort, and that above a car's need."""
@@ -58,28 +60,68 @@ class _Equations:
         return np.asarray(found.x)
 
 
+@dataclass(frozen=True, eq=False)
+class _Draw:
+    """A device's energy in some slots: the sum over the rows of `unknowns`, each times its `factors`."""
+
+    row: int
+    device: Device
+    slots: slice
+    unknowns: Indices
+    factors: Vector | float = 1.0
+
+
 def foresight(recording: Recording) -> StreetUse:
     programme = _Equations()
-    base_kwh = fixed_kwh(recording)
+    usage = StreetUse.of_homes(recording)
     need_price = recording.supply.shortfall_price(recording.tariff)
-    # Each says: a home's import, less its export and its devices, is its fixed load.
-    balances = programme.equations(base_kwh).reshape(base_kwh.shape)
-    imports, exports = _add_meters(programme, recording, balances, need_price)
-    unmet = _add_jobs(programme, recording, balances, need_price)
-    given = [
-        (battery, _add_battery(programme, battery, balances[row], recording.grid.slot_hours))
+    stays = stays_of(recording)
+    unmet = programme.unknowns(len(stays), need_price)
+    batteries = [
+        (battery, _add_battery(programme, row, battery, recording))
         for row, battery, _ in devices_of(recording, Battery)
     ]
-    for row, thermal, _ in devices_of(recording, Thermal):
-        _add_heater(programme, thermal, balances[row], recording, need_price)
+    draws = [
+        *(_add_stay(programme, stay, lacking) for stay, lacking in zip(stays, unmet, strict=True)),
+        *(_add_run(programme, run) for run in runs_of(recording)),
+        *(draw for _, draw in batteries),
+        *(
+            _add_heater(programme, row, thermal, recording, need_price)
+            for row, thermal, _ in devices_of(recording, Thermal)
+        ),
+    ]
+    # Each says: a home's import, less its export and its devices, is its fixed load.
+    balances = programme.equations(usage.net_kwh).reshape(usage.net_kwh.shape)
+    for draw in draws:
+        programme.add(balances[draw.row, draw.slots], draw.unknowns, -draw.factors)
+    _add_meters(programme, recording, balances, need_price)
+    _add_fuses(programme, usage, draws, _OVERLOAD_FACTOR * need_price)
     found = programme.solve()
-    wear = sum(battery.wear_per_kwh * float(found[unknowns].sum()) for battery, unknowns in given)
-    return StreetUse(found[imports] - found[exports], float(found[unmet].sum()), wear)
+    for draw in draws:
+        usage.add(draw.row, draw.device, (found[draw.unknowns] * draw.factors).sum(axis=0), draw.slots)
+    for battery, draw in batteries:
+        usage.wear[draw.row] += battery.wear_per_kwh * float(found[draw.unknowns[1]].sum())
+    np.add.at(usage.unmet_kwh, np.array([stay.row for stay in stays], dtype=int), found[unmet])
+    return usage
 
 
-def _add_meters(
-    programme: _Equations, recording: Recording, balances: Indices, need_price: float
-) -> tuple[Indices, Indices]:
+def _add_fuses(programme: _Equations, homes: StreetUse, draws: list[_Draw], overload_price: float) -> None:
+    """Each says, in ampere-hours: the devices' current, less an overload, is one that the fuse allows."""
+    recording = homes.recording
+    hours = recording.grid.slot_hours
+    most = np.minimum(recording.fuse_limits_amps * hours, _NO_LIMIT).ravel()
+    equations = programme.equations(-homes.fuse_amps * hours).reshape(homes.fuse_amps.shape)
+    programme.add(equations.ravel(), programme.unknowns(most.size, low=-most, high=most), -1)
+    price = overload_price * recording.supply.wiring.kw_per_amp(3)
+    for sign in (1, -1):
+        programme.add(equations.ravel(), programme.unknowns(most.size, price), sign)
+    for draw in draws:
+        amps_per_kw = recording.amps_per_kw(draw.device.placement, draw.device.phases)
+        for fuse in np.flatnonzero(amps_per_kw):
+            programme.add(equations[fuse, draw.slots], draw.unknowns, amps_per_kw[fuse] * draw.factors)
+
+
+def _add_meters(programme: _Equations, recording: Recording, balances: Indices, need_price: float) -> None:
     supply, replayed, hours = recording.supply, recording.replayed, recording.grid.slot_hours
     homes, slots = balances.shape
     price = recording.tariff.c[replayed]
@@ -93,7 +135,7 @@ def _add_meters(
 
     def bound(rows: slice, sign: int, most_kwh: ArrayLike, price_beyond: ArrayLike) -> Indices:
         """The signed net draw of these homes may pass a bound only at a price."""
-        equations = programme.equations(np.broadcast_to(np.minimum(most_kwh, 1e7), slots))
+        equations = programme.equations(np.broadcast_to(np.minimum(most_kwh, _NO_LIMIT), slots))
         programme.add(equations, imports[rows], sign)
         programme.add(equations, exports[rows], -sign)
         programme.add(equations, programme.unknowns(slots), 1)
@@ -113,35 +155,27 @@ def _add_meters(
         for key, sign in (("import_limit_kw", 1), ("export_limit_kw", -1)):
             if key in home.limits:
                 bound(slice(row, row + 1), sign, home.limits[key] * hours, overload_price)
-    return imports, exports
 
 
-def _add_jobs(programme: _Equations, recording: Recording, balances: Indices, need_price: float) -> Indices:
-    """Returns the unknowns of what each car goes without."""
-    stays = stays_of(recording)
-    unmet = programme.unknowns(len(stays), need_price)
-    needs = programme.equations([stay.energy_kwh for stay in stays])
-    programme.add(needs, unmet, 1)
-    for stay, need in zip(stays, needs, strict=True):
-        drawn = programme.unknowns(len(stay.most_kwh), high=stay.most_kwh)
-        programme.add(need, drawn, 1)
-        programme.add(balances[stay.row, stay.slots], drawn, -1)
-    for run in runs_of(recording):
-        weights = programme.unknowns(len(run.options_kwh))
-        programme.add(programme.equations(1.0), weights, 1)
-        programme.add(balances[run.row, run.slots], weights[:, None], -run.options_kwh)
-    return unmet
+def _add_stay(programme: _Equations, stay: LaidStay, lacking: Indices) -> _Draw:
+    drawn = programme.unknowns(len(stay.most_kwh), high=stay.most_kwh)
+    programme.add(programme.equations(stay.energy_kwh), np.append(drawn, lacking), 1)
+    return _Draw(stay.row, stay.car, stay.slots, drawn[None])
 
 
-def _add_battery(programme: _Equations, battery: Battery, balances: Indices, hours: float) -> Indices:
-    """Returns the unknowns of what it gives out."""
-    slots = len(balances)
+def _add_run(programme: _Equations, run: LaidRun) -> _Draw:
+    weights = programme.unknowns(len(run.options_kwh))
+    programme.add(programme.equations(1.0), weights, 1)
+    return _Draw(run.row, run.appliance, run.slots, weights[:, None], run.options_kwh)
+
+
+def _add_battery(programme: _Equations, row: int, battery: Battery, recording: Recording) -> _Draw:
+    """The draw's unknowns are what it takes in, and what it gives out."""
+    slots, hours = len(recording.edges_s) - 1, recording.grid.slot_hours
     taken = programme.unknowns(slots)
     given = programme.unknowns(slots, battery.wear_per_kwh)
     low_kwh = min(battery.min_kwh, battery.initial_kwh)
     charge = programme.unknowns(slots, low=low_kwh, high=max(battery.capacity_kwh, battery.initial_kwh))
-    programme.add(balances, taken, -1)
-    programme.add(balances, given, 1)
     power = programme.equations(np.full(slots, battery.max_kw * hours))
     programme.add(power, np.array([taken, given, programme.unknowns(slots)]), 1)
     steps = programme.equations(np.eye(1, slots) * battery.initial_kwh)
@@ -149,16 +183,15 @@ def _add_battery(programme: _Equations, battery: Battery, balances: Indices, hou
     programme.add(steps[1:], charge[:-1], -1)
     programme.add(steps, taken, -battery.efficiency)
     programme.add(steps, given, 1 / battery.efficiency)
-    return given
+    return _Draw(row, battery, slice(None), np.array([taken, given]), np.array([[1.0], [-1.0]]))
 
 
 def _add_heater(
-    programme: _Equations, thermal: Thermal, balances: Indices, recording: Recording, need_price: float
-) -> None:
-    slots, replayed, hours = len(balances), recording.replayed, recording.grid.slot_hours
+    programme: _Equations, row: int, thermal: Thermal, recording: Recording, need_price: float
+) -> _Draw:
+    slots, replayed, hours = len(recording.edges_s) - 1, recording.replayed, recording.grid.slot_hours
     keep, rise = map(float, thermal.response(np.array(hours)))
     drawn = programme.unknowns(slots, high=thermal.max_kw * hours)
-    programme.add(balances, drawn, -1)
     discomfort_price = _COMFORT_FACTOR * need_price / (rise * float(thermal.cop.min()))
     inside = programme.unknowns(slots, low=thermal.min_c[replayed], high=thermal.max_c[replayed])
     too_cold = programme.unknowns(slots, discomfort_price)
@@ -169,3 +202,4 @@ def _add_heater(
         programme.add(steps, unknowns, sign)
         programme.add(steps[1:], unknowns[:-1], -keep * sign)
     programme.add(steps, drawn, -rise * thermal.heat_per_kwh[replayed])
+    return _Draw(row, thermal, slice(None), drawn[None])

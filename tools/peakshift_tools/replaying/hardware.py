@@ -2,13 +2,12 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import assert_never
 
 from peakshift.home.records.setpoint import Setpoint
-from peakshift.model.devices import Appliance, Battery, Car, Thermal
-from peakshift_tools.replaying.recording import RecordedDevice, RecordedJob
+from peakshift.model.devices import Appliance, Battery, Thermal
+from peakshift_tools.replaying.recording import RecordedJob
 
-_TINY_KWH = 1e-7
+TINY_KWH = 1e-7
 
 
 class Hardware(ABC):
@@ -31,10 +30,13 @@ class Hardware(ABC):
 
     def obey(self, setpoint: Setpoint) -> bool:
         """Returns whether that is news, so that it must `settle`."""
-        self.fallback_kw = setpoint.fallback_kw
+        return self._take(setpoint.power_kw, setpoint.fallback_kw, follows=setpoint.mode == "follow")
+
+    def _take(self, power_kw: float | None, fallback_kw: float, *, follows: bool) -> bool:
+        self.fallback_kw = fallback_kw
         before = self.told_kw, self.follows
-        if setpoint.power_kw is not None:
-            self.told_kw, self.follows = setpoint.power_kw, setpoint.mode == "follow"
+        if power_kw is not None:
+            self.told_kw, self.follows = power_kw, follows
         return (self.told_kw, self.follows) != before
 
     def advance(self, now_s: float) -> None:
@@ -71,28 +73,6 @@ class Hardware(ABC):
         """Its power, and for how many hours it can keep that up."""
 
 
-class Charger(Hardware):
-    """A car draws nothing while away, full, or offered less than its least power."""
-
-    def __init__(self, car: Car, start_s: float) -> None:
-        super().__init__(car.name, start_s)
-        self._car = car
-        self.needed_kwh = 0.0
-
-    def begin(self, job: RecordedJob | None) -> None:
-        super().begin(job)
-        self.needed_kwh = job.energy_kwh if job else 0.0
-
-    def _run_for(self, hours: float) -> None:
-        self.needed_kwh = max(self.needed_kwh - self.power_kw * hours, 0.0)
-
-    def _choose(self) -> tuple[float, float]:
-        power_kw = min(self.fallback_kw if self.told_kw is None else self.told_kw, self._car.max_kw)
-        if self.needed_kwh < 10 * _TINY_KWH or power_kw <= 0 or power_kw < self._car.min_kw - 1e-5:
-            return 0.0, math.inf
-        return power_kw, self.needed_kwh / power_kw
-
-
 class Inverter(Hardware):
     """It stops when full or empty. In the mode "follow", or left to itself, it serves its home."""
 
@@ -120,7 +100,7 @@ class Inverter(Hardware):
         room_kwh = (
             battery.capacity_kwh - self._charge_kwh if power_kw > 0 else self._charge_kwh - battery.min_kwh
         )
-        if not power_kw or room_kwh < 10 * _TINY_KWH:
+        if not power_kw or room_kwh < 10 * TINY_KWH:
             return 0.0, math.inf
         return power_kw, room_kwh / abs(self._stored_kw(power_kw))
 
@@ -184,17 +164,3 @@ def thermostat_kw(thermal: Thermal, temperature_c: float, slot: int, slot_hours:
     idle_c = thermal.temperature_after(temperature_c, 0.0, slot_hours, slot, slot_hours)
     per_kw_c = thermal.temperature_after(temperature_c, 1.0, slot_hours, slot, slot_hours) - idle_c
     return min(max((aim_c - idle_c) / per_kw_c, 0.0), thermal.max_kw)
-
-
-def hardware_for(device: RecordedDevice, start_s: float, slot_hours: float) -> Hardware:
-    match model := device.model:
-        case Car():
-            return Charger(model, start_s)
-        case Battery():
-            return Inverter(model, start_s)
-        case Appliance():
-            return ProgrammedAppliance(model, start_s)
-        case Thermal():
-            return Heater(model, start_s, slot_hours)
-        case _:
-            assert_never(model)

@@ -18,6 +18,7 @@ _Model = TypeVar("_Model", bound=Device)
 class LaidStay:
     row: int
     """Its home's."""
+    car: Car
     slots: slice
     most_kwh: Vector
     """In each of those slots."""
@@ -27,6 +28,7 @@ class LaidStay:
 @dataclass(frozen=True, eq=False)
 class LaidRun:
     row: int
+    appliance: Appliance
     slots: slice
     options_kwh: Vector
     """A row for each start that is worth considering, the earliest first."""
@@ -41,10 +43,6 @@ def devices_of(
                 yield row, device.model, device.jobs
 
 
-def fixed_kwh(recording: Recording) -> Vector:
-    return np.array([home.net_kwh[recording.replayed] for home in recording.homes])
-
-
 def stays_of(recording: Recording) -> list[LaidStay]:
     edges = recording.edges_s
     stays = []
@@ -52,7 +50,7 @@ def stays_of(recording: Recording) -> list[LaidStay]:
         for job in jobs:
             slots = _slots_of(edges, job.opens_s, job.closes_s)
             seconds = overlap_s(edges[slots.start : slots.stop + 1], job.opens_s, job.closes_s)
-            stays.append(LaidStay(row, slots, car.max_kw * seconds / 3600, job.energy_kwh))
+            stays.append(LaidStay(row, car, slots, car.max_kw * seconds / 3600, job.energy_kwh))
     return stays
 
 
@@ -68,7 +66,7 @@ def runs_of(recording: Recording) -> list[LaidRun]:
             own_edges = edges[slots.start : slots.stop + 1]
             starts_s = [first_s, *own_edges[(own_edges > first_s) & (own_edges < last_s)], last_s]
             seconds = np.array([overlap_s(own_edges, start_s, start_s + run_s) for start_s in starts_s])
-            runs.append(LaidRun(row, slots, appliance.power_kw * seconds / 3600))
+            runs.append(LaidRun(row, appliance, slots, appliance.power_kw * seconds / 3600))
     return runs
 
 

@@ -12,20 +12,25 @@ from typing import Literal
 
 import numpy as np
 
-from peakshift.allocation.meter import POWER_READING
+from peakshift.allocation.samples import CircuitSample, make_sample
 from peakshift.clock.local import local_date, midnight_s
 from peakshift.home.core.prices import FetchedQuotes
 from peakshift.negotiation.machine import COORDINATOR
 from peakshift.site.prices.book import CELL_S, UNITS, Quotes
 from peakshift.site.terms import Mode
+from peakshift.site.wiring import MAIN
 from peakshift.vectors import Vector
 from peakshift_tools.replaying import members
-from peakshift_tools.replaying.house import SENSOR_DELAY_S, LateSensor, ReplayedHouse
+from peakshift_tools.replaying.conditions import Conditions
+from peakshift_tools.replaying.house import ReplayedHouse
 from peakshift_tools.replaying.recording import Recording
+from peakshift_tools.replaying.sensors import LateSensor, Sampling
 from peakshift_tools.simulation.virtual_street import VirtualStreet
 
 _PUBLISHED_AT = time(13)
 """A day's prices come out at this time on the day before."""
+_REPEAT_S = 45.0
+"""The street's meter repeats a value that has not changed only so often that it does not count as silent."""
 _SHORTEST_OUTAGE_S = 60.0
 _LONGEST_OUTAGE_S = 3600.0
 _OBJECTS_PER_COLLECTION = 50_000
@@ -45,16 +50,20 @@ class Outage:
 
 
 class LivingStreet:
-    """Owns everything in one replay. All that is random comes from `seed`."""
+    """Owns everything in one replay. All that is random comes from the seed."""
 
-    def __init__(self, recording: Recording, mode: Mode, seed: int, outages: int) -> None:
+    def __init__(self, recording: Recording, mode: Mode, conditions: Conditions, outages: int) -> None:
+        seed = conditions.seed
+        if conditions.is_real:
+            recording = members.with_real_chargers(recording)
         self._recording = recording
         self._edges_s = recording.edges_s.tolist()
         self.street = street = VirtualStreet(self._edges_s[0], seed, replayed=True)
         calendar = members.community_calendar(recording, mode)
         peers = members.neighbours_of(recording, mode, seed)
-        self._meter = LateSensor(street, self._measure_street, self._report_street)
-        self._last_kw: float | None = None
+        sampling = Sampling.under(conditions, "")
+        self._meter = LateSensor(street, sampling, self._measure_street, self._report_street)
+        self._sample: CircuitSample | None = None
         self._down: Counter[object] = Counter()
         """How many outages at present hold down each member, each link and the meter."""
         if mode == "coordinator":
@@ -62,8 +71,10 @@ class LivingStreet:
         street.at(street.now_s, self._start)
         self.houses: dict[str, ReplayedHouse] = {}
         for home in recording.homes:
-            agent = street.add(members.home_settings(recording, home, calendar, peers[home.id]))
-            self.houses[home.id] = ReplayedHouse(recording, home, agent, street, self._meter.changed)
+            agent = street.add(members.home_settings(recording, home, calendar, peers[home.id], conditions))
+            self.houses[home.id] = ReplayedHouse(
+                recording, home, conditions, agent, street, self._draw_changed
+            )
         self._schedule_prices()
         self.outages = self._draw_outages(outages, Random(f"outages {seed}"))
         crashing = {outage.members[0] for outage in self.outages if outage.kind == "crash"}
@@ -100,18 +111,32 @@ class LivingStreet:
             self.houses[name].start()
         self._fetch_prices([name])
 
-    def _measure_street(self) -> list[float]:
-        return [float(sum(house.draw_kw for house in self.houses.values()))]
+    def _measure_street(self) -> list[CircuitSample | None]:
+        """Only "main" has a meter. Where the lines are not told apart, it gives only the power."""
+        if self._sample is None:
+            wiring, houses = self._recording.supply.wiring, self.houses.values()
+            amps = np.sum([house.fuse_amps for house in houses], axis=0) if self._recording.fuses else ()
+            currents_a = dict(zip(wiring.lines, map(float, amps), strict=False))
+            draw_kw = float(sum(house.draw_kw for house in houses))
+            self._sample = make_sample(MAIN, wiring, draw_kw, currents_a, signed=True)
+        return [self._sample]
 
-    def _report_street(self, draw_kw: float) -> None:
-        self._last_kw = draw_kw
+    def _draw_changed(self) -> None:
+        self._sample = None
+        self._meter.changed()
+
+    def _report_street(self, sample: CircuitSample | None) -> None:
         if not self._down["meter"]:
-            self.houses[self._recording.contract.meter_reader or ""].agent.read_street(POWER_READING, draw_kw)
+            reader = self.houses[self._recording.contract.meter_reader or ""].agent
+            reader.watch_event(lambda watch, moment: watch.take_sample(MAIN, sample, moment))
 
     def _repeat_reading(self) -> None:
-        if self._last_kw is not None and not self._meter.under_way:
-            self._report_street(self._last_kw)
-        self.street.at(self.street.now_s + SENSOR_DELAY_S, self._repeat_reading)
+        now_s = self.street.now_s
+        due_s = self._meter.sampled_s + _REPEAT_S
+        if due_s <= now_s + 1e-3:
+            self._meter.changed()
+            due_s = now_s + _REPEAT_S
+        self.street.at(due_s, self._repeat_reading)
 
     def _schedule_prices(self) -> None:
         zone = self._recording.zone

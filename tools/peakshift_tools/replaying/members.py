@@ -13,7 +13,8 @@ from peakshift.forecast import LoadHistory
 from peakshift.grid import MINUTES_PER_DAY, TimeGrid
 from peakshift.home.config import read_home_config
 from peakshift.home.core.home_core import HomeSettings
-from peakshift.model.devices import Thermal
+from peakshift.model.device_fields import LEAST_AMPERES
+from peakshift.model.devices import Car, Thermal
 from peakshift.negotiation.machine import Peers, Timing
 from peakshift.site.calendar import Calendar, read_calendar
 from peakshift.site.contract import Contract
@@ -21,6 +22,7 @@ from peakshift.site.supply import Supply
 from peakshift.site.tariff import Tariff
 from peakshift.site.terms import Mode
 from peakshift.vectors import Vector
+from peakshift_tools.replaying.conditions import Conditions
 from peakshift_tools.replaying.recording import THERMAL_SERIES, RecordedDevice, RecordedHome, Recording
 from peakshift_tools.scenarios.graphs import build_links
 
@@ -29,6 +31,9 @@ TIMING = Timing(heartbeat_s=300.0, dead_s=900.0)
 
 That errs on the bad side: a silent member is noticed later than it would be.
 """
+_PACK_KWH = 60.0
+"""The need that is assumed of a car with no earlier stays, whose driver gives none."""
+_ONE_PHASE_MOST_KW = 7.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +47,30 @@ class DatedContract(Contract):
         slots = np.arange(first, first + grid.slots).clip(0, self.grid.slots - 1)
         cut = replace(self, base={key: series[slots] for key, series in self.base.items()})
         return Contract.on(cut, grid, zone, tariff, export_market)
+
+
+def with_real_chargers(recording: Recording) -> Recording:
+    """A real charger offers a current of 6 A or more, so each one gets its phases if the file gives none."""
+    wiring = recording.supply.wiring
+
+    def real(device: RecordedDevice) -> RecordedDevice:
+        car = device.model
+        if not isinstance(car, Car) or car.phases:
+            return device
+        phases = wiring.phases_on(len(car.placement.lines or wiring.lines))
+        if not recording.fuses and car.max_kw <= _ONE_PHASE_MOST_KW:
+            phases = 1
+        least_kw = round(LEAST_AMPERES * wiring.kw_per_amp(phases), 6)
+        if phases == 2 or least_kw > car.max_kw:
+            least_kw = max(car.min_kw, min(LEAST_AMPERES * wiring.kw_per_amp(1), car.max_kw))
+            return replace(
+                device, model=replace(car, min_kw=least_kw), table=device.table | {"min_kw": least_kw}
+            )
+        model = replace(car, phases=phases, min_kw=max(car.min_kw, least_kw))
+        return replace(device, model=model, table=device.table | {"phases": phases})
+
+    homes = (replace(home, devices=tuple(map(real, home.devices))) for home in recording.homes)
+    return replace(recording, homes=tuple(homes))
 
 
 def has_export_market(recording: Recording) -> bool:
@@ -91,14 +120,16 @@ def neighbours_of(recording: Recording, mode: Mode, seed: int) -> dict[str, Peer
     return {name: Peers(tuple(near[name]), coordinator=mode == "coordinator") for name in ids}
 
 
-def home_settings(recording: Recording, home: RecordedHome, calendar: Calendar, peers: Peers) -> HomeSettings:
+def home_settings(
+    recording: Recording, home: RecordedHome, calendar: Calendar, peers: Peers, conditions: Conditions
+) -> HomeSettings:
     table = {
         "id": home.id,
         "fixed_kwh": 0,
         **home.limits,
         "circuit": home.placement.circuit,
         "lines": home.placement.lines or None,
-        "devices": [_device_table(recording, device) for device in home.devices],
+        "devices": [_device_table(recording, device, conditions) for device in home.devices],
     }
     home_config = read_home_config(Fields(table, f"{recording.source}: home {home.id}"), calendar, Path())
 
@@ -111,9 +142,12 @@ def home_settings(recording: Recording, home: RecordedHome, calendar: Calendar, 
     return HomeSettings(home_config.with_history(history(home.load_kwh), history(home.pv_kwh)), peers, TIMING)
 
 
-def _device_table(recording: Recording, device: RecordedDevice) -> dict[str, object]:
+def _device_table(recording: Recording, device: RecordedDevice, conditions: Conditions) -> dict[str, object]:
     """A heater's owner knows its usual day: the history's average, or without one the present values."""
     table = dict(device.table)
+    if isinstance(device.model, Car) and conditions.cars != "told":
+        # Too high a guess costs money, where too low a one would leave the car short.
+        table["energy_kwh"] = max((stay.energy_kwh for stay in device.earlier_stays), default=0) or _PACK_KWH
     if isinstance(device.model, Thermal):
         day_slots = round(MINUTES_PER_DAY / recording.grid.slot_minutes)
         for key in THERMAL_SERIES:

@@ -7,20 +7,18 @@ from os import PathLike
 from pathlib import Path
 
 import msgspec
-import numpy as np
 
 from peakshift.fields import Fields
 from peakshift.files import write_output
-from peakshift.model.devices import Appliance, Battery, Car
 from peakshift.site.terms import MODES, Mode
-from peakshift.vectors import Vector
 from peakshift_tools.replaying import alternatives
-from peakshift_tools.replaying.figures import OVER_KW, MeterFigures, StreetUse, score
+from peakshift_tools.replaying.conditions import CARS, HARDWARE, Conditions, DriversTell, HardwareKind
+from peakshift_tools.replaying.figures import MeterFigures, StreetUse, score
 from peakshift_tools.replaying.foresight import foresight
 from peakshift_tools.replaying.hardware import Heater
-from peakshift_tools.replaying.jobs import fixed_kwh
 from peakshift_tools.replaying.living import LivingStreet, Outage
-from peakshift_tools.replaying.recording import RecordedDevice, Recording, RecordingSource, as_recording
+from peakshift_tools.replaying.metered import Metered, Steps
+from peakshift_tools.replaying.recording import Recording, RecordingSource, as_recording
 
 FORMAT = 1
 MOST_OUTAGES = 10_000
@@ -32,9 +30,6 @@ OTHER_WAYS: dict[str, Callable[[Recording], StreetUse]] = {
     "load_balancer": alternatives.load_balancer,
     "foresight": foresight,
 }
-
-Steps = list[tuple[float, float]]
-"""Seconds from the start, and the power from then on."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +50,8 @@ class Replay:
     negotiations: int
     """As counted by the home that saw the most."""
     not_converged: int
+    hardware: HardwareKind = "ideal"
+    cars: DriversTell = "told"
 
     @property
     def share_of_possible_saving(self) -> float | None:
@@ -70,6 +67,8 @@ class Replay:
             "start": datetime.fromtimestamp(start_s, self.recording.zone).isoformat(),
             "mode": self.mode,
             "seed": self.seed,
+            "hardware": self.hardware,
+            "cars": self.cars,
             "outages": [
                 {
                     "kind": outage.kind,
@@ -100,18 +99,25 @@ def replay(
     mode: Mode = "coordinator",
     seed: int = 0,
     outages: int = 0,
+    hardware: HardwareKind | None = None,
+    cars: DriversTell | None = None,
     progress: Callable[[float], None] | None = None,
 ) -> Replay:
     """Live through a recording with the agents' own code. `progress` is told the share that is done.
 
+    `hardware` and `cars` are "ideal" and "told" for a recording of format 1, and else "real" and "untold".
     Raises `InputError`.
     """
-    options = Fields({"mode": mode, "seed": seed, "outages": outages}, "replay")
+    given = {"mode": mode, "seed": seed, "outages": outages, "hardware": hardware, "cars": cars}
+    options = Fields(given, "replay")
     mode = options.choice("mode", MODES)
     recording = as_recording(recording)
-    living = LivingStreet(
-        recording, mode, options.integer("seed"), options.integer("outages", most=MOST_OUTAGES)
+    conditions = Conditions(
+        options.choice("hardware", HARDWARE, "ideal" if recording.format == 1 else "real"),
+        options.choice("cars", CARS, "told" if recording.format == 1 else "untold"),
+        options.integer("seed"),
     )
+    living = LivingStreet(recording, mode, conditions, options.integer("outages", most=MOST_OUTAGES))
     living.run(progress)
     start_s = float(recording.edges_s[0])
     power_kw = {
@@ -120,7 +126,7 @@ def replay(
         }
         for name, house in living.houses.items()
     }
-    metered = _Metered(recording, power_kw)
+    metered = Metered(recording, power_kw)
     figures = {way: score(recording, run(recording)) for way, run in OTHER_WAYS.items()}
     heaters = [
         each for house in living.houses.values() for each in house.hardware if isinstance(each, Heater)
@@ -132,62 +138,13 @@ def replay(
         seed=seed,
         outages=living.outages,
         power_kw=power_kw,
-        figures=figures | {"peakshift": score(recording, metered.use())},
+        figures=figures | {"peakshift": score(recording, metered.usage)},
         longest_overload_minutes=metered.longest_overload_minutes(),
         starts_per_stay=metered.starts / max(metered.stays, 1),
         need_kwh=metered.need_kwh,
         missed_degree_hours=sum(heater.missed_degree_hours for heater in heaters),
         negotiations=max(each["converged"] + each["not converged"] for each in states),
         not_converged=max(each["not converged"] for each in states),
+        hardware=conditions.hardware,
+        cars=conditions.cars,
     )
-
-
-class _Metered:
-    """Adds the devices' steps up, from nothing but the steps and the recording."""
-
-    def __init__(self, recording: Recording, power_kw: dict[str, dict[str, Steps]]) -> None:
-        self._recording = recording
-        self._edges_s = recording.edges_s
-        self._net_kwh = fixed_kwh(recording)
-        self._slot_minutes = round(recording.grid.slot_minutes)
-        self._minutes_kw = self._net_kwh.sum(axis=0).repeat(self._slot_minutes) / recording.grid.slot_hours
-        self._wear = self._unmet_kwh = self.need_kwh = 0.0
-        self.starts = self.stays = 0
-        for row, home in enumerate(recording.homes):
-            for device in home.devices:
-                self._add(row, device, power_kw[home.id][device.model.name])
-
-    def use(self) -> StreetUse:
-        return StreetUse(self._net_kwh, self._unmet_kwh, self._wear)
-
-    def longest_overload_minutes(self) -> int:
-        limit_kw = self._recording.supply.limit_kw[self._recording.replayed].repeat(self._slot_minutes)
-        fine = np.flatnonzero(np.concatenate([[True], self._minutes_kw <= limit_kw + OVER_KW, [True]]))
-        return int(np.diff(fine).max()) - 1
-
-    def _add(self, row: int, device: RecordedDevice, steps: Steps) -> None:
-        start_s, end_s = self._edges_s[[0, -1]]
-        seconds, powers_kw = np.array([(0.0, 0.0), *steps]).T
-        times_s = np.minimum(np.append(start_s + seconds, end_s), end_s)
-        pieces_kwh = np.diff(times_s) * powers_kw / 3600
-        totals_kwh = np.concatenate([[0.0], pieces_kwh.cumsum()])
-
-        def drawn_kwh(instants_s: Vector | list[float]) -> Vector:
-            found: Vector = np.diff(np.interp(instants_s, times_s, totals_kwh))
-            return found
-
-        self._net_kwh[row] += drawn_kwh(self._edges_s)
-        self._minutes_kw += drawn_kwh(start_s + 60.0 * np.arange(len(self._minutes_kw) + 1)) * 60
-        model = device.model
-        if isinstance(model, Battery):
-            self._wear -= model.wear_per_kwh * float(pieces_kwh[pieces_kwh < 0].sum())
-        elif isinstance(model, Appliance):
-            due = sum(job.energy_kwh for job in device.jobs if job.closes_s <= end_s)
-            self._unmet_kwh += max(due - float(totals_kwh[-1]) - 1e-6, 0.0)
-        elif isinstance(model, Car):
-            is_on = powers_kw[np.diff(times_s) > 0] > 0
-            self.starts += int((is_on & ~np.append(False, is_on[:-1])).sum())
-            self.stays += len(device.jobs)
-            for job in device.jobs:
-                self.need_kwh += job.energy_kwh
-                self._unmet_kwh += max(job.energy_kwh - float(drawn_kwh([job.opens_s, job.closes_s])[0]), 0.0)

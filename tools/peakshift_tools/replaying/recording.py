@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta, tzinfo
+from functools import lru_cache
 from itertools import pairwise
 from os import PathLike
 from pathlib import Path
@@ -15,18 +16,21 @@ from peakshift.errors import shown
 from peakshift.fields import Fields
 from peakshift.files import MAX_JSON_BYTES, parse_json, read_bytes, refuse_repeated_keys
 from peakshift.grid import MINUTES_PER_DAY, TimeGrid
+from peakshift.model.device_fields import least_charging_kw, read_power
 from peakshift.model.devices import Appliance, Car, Device, Thermal, allow_fields, connect, read_model
 from peakshift.site.calendar import ROLLING_SLOT_MINUTES
 from peakshift.site.contract import Contract, read_contract
 from peakshift.site.supply import Supply
 from peakshift.site.tariff import Tariff, read_tariff
-from peakshift.site.wiring import ON_MAIN, PLACEMENT_FIELDS, Placement, Wiring, read_placement
+from peakshift.site.wiring import ON_MAIN, PLACEMENT_FIELDS, Fuse, Placement, Wiring, read_placement
 from peakshift.vectors import MAX_KWH, Vector
 
-FORMAT = 1
+FORMAT = 2
 
 THERMAL_SERIES = ("min_c", "max_c", "outdoor_c", "cop", "draw_kwh")
 
+_HIDDEN_FIELDS = ("vehicle", "earlier_stays")
+"""A car's, which no agent's file has."""
 _MOST_DAYS = 800
 _MOST_HOMES = 1000
 _HOME_LIMITS = ("import_limit_kw", "export_limit_kw")
@@ -44,10 +48,16 @@ class RecordedJob:
 @dataclass(frozen=True, eq=False)
 class RecordedDevice:
     model: Device
-    """Its series lie on the recording's whole grid. A car's or an appliance's own times mean nothing."""
+    """As it truly is, so a car has its vehicle's phases and power.
+
+    Its series lie on the recording's whole grid. A car's or an appliance's own times mean nothing.
+    """
     jobs: tuple[RecordedJob, ...]
     table: dict[str, object]
     """Its fields without any job's, as an agent's file would give them."""
+    has_vehicle: bool = False
+    """The table describes only the charger."""
+    earlier_stays: tuple[RecordedJob, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +79,7 @@ class Recording:
     """A checked recording. Every series lies on `grid`: first the history, then the days to replay."""
 
     source: str
+    format: int
     document: dict[str, object]
     zone: tzinfo
     grid: TimeGrid
@@ -79,6 +90,19 @@ class Recording:
     homes: tuple[RecordedHome, ...]
     currency: str
     assumptions: tuple[str, ...]
+    fuses: tuple[Fuse, ...]
+    """None unless it says how the street is wired. All lines then carry the same."""
+    fuse_limits_amps: Vector
+    """By fuse and replayed slot."""
+
+    def amps_per_kw(self, placement: Placement, phases: int | None = None) -> Vector:
+        """The current that each kW of a load puts on each of `fuses`."""
+        return _amps_per_kw(self.supply.wiring, placement, phases)[: len(self.fuses)]
+
+    @property
+    def has_limit(self) -> bool:
+        limit_kw = self.supply.limit_kw[self.replayed]
+        return bool(np.isfinite(limit_kw).any() or np.isfinite(self.fuse_limits_amps).any())
 
     @property
     def replayed(self) -> slice:
@@ -93,6 +117,8 @@ class Recording:
     def days(self) -> int:
         return round((self.grid.slots - self.history_slots) * self.grid.slot_minutes / MINUTES_PER_DAY)
 
+
+_amps_per_kw = lru_cache(1024)(Wiring.amps_per_kw)
 
 RecordingSource = Recording | dict[str, object] | str | PathLike[str]
 
@@ -110,7 +136,7 @@ def as_recording(source: RecordingSource) -> Recording:
 
 
 def _parse(fields: Fields) -> Recording:
-    fields.version(FORMAT)
+    version = fields.version(FORMAT)
     if "days" not in fields:
         raise fields.error("days", "is missing", "give a recording; a scenario is for `peakshift simulate`")
     fields.allow(
@@ -148,18 +174,28 @@ def _parse(fields: Fields) -> Recording:
         homes[name] = _read_home(named, grid, zone, start, contract.wiring)
     if contract.meter_reader not in homes:
         contract = replace(contract, meter_reader=next(iter(homes)))
+    supply = contract.on(grid, zone, tariff)
+    has_lines = any(
+        part.placement.lines
+        for home in homes.values()
+        for part in (home, *(each.model for each in home.devices))
+    )
+    fuses = supply.wiring.fuses if has_lines or supply.wiring.circuits else ()
     return Recording(
         source=fields.where,
+        format=version,
         document=fields.raw,
         zone=zone,
         grid=grid,
         history_slots=history_days * day_slots,
         tariff=tariff,
         contract=contract,
-        supply=contract.on(grid, zone, tariff),
+        supply=supply,
         homes=tuple(homes.values()),
         currency=fields.text("currency", ""),
         assumptions=tuple(str(item) for item in fields.items("assumptions")),
+        fuses=fuses,
+        fuse_limits_amps=supply.fuse_limits_amps[: len(fuses), history_days * day_slots :],
     )
 
 
@@ -173,6 +209,13 @@ def _read_home(fields: Fields, grid: TimeGrid, zone: tzinfo, start: datetime, wi
         named = Fields(table.raw, f"{fields.where}: device {shown(name)}")
         device = _read_device(named, grid, zone)
         device = replace(device, model=connect(device.model, named, wiring, placement))
+        if isinstance(device.model, Car):
+            device = replace(
+                device,
+                model=_with_vehicle(device.model, named),
+                has_vehicle="vehicle" in named,
+                earlier_stays=_read_earlier_stays(named, start),
+            )
         jobs = [job for job in device.jobs if job.closes_s > start.timestamp()]
         devices[name] = replace(device, jobs=tuple(job for job in jobs if job.opens_s < grid.end.timestamp()))
     return RecordedHome(
@@ -190,7 +233,7 @@ def _read_device(fields: Fields, grid: TimeGrid, zone: tzinfo) -> RecordedDevice
     whole = grid.start, grid.end
     model: Device
     if kind is Car:
-        allow_fields(fields, Car, "stays", "days")
+        allow_fields(fields, Car, "stays", "days", *_HIDDEN_FIELDS)
         model = Car.read(fields, grid, stay=whole, default_kwh=0)
         job_keys: tuple[str, ...] = ("stays", "arrive", "depart", "days", "energy_kwh")
         stays = _read_jobs(fields, job_keys, None, grid, zone)
@@ -204,7 +247,42 @@ def _read_device(fields: Fields, grid: TimeGrid, zone: tzinfo) -> RecordedDevice
         allow_fields(fields, kind)
         model = kind.read(_with_days_repeated(fields, grid, zone) if kind is Thermal else fields, grid)
         job_keys, jobs = (), ()
-    return RecordedDevice(model, jobs, {key: fields.raw[key] for key in fields.raw if key not in job_keys})
+    table = {key: fields.raw[key] for key in fields.raw if key not in (*job_keys, *_HIDDEN_FIELDS)}
+    return RecordedDevice(model, jobs, table)
+
+
+def _with_vehicle(charger: Car, fields: Fields) -> Car:
+    """A vehicle takes no more phases than its charger has, and no more current on each."""
+    if "vehicle" not in fields:
+        return charger
+    vehicle = fields.table("vehicle")
+    vehicle.allow("phases", "max_kw")
+    if charger.phases is None:
+        raise fields.error("phases", "is missing beside `vehicle`", "give the charger's phases: 1 or 3")
+    wiring = charger.wiring
+    own_phases = vehicle.integer("phases", least=1, most=3)
+    own_kw = read_power(vehicle, "max_kw")
+    least_charging_kw(vehicle, own_kw, wiring.kw_per_amp(own_phases))
+    phases = min(own_phases, charger.phases)
+    kw_per_amp = wiring.kw_per_amp(phases)
+    amps = min(own_kw / wiring.kw_per_amp(own_phases), charger.max_kw / wiring.kw_per_amp(charger.phases))
+    max_kw = round(amps * kw_per_amp, 6)
+    return replace(
+        charger, phases=phases, max_kw=max_kw, min_kw=least_charging_kw(vehicle, max_kw, kw_per_amp)
+    )
+
+
+def _read_earlier_stays(fields: Fields, start: datetime) -> tuple[RecordedJob, ...]:
+    """One that had not ended by the start is left out, since nobody knew its end or its energy then."""
+    stays = []
+    for table in fields.tables("earlier_stays"):
+        table.allow("arrive", "depart", "energy_kwh")
+        stay = _dated_job(table, "arrive", "depart", _read_need(table))
+        if stay.opens_s >= start.timestamp():
+            raise table.error("arrive", "is not before the recording's start", "move this stay to `stays`")
+        if stay.closes_s <= start.timestamp():
+            stays.append(stay)
+    return tuple(sorted(stays, key=lambda stay: stay.opens_s))
 
 
 def _cut_at(stay: RecordedJob, end_s: float) -> RecordedJob:
@@ -249,13 +327,21 @@ def _jobs_of(
 ) -> Iterator[RecordedJob]:
     """One job between two dates, or one on each day between two times of day."""
     if energy_kwh is None:
-        energy_kwh = fields.number("energy_kwh", least=0, most=1e4)
+        energy_kwh = _read_need(fields)
     if parse_clock(fields.raw.get(closes)) is not None:
         window = read_window(fields, opens, closes)
         for opens_s, closes_s in window.occurrences(grid.start.timestamp(), grid.end.timestamp(), zone):
             yield RecordedJob(opens_s, closes_s, energy_kwh)
         return
+    yield _dated_job(fields, opens, closes, energy_kwh)
+
+
+def _read_need(fields: Fields) -> float:
+    return fields.number("energy_kwh", least=0, most=1e4)
+
+
+def _dated_job(fields: Fields, opens: str, closes: str, energy_kwh: float) -> RecordedJob:
     first, last = fields.time(opens), fields.time(closes)
     if last.timestamp() <= first.timestamp():
         raise fields.error(closes, f"is {last.isoformat()}, not after {opens}", "give a later time")
-    yield RecordedJob(first.timestamp(), last.timestamp(), energy_kwh)
+    return RecordedJob(first.timestamp(), last.timestamp(), energy_kwh)

@@ -12,9 +12,12 @@
     "Cheapest hours": ["series-3", { visible: "legendonly" }],
     "Steady charging": ["series-4", { visible: "legendonly" }],
     "Load balancer": ["series-2", { line: { width: 1.5 } }],
+    "Balancer and timers": ["series-4", { line: { width: 1.5 } }],
     Peakshift: ["after", { fill: "tozeroy", line: { width: 2.5 } }],
     "Perfect foresight": ["muted", { visible: "legendonly" }],
   };
+
+  if (data.rival) LOOKS[data.rival][1].visible = true;
 
   function show() {
     const first = Number(chooser.value);

@@ -1,5 +1,9 @@
 """A replay in words and rows, for the terminal and the report alike."""
 
+import numpy as np
+
+from peakshift.errors import shown
+from peakshift_tools.replaying.figures import MeterFigures
 from peakshift_tools.replaying.outcome import Replay
 from peakshift_tools.replaying.phrases import counted
 
@@ -12,23 +16,49 @@ WAYS = {
     "foresight": "Perfect foresight",
 }
 
-METHOD = (
-    "Peakshift's agents knew only their own past, each day's prices from 13:00 the day before, and a car's "
-    "need once it was plugged in. Meters reached them ten seconds late.",
-    "In the four simple ways, a battery serves only its own home, a thermostat holds the edge of the comfort "
-    "band, and chargers have no least power. Only the load balancer knows the limit.",
-    "Perfect foresight knows all the future and switches nothing off, so nothing can beat it.",
-    "Bills are at the contract's prices, with battery wear. Energy that a car went without counts at the "
-    "dearest price, so leaving it empty saves nothing.",
-    "Load is steady within a slot, and all phases carry the same.",
-)
+_HEARD = {
+    "told": "a car's need and departure once it was plugged in",
+    "times": "a car's departure, but not its need, once it was plugged in",
+    "untold": "nothing of a car but that it was plugged in",
+}
+_HARDWARE = {
+    "ideal": "Devices obeyed at once, and meters reached the agents ten seconds late.",
+    "real": "Cars took 2 to 8 seconds to follow a cut, 3 to 15 a rise and 5 to 40 to start, and never drew "
+    "under 6 A. Chargers and meters reported every ten seconds, and three seconds late.",
+}
+_DRIVERS = {"told": "", "times": ", drivers give only their departure", "untold": ", drivers say nothing"}
+
+
+def agents_line(replay: Replay) -> str:
+    return (
+        "Peakshift's agents knew only their own past, each day's prices from 13:00 the day before, and "
+        f"{_HEARD[replay.cars]}. {_HARDWARE[replay.hardware]}"
+    )
+
+
+def lines_line(replay: Replay) -> str:
+    if replay.recording.fuses:
+        return "Load is steady within a slot. Time over the limit counts each line of each circuit."
+    return "Load is steady within a slot, and all phases carry the same."
+
+
+def method(replay: Replay) -> list[str]:
+    return [
+        agents_line(replay),
+        "In the four simple ways, a battery serves only its own home, a thermostat holds the edge of the "
+        "comfort band, and chargers have no least power. Only the load balancer knows the limits.",
+        "Perfect foresight knows all the future and switches nothing off, so nothing can beat it.",
+        "Bills are at the contract's prices, with battery wear. Energy that a car went without counts at the "
+        "dearest price, so leaving it empty saves nothing.",
+        lines_line(replay),
+    ]
 
 
 def setting(replay: Replay) -> str:
     recording = replay.recording
     outages = f", {counted(len(replay.outages), 'outage')}" if replay.outages else ""
     homes, days = counted(len(recording.homes), "home"), counted(recording.days, "day")
-    return f"{homes}, {days}, {replay.mode} mode{outages}"
+    return f"{homes}, {days}, {replay.mode} mode, {replay.hardware} hardware{_DRIVERS[replay.cars]}{outages}"
 
 
 def headings(replay: Replay) -> list[str]:
@@ -37,12 +67,17 @@ def headings(replay: Replay) -> list[str]:
 
 
 def rows(replay: Replay) -> list[list[str]]:
-    found = []
-    for way, name in WAYS.items():
-        figures = replay.figures[way]
-        numbers = figures.peak_kw, figures.hours_over_limit, figures.unmet_kwh
-        found.append([name, f"{figures.bill:,.2f}", *(f"{number:,.1f}" for number in numbers)])
-    return found
+    return [[name, *cells(replay.figures[way])] for way, name in WAYS.items()]
+
+
+def cells(figures: MeterFigures) -> list[str]:
+    over = hours_text(figures.hours_over_limit)
+    return [f"{figures.bill:,.2f}", f"{figures.peak_kw:,.1f}", over, f"{figures.unmet_kwh:,.1f}"]
+
+
+def hours_text(hours: float) -> str:
+    """With a second decimal where quarters of an hour need it."""
+    return f"{hours:,.2f}".removesuffix("0")
 
 
 def headline(replay: Replay) -> str:
@@ -57,15 +92,30 @@ def headline(replay: Replay) -> str:
     return f"Peakshift cost {amount} less than a load balancer{of_possible}"
 
 
+def _fullest_fuse(replay: Replay) -> str | None:
+    recording = replay.recording
+    amps, limits_amps = np.abs(replay.figures["peakshift"].fuse_amps), recording.fuse_limits_amps
+    if not np.isfinite(limits_amps).any():
+        return None
+    fuse, slot = divmod(int((amps / limits_amps).argmax()), amps.shape[1])
+    circuit, line = recording.fuses[fuse]
+    return (
+        f"The fullest fuse was {line} of {shown(circuit)}, with {amps[fuse, slot]:,.1f} of "
+        f"{limits_amps[fuse, slot]:,.4g} A as a slot's mean."
+    )
+
+
 def findings(replay: Replay) -> list[str]:
     own = replay.figures["peakshift"]
     lines = []
-    if replay.recording.supply.has_limit:
+    if replay.recording.has_limit:
         slots = round(own.hours_over_limit / replay.recording.grid.slot_hours)
         lines.append(
             f"Slots over the limit: {slots or 'none'}. "
             f"Longest overload: {replay.longest_overload_minutes} min."
         )
+    if line := _fullest_fuse(replay):
+        lines.append(line)
     if replay.need_kwh:
         lines.append(
             f"Cars needed {replay.need_kwh:,.0f} kWh and went without {own.unmet_kwh / replay.need_kwh:.2%}. "
