@@ -28,7 +28,7 @@ from peakshift_service.configuration.tables import (
 from peakshift_service.links.addresses import Address
 from peakshift_service.store.records import RecordStore
 
-_TABLES = ("community", "home", "network", "neighbours", "tls", "api", "mqtt", "ocpp")
+_TABLES = ("community", "home", "network", "neighbours", "tls", "api", "mqtt", "ocpp", "meters")
 
 
 @dataclass(frozen=True)

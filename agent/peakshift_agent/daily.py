@@ -10,6 +10,7 @@ from typing import assert_never
 import msgspec
 from msgspec.structs import replace
 
+from peakshift.allocation.samples import CircuitSample
 from peakshift.home.config import HomeConfig
 from peakshift.home.core.commands import (
     Announce,
@@ -98,6 +99,9 @@ class HomeDriver(Extension):
     def report(self, reading: AnyReading) -> None:
         """Raises `InputError`, and then changes nothing."""
         self._react(self.core.report(reading, wall_clock.look()))
+
+    def take_sample(self, measures: str, sample: CircuitSample | None) -> None:
+        self._react(self.core.take_sample(measures, sample, wall_clock.look()))
 
     def negotiator_changed(self) -> None:
         self._react(self.core.negotiator_changed())

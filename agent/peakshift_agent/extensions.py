@@ -16,6 +16,10 @@ def extensions_for(agent: HomeNode, daily: HomeDriver) -> list[Extension]:
 
         street = StreetRoutes(agent, lambda: [each.id for each in agent.config.neighbours])
         extensions += [OwnerRoutes(agent, daily), EditRoutes(agent), street]
+    if agent.config.meters:
+        from peakshift_service.meters.feed import MeterFeed
+
+        extensions.append(MeterFeed(agent, daily.take_sample))
     if agent.config.mqtt is not None:
         from peakshift_agent.mqtt.bridge import Bridge
 

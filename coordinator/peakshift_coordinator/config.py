@@ -46,7 +46,9 @@ def parse_coordinator_config(settings: Settings, overrides: Overrides) -> Coordi
         raise fields.error(
             "home", "has no place in a coordinator's file", "run this one with `peakshift agent`"
         )
-    fields.allow("format", "state_dir", "trust_clock", "members", "community", "network", "tls", "api")
+    fields.allow(
+        "format", "state_dir", "trust_clock", "members", "community", "network", "tls", "api", "meters"
+    )
     table = fields.table("community")
     community = read_community(table, path.parent, commonest_length(table.table("tariff"), []))
     if community.rules.mode != "coordinator":

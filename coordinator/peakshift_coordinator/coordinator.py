@@ -43,7 +43,11 @@ class Coordinator(HubNode):
         if calendar.rolling or calendar.prices or calendar.contract:
             from peakshift_coordinator.daily import CalendarDriver
 
-            extensions.append(CalendarDriver(self))
+            extensions.append(driver := CalendarDriver(self))
+            if self.config.meters:
+                from peakshift_service.meters.feed import MeterFeed
+
+                extensions.append(MeterFeed(self, driver.take_sample))
         return extensions
 
     def routes(self) -> Iterable[web.AbstractRouteDef]:

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 from aiohttp import web
 
+from peakshift.allocation.samples import CircuitSample
 from peakshift.allocation.view import LimitView
 from peakshift.fields import Fields
 from peakshift.files import parse_json
@@ -67,6 +68,10 @@ class CalendarDriver(Extension):
         self._feed.bulletin(peer, body)
         if watch := self._core.watch:
             self._coordinator.announce(watch.hear(peer, body, wall_clock.look()))
+
+    def take_sample(self, measures: str, sample: CircuitSample | None) -> None:
+        if watch := self._core.watch:
+            self._coordinator.announce(watch.take_sample(measures, sample, wall_clock.look()))
 
     async def _post_reading(self, request: web.Request) -> web.Response:
         fields = Fields(parse_json(await request.read(), "reading"), "reading")

@@ -42,6 +42,7 @@ from peakshift_service.logs import MemberLog
 from peakshift_service.notices import NoticeBoard
 from peakshift_service.status import (
     Health,
+    MeterReport,
     NodeStatus,
     as_dict,
     describe_outcome,
@@ -91,6 +92,7 @@ class Node(NoticeBoard, ABC, Generic[Config, OwnMachine]):
         """How the street's limit stands. The extension that runs the live loop puts its own here."""
         self.peak_record: Callable[[], PeakRecord] = tuple
         """Likewise, the days' peaks that the street has recorded."""
+        self.meter_reports: dict[str, MeterReport] = {}
         self.failure: BaseException | None = None
         """A fault of our own, after which the node must be stopped."""
         self.credentials = Credentials(config.tls, config.id, config.state_dir) if config.tls else None
@@ -109,6 +111,7 @@ class Node(NoticeBoard, ABC, Generic[Config, OwnMachine]):
         self._in_force = self.storage.saver(IN_FORCE)
         self._outcome: str | None = None
         self._stopping = False
+        self._reads_meters = bool(config.meters)
 
     @abstractmethod
     def _parse(self, settings: Settings) -> Config: ...
@@ -264,6 +267,7 @@ class Node(NoticeBoard, ABC, Generic[Config, OwnMachine]):
             upcoming=self._reloader.pending[-1] if self._reloader.pending else None,
             warnings=self.warnings(),
             limit=self.limit_view(),
+            meters=list(self.meter_reports.values()),
         )
 
     def warnings(self) -> list[str]:
@@ -373,6 +377,7 @@ class Node(NoticeBoard, ABC, Generic[Config, OwnMachine]):
         return {
             "state_dir": new.state_dir != old.state_dir,
             "listen in [network]": new.network.listen != old.network.listen,
+            "[[meters]]": bool(new.meters) and not self._reads_meters,
             "[api]": new.api != old.api,
             "[tls]": new.tls != old.tls,
             "start in [community]": new.community.calendar.rolling != old.community.calendar.rolling,

@@ -13,6 +13,7 @@ from msgspec import Struct
 from peakshift.allocation.view import LimitView
 from peakshift.negotiation.machine import COORDINATOR, Agreement, LinkStatus, Machine, State, Status
 from peakshift.site.terms import Method, Mode, Terms
+from peakshift.site.wiring import Line
 from peakshift_service.configuration.tables import ServiceConfig
 from peakshift_service.links.pool import Links, Roster
 
@@ -54,6 +55,15 @@ class Pending(Struct):
     effective: datetime | None
 
 
+class MeterReport(Struct):
+    """The present reading of one of this member's `[[meters]]`. While there is none, a warning says why."""
+
+    measures: str
+    power_kw: float | None = None
+    amps: dict[Line, float] = {}
+    """On the lines that it measures, negative for export."""
+
+
 class StatusDocument(Struct):
     state: State
     converged: bool
@@ -69,6 +79,7 @@ class StatusDocument(Struct):
     pending: Pending | None
     warnings: list[str]
     limit: LimitView | None
+    meters: list[MeterReport]
 
 
 class NodeStatus(StatusDocument):
@@ -95,6 +106,7 @@ def node_status(
     upcoming: ServiceConfig | None,
     warnings: list[str],
     limit: LimitView | None,
+    meters: list[MeterReport],
 ) -> NodeStatus:
     """`upcoming` is what has been read from the file and is not yet in force."""
     rules = config.community.rules
@@ -120,6 +132,7 @@ def node_status(
         pending=pending,
         warnings=warnings,
         limit=limit,
+        meters=meters,
     )
 
 

@@ -8,9 +8,9 @@ from urllib.parse import quote
 from peakshift.errors import shown
 from peakshift.fields import Fields
 from peakshift_agent.config import AgentConfig
-from peakshift_agent.logins import load_certificate, load_password_file, read_password
-from peakshift_service.configuration.tables import read_path
+from peakshift_service.configuration.paths import read_path
 from peakshift_service.links.addresses import Address, read_address
+from peakshift_service.logins import load_certificate, load_password_file, read_password
 
 _FILES = ("password_file", "certificate", "key")
 _MOST_CARD_CHARS = 20

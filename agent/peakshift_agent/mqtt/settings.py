@@ -11,10 +11,10 @@ from peakshift.home.config import HomeConfig
 from peakshift.home.inputs.readings import read_reading
 from peakshift.model.devices import Car
 from peakshift_agent.config import AgentConfig
-from peakshift_agent.logins import load_certificate, load_password_file, read_password, read_secret
 from peakshift_agent.mqtt.topics import Topics
-from peakshift_service.configuration.tables import read_path
+from peakshift_service.configuration.paths import read_path
 from peakshift_service.links.addresses import Address, parse_address
+from peakshift_service.logins import load_certificate, load_password_file, read_password, read_secret
 
 PLAIN_PORT, TLS_PORT = 1883, 8883
 

@@ -23,6 +23,7 @@ from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
 
+from peakshift.allocation.samples import CircuitSample
 from peakshift.allocation.view import LimitView
 from peakshift.clock.debounce import Debounce
 from peakshift.clock.trust import Moment
@@ -39,7 +40,7 @@ from peakshift.home.core.negotiations import Negotiations
 from peakshift.home.core.prices import PriceNews, enter_prices
 from peakshift.home.core.saves import SaveSchedule
 from peakshift.home.household import Household, Need
-from peakshift.home.inputs.readings import AnyReading
+from peakshift.home.inputs.readings import AnyReading, HomeReading
 from peakshift.home.inputs.street_readings import StreetMeterReading
 from peakshift.home.inputs.wishes import Wish
 from peakshift.home.planning.offer import Offer
@@ -54,6 +55,7 @@ from peakshift.negotiation.memory import Memory
 from peakshift.negotiation.negotiator import Negotiator
 from peakshift.site.market import Market, same_terms
 from peakshift.site.terms import Terms
+from peakshift.site.wiring import HOME
 from peakshift.vectors import Vector
 
 if TYPE_CHECKING:
@@ -229,6 +231,13 @@ class HomeCore:
 
     def take_feedback(self, feedback: ChargerFeedback, moment: Moment) -> list[Command]:
         return self.step(moment)
+
+    def take_sample(self, measures: str, sample: CircuitSample | None, moment: Moment) -> list[Command]:
+        """From one of this member's meters. None says that it has fallen silent."""
+        if measures == HOME:
+            return self.report(HomeReading("meter_kw", sample.power_kw if sample else None), moment)
+        outgoing = self.watch.take_sample(measures, sample, moment) if self.watch else []
+        return [Announce(outgoing), *self.step(moment)]
 
     def take_prices(self, news: PriceNews, moment: Moment) -> list[Command]:
         """Raises `PeerError`, and then changes nothing."""

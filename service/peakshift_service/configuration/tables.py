@@ -7,11 +7,12 @@ from datetime import datetime
 from pathlib import Path
 from typing import TypeVar
 
-from peakshift.errors import shown
 from peakshift.fields import Fields
 from peakshift.negotiation.machine import COORDINATOR, Timing
 from peakshift.site.calendar import CALENDAR_FIELDS, Calendar, read_calendar
 from peakshift.site.terms import RULE_FIELDS, Rules, Terms
+from peakshift_service.configuration.meters import MeterConfig, read_meters
+from peakshift_service.configuration.paths import read_path
 from peakshift_service.links.addresses import LOOPBACK, Address, read_address
 from peakshift_service.links.tls import TlsFiles, read_tls
 
@@ -80,6 +81,7 @@ class ServiceConfig:
     tls: TlsFiles | None
     api: Api
     trust_clock: bool
+    meters: tuple[MeterConfig, ...]
     warnings: tuple[str, ...]
     document: dict[str, object]
     """The file's content, joined with what it includes."""
@@ -115,6 +117,7 @@ def read_service(
         tls=tls,
         api=_read_api(api, path.parent, state_dir / "token" if is_home else None, has_tls, insecure),
         trust_clock=fields.flag("trust_clock"),
+        meters=read_meters(fields, path.parent, community.calendar, member),
         warnings=(),
         document=fields.raw,
         paths=settings.paths,
@@ -126,13 +129,6 @@ def managed_state_dir() -> Path | None:
     """The folder that systemd or the container image has set aside, which overrides `state_dir`."""
     folder = Path(os.environ.get("STATE_DIRECTORY", "").partition(os.pathsep)[0])
     return folder if folder.is_absolute() else None
-
-
-def read_path(fields: Fields, key: str, folder: Path, default: str | None = None) -> Path:
-    name = fields.text(key, default)
-    if not name.strip() or not name.isprintable():
-        raise fields.error(key, f"is {shown(name)}", "write a path; in single quotes if it has backslashes")
-    return folder / os.path.expanduser(name)  # noqa: PTH111 (Path.expanduser raises for an unknown user)
 
 
 def read_state_dir(fields: Fields, path: Path, overrides: Overrides) -> Path:

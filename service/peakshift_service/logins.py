@@ -1,4 +1,4 @@
-"""Passwords and certificates in `[mqtt]` and `[ocpp]`. No error here repeats what might be a password."""
+"""Passwords and certificates in a service's file. No error here repeats what might be a password."""
 
 import ssl
 from pathlib import Path
