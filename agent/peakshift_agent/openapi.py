@@ -24,6 +24,7 @@ class Wish(Struct):
     device: str | None = None
     energy_kwh: float | None = None
     ready_by: _When | None = None
+    at_once: bool | None = None
     until: _When | None = None
     percent: float | None = None
     min_c: float | None = None

@@ -128,6 +128,7 @@ class Ledger(Records):
         self.readings = [each for each in self.readings if each.device is None or each.device in names]
         self.adjustments = [each for each in self.adjustments if each.device in names]
         self.last_hot_s = {name: at_s for name, at_s in self.last_hot_s.items() if name in names}
+        self.stays = [stay for stay in self.stays if stay.device in names]
         self.jobs = [
             job
             for job in self.jobs
@@ -143,6 +144,7 @@ class Ledger(Records):
         devices = job_devices(home_config.pattern.devices)
         for device in devices:
             self._add_jobs_of(device, home_config)
+            device.revise_jobs(self, home_config.calendar)
         self.jobs.sort(key=lambda job: job.closes_s)
         for device in devices:
             self._put_in_turn(device, home_config.calendar.zone)
@@ -197,7 +199,8 @@ class Ledger(Records):
 
     def _add_jobs_of(self, device: JobDevice[Any], home_config: HomeConfig) -> None:
         known = {job.day: job for job in self.jobs if job.device == device.name and job.day is not None}
-        for day, opens_s, closes_s in home_config.occurrences(device.device, self.at_s, self.at_s + _AHEAD_S):
+        regular = home_config.occurrences(device.device, self.at_s, self.at_s + _AHEAD_S)
+        for day, opens_s, closes_s in regular if device.has_regular_jobs(self) else ():
             job = known.pop(day, None)
             if job is None:
                 job = device.new_job(day, opens_s, closes_s, self.at_s, home_config.calendar.rolling)

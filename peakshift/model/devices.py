@@ -3,8 +3,8 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from datetime import datetime
-from typing import ClassVar, Self, get_args
+from datetime import datetime, time
+from typing import ClassVar, NamedTuple, Self, get_args
 
 import numpy as np
 
@@ -27,6 +27,8 @@ from peakshift.site.wiring import NO_WIRING, ON_MAIN, PLACEMENT_FIELDS, Placemen
 from peakshift.vectors import MAX_KWH, Vector
 
 MAX_DEVICES = 64
+MOST_STAYS = 60
+"""Of one car, to learn from. Habits change, so older ones are dropped."""
 LARGE_KW = 1000
 """A power from here on is far more likely to be watts."""
 MAX_MINUTES = 14 * 24 * 60
@@ -35,7 +37,7 @@ LEAST_C, MOST_C = -100.0, 200.0
 _CHARGING_EFFICIENCY = 0.9
 """A car's need is measured at the home's supply, and its state of charge in its own battery."""
 
-_NOT_IN_FILES = ("kind", "name", "pack", "switch", "planned", "placement", "wiring")
+_NOT_IN_FILES = ("kind", "name", "pack", "switch", "planned", "placement", "wiring", "usual_depart", "risk")
 
 Period = tuple[datetime, datetime]
 
@@ -67,6 +69,13 @@ class CarPack:
         return max(percent, 0) / 100 * self.capacity_kwh / _CHARGING_EFFICIENCY
 
 
+class PastStay(NamedTuple):
+    device: str
+    arrive_s: float
+    depart_s: float
+    energy_kwh: float
+
+
 @dataclass(frozen=True, eq=False)
 class Car:
     """One stay at a charger, which is off or draws between `min_kw` and `max_kw`."""
@@ -92,6 +101,12 @@ class Car:
     placement: Placement = ON_MAIN
     wiring: Wiring = NO_WIRING
     """The street's, whose voltage turns a power into the current that its charger is told."""
+    until_full: bool = False
+    """An agent charges it until it takes no more, and `energy_kwh` and `usual_depart` are first guesses."""
+    usual_depart: time | None = None
+    earlier_stays: tuple[PastStay, ...] = ()
+    risk: Callable[[Vector], Vector] | None = None
+    """Where its stay is a guess: the chance that a kWh planned for each instant leaves it short."""
 
     @classmethod
     def read(

@@ -2,7 +2,8 @@
 
 import math
 from dataclasses import replace
-from datetime import datetime, tzinfo
+from datetime import UTC, datetime, tzinfo
+from functools import partial
 
 from peakshift.clock.local import Window, edges_s
 from peakshift.errors import shown
@@ -10,9 +11,10 @@ from peakshift.fields import Fields
 from peakshift.grid import TimeGrid
 from peakshift.home.devices.base import Shortfall, Situation, switch_of
 from peakshift.home.devices.car_sensors import CarSensors
-from peakshift.home.devices.car_stay import REFUSING_S, close_stay, usable_kw
-from peakshift.home.devices.charger import in_whole_amperes, read_car
+from peakshift.home.devices.car_stay import REFUSING_S, close_stay, open_stay, usable_kw
+from peakshift.home.devices.charger import in_whole_amperes, read_car, read_earlier_stays
 from peakshift.home.devices.job import JobDevice, read_regular_window
+from peakshift.home.devices.until_full import follow_stay, outlasts, risk
 from peakshift.home.records.entries import LEAST_KWH, NOTABLE_KWH, Job, Records
 from peakshift.home.records.readings import Reading
 from peakshift.home.records.schedule import (
@@ -57,12 +59,23 @@ class DailyCar(JobDevice[Car]):
     @classmethod
     def read_recurring(cls, fields: Fields, day: TimeGrid) -> tuple[Car, Window | None]:
         window = read_regular_window(fields, "arrive", "depart")
-        car = read_car(fields, day, "days", stay=(day.start, day.end), default_kwh=None if window else 0)
-        return car, window
+        has_plug = "charge_point" in fields
+        until_full = (
+            fields.flag("until_full") if "until_full" in fields else has_plug and "energy_kwh" not in fields
+        )
+        default_kwh = None if window and not (until_full and has_plug) else 0
+        car = read_car(fields, day, "days", stay=(day.start, day.end), default_kwh=default_kwh)
+        usual_depart = window.closes if window else None
+        stays = read_earlier_stays(fields)
+        return replace(car, until_full=until_full, usual_depart=usual_depart, earlier_stays=stays), window
 
     @property
     def usual_kwh(self) -> float:
         return self.device.energy_kwh
+
+    @property
+    def knows_its_need(self) -> bool:
+        return self.device.until_full or super().knows_its_need
 
     @property
     def catch_up_kw(self) -> float:
@@ -82,19 +95,33 @@ class DailyCar(JobDevice[Car]):
         )
         is_open = job.opens_s <= ledger.at_s
         most_kw = usable_kw(self.device, job, ledger)
-        spare_s = closes.timestamp() - opens.timestamp() - job.left_kwh / most_kw * 3600
-        if rolling and (reserve_s := min(ledger.deadline_margin_s, _RESERVED_SHARE * spare_s)) > 0:
+        stay_s, needed_s = closes.timestamp() - opens.timestamp(), job.left_kwh / most_kw * 3600
+        if job.until_full or job.leaves_s is not None:
+            car = replace(car, risk=partial(risk, car, job, ledger, opens.tzinfo or UTC))
+        if (
+            rolling
+            and (reserve_s := min(ledger.deadline_margin_s, _RESERVED_SHARE * (stay_s - needed_s))) > 0
+        ):
             closes = datetime.fromtimestamp(closes.timestamp() - reserve_s, closes.tzinfo)
         return replace(
             car,
             arrive=opens,
             depart=closes,
-            energy_kwh=job.left_kwh,
+            energy_kwh=min(job.left_kwh, most_kw * stay_s / 3600) if job.until_full else job.left_kwh,
             max_kw=most_kw,
             at_once_kwh=min(max(at_once_kwh, 0.0), job.left_kwh),
-            defer=rolling or car.defer,
+            defer=(rolling or car.defer) and job.leaves_s is None,
             switch=switch_of(ledger.schedule(self.name), ledger.at_s, opens.tzinfo) if is_open else None,
         )
+
+    def open_job(self, ledger: Records, calendar: Calendar) -> Job:
+        return open_stay(self.device, ledger, calendar, self.usual_kwh)
+
+    def has_regular_jobs(self, ledger: Records) -> bool:
+        return not (self.device.until_full and ledger.reading(self.name, "plugged_in"))
+
+    def revise_jobs(self, ledger: Records, calendar: Calendar) -> None:
+        follow_stay(self.device, ledger, calendar)
 
     def energy_of(self, job: Job) -> float:
         return job.energy_kwh if job.own_energy else self.usual_kwh
@@ -144,6 +171,8 @@ class DailyCar(JobDevice[Car]):
         return schedule, lacked_kwh
 
     def close(self, job: Job, ledger: Records, calendar: Calendar, may_add: bool) -> bool:
+        if job.until_full or job.leaves_s is not None:
+            return outlasts(self.device, job, ledger, calendar)
         return close_stay(self.device, job, ledger, calendar, may_add)
 
     def check_reading(self, fields: Fields, name: str, value: bool | float | None) -> None:
@@ -160,13 +189,17 @@ class DailyCar(JobDevice[Car]):
     def shortfall(
         self, plan: DevicePlan, job: Job | None, ledger: Records, grid: TimeGrid
     ) -> Shortfall | None:
-        if not plan.shortfall_kwh or job is None or job.due_s is not None:
+        if not plan.shortfall_kwh or job is None or job.due_s is not None or job.leaves_s is not None:
             return None
         car = self.device
         opens_s, closes_s = (moment.timestamp() for moment in self.period)
         too_fast = car.energy_kwh - car.max_kw * (closes_s - opens_s) / 3600 > plan.shortfall_kwh / 2
         reason = "there is too little time" if too_fast else "there is no room for more power"
         deadline = day_and_time(job.deadline_s, grid.start.tzinfo)
+        if job.until_full:
+            return Shortfall(
+                plan.shortfall_kwh, f"{shown(self.name)} may not be full at {deadline}: {reason}"
+            )
         missing = about(plan.shortfall_kwh, "kWh")
         return Shortfall(
             plan.shortfall_kwh, f"{shown(self.name)} will be {missing} short at {deadline}: {reason}"
@@ -187,4 +220,9 @@ class DailyCar(JobDevice[Car]):
         return []
 
     def details(self, ledger: Records, now: Situation) -> DeviceDetails:
-        return DeviceDetails(phases=self.device.phases)
+        job = next(ledger.pending(self.name), None)
+        return DeviceDetails(
+            phases=self.device.phases,
+            until_full=bool(job.until_full) if job else self.device.until_full,
+            departure_guessed=job is not None and job.leaves_s is not None,
+        )

@@ -4,9 +4,16 @@ import math
 
 from peakshift.clock.wall import HOUR_S
 from peakshift.errors import shown
-from peakshift.home.devices.car_stay import NEED_READINGS, REFUSING_S, carry_on, close_stay
+from peakshift.home.devices.car_stay import (
+    NEED_READINGS,
+    REFUSING_S,
+    carry_on,
+    close_stay,
+    open_stay,
+    usable_kw,
+)
 from peakshift.home.devices.charge_estimator import book_count, book_power, present_need_kwh
-from peakshift.home.devices.job import default_deadline_s
+from peakshift.home.devices.until_full import LEAST_LEFT_S, end_stay, follow_stay
 from peakshift.home.records.entries import LEAST_KWH, NOTABLE_KWH, ChargeEstimator, Job, Records
 from peakshift.home.records.readings import Reading
 from peakshift.home.records.words import about
@@ -44,15 +51,21 @@ class CarSensors:
             return 0.0
         job = next(ledger.pending(self._name), None)
         if not plugged_in:
+            if self._car.until_full and before.value:
+                end_stay(self._car, ledger, before)
+                return math.inf
             if job and job.due_s is not None:
                 job.closes_s = now_s
                 close_stay(self._car, job, ledger, calendar, may_add=False)
                 return math.inf
             return math.inf if job and ledger.is_away(job) else 0.0
-        if before.value is False and calendar.rolling and not (job and job.opens_s <= now_s):
+        if self._car.until_full:
+            if job and job.day is not None and not job.own_times:  # its file's times are only a guess
+                job.leaves_s = job.closes_s
+        elif before.value is False and calendar.rolling and not (job and job.opens_s <= now_s):
             job = self._resumed_stay() or job
-        if job is None and self._car.energy_kwh and calendar.rolling:
-            job = ledger.add_job(self._name, default_deadline_s(ledger, calendar), self._car.energy_kwh)
+        if job is None and (self._car.energy_kwh or self._car.until_full) and calendar.rolling:
+            job = open_stay(self._car, ledger, calendar, self._car.energy_kwh)
         if job:
             job.open_by(now_s)
             job.conceded_kwh = 0.0
@@ -64,6 +77,7 @@ class CarSensors:
                 recent.since_s = recent.at_s
             if recent and not recent.lost and now_s - (recent.at_s or 0) < _JUST_REPORTED_S:
                 self._sense_need(recent, recent)
+        follow_stay(self._car, ledger, calendar)
         return math.inf
 
     def _resumed_stay(self) -> Job | None:
@@ -93,7 +107,7 @@ class CarSensors:
         if job is None:
             if said_kwh < NOTABLE_KWH or reading.stuck or not ledger.fresh(self._name, "plugged_in"):
                 return 0.0
-            job = ledger.add_job(self._name, default_deadline_s(ledger, calendar), 0.0)
+            job = open_stay(self._car, ledger, calendar, 0.0)
         step_kwh = max(pack.capacity_kwh / 90 if pack else 0.0, NOTABLE_KWH)
         rate_before = job.estimator.rate_kw, job.estimator.erratic
         needed_kwh = present_need_kwh(said_kwh, reading, before, job, ledger, step_kwh)
@@ -146,10 +160,13 @@ class CarSensors:
         else:
             missed_kwh = book_count(reading, before, job, ledger, self._car.max_kw)
         if estimator.idle_s >= REFUSING_S and job.done_kwh > NOTABLE_KWH and job.left_kwh >= LEAST_KWH:
-            if job.left_kwh > NOTABLE_KWH:
+            if job.left_kwh > NOTABLE_KWH and not job.until_full:
                 rest = about(job.left_kwh, "kWh")
                 ledger.notify(f"{shown(self._name)} stopped charging with {rest} to go, so it counts as full")
             job.set_need(0.0)
+            return math.inf
+        if job.until_full and job.left_kwh < LEAST_LEFT_S / HOUR_S * usable_kw(self._car, job, ledger):
+            follow_stay(self._car, ledger, self._calendar)
             return math.inf
         if job.closes_s <= ledger.at_s:
             return self._reopen(job, NOTABLE_KWH)

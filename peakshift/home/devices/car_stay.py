@@ -3,6 +3,7 @@
 from peakshift.clock.wall import HOUR_S
 from peakshift.errors import shown
 from peakshift.home.devices.charger import steps_around_kw
+from peakshift.home.devices.job import default_deadline_s
 from peakshift.home.records.entries import LOSS_NOTICE_S, NOTABLE_KWH, Job, Records
 from peakshift.home.records.schedule import energy_kwh
 from peakshift.home.records.words import about, day_and_time
@@ -32,6 +33,14 @@ def usable_kw(car: Car, job: Job, ledger: Records) -> float:
     if not rate_kw or rate_kw >= car.max_kw:
         return car.max_kw
     return steps_around_kw(car, max(rate_kw, car.min_kw, _SLOWEST_SHARE * car.max_kw))[0]
+
+
+def open_stay(car: Car, ledger: Records, calendar: Calendar, energy_kwh: float) -> Job:
+    """A job for which nobody has given a deadline."""
+    job = ledger.add_job(car.name, default_deadline_s(ledger, calendar), energy_kwh)
+    if car.until_full:
+        job.leaves_s = job.closes_s
+    return job
 
 
 def close_stay(car: Car, job: Job, ledger: Records, calendar: Calendar, may_add: bool) -> bool:

@@ -5,7 +5,8 @@ from dataclasses import replace
 from peakshift.fields import Fields
 from peakshift.grid import TimeGrid
 from peakshift.home.records.schedule import LEAST_KW, PowerSchedule, Span
-from peakshift.model.devices import Car, CarPack, Period, allow_fields
+from peakshift.model.device_fields import read_period
+from peakshift.model.devices import MOST_STAYS, Car, CarPack, PastStay, Period, allow_fields
 from peakshift.vectors import MAX_KWH
 
 _PACK_FIELDS = ("capacity_kwh", "target_percent", "min_percent")
@@ -26,6 +27,17 @@ def read_car(
         has_three = car.max_kw > _ONE_PHASE_MOST_KW or car.min_kw > _THREE_PHASE_LEAST_KW
         car = replace(car, phases=3 if has_three else 1)
     return replace(car, pack=pack)
+
+
+def read_earlier_stays(fields: Fields) -> tuple[PastStay, ...]:
+    """A charging log from before the agent ran."""
+    stays = []
+    for table in fields.tables("earlier_stays"):
+        table.allow("arrive", "depart", "energy_kwh")
+        arrive, depart = read_period(table, "arrive", "depart")
+        energy_kwh = table.number("energy_kwh", least=0, most=MAX_KWH)
+        stays.append(PastStay(fields.name("name"), arrive.timestamp(), depart.timestamp(), energy_kwh))
+    return tuple(sorted(stays)[-MOST_STAYS:])
 
 
 def _read_pack(fields: Fields) -> CarPack | None:

@@ -28,6 +28,11 @@ class JobDevice(DailyDevice[Model]):
         """The energy of a job about which nothing more is known."""
 
     @property
+    def knows_its_need(self) -> bool:
+        """Whether a wish may leave the energy out."""
+        return self.usual_kwh > 0
+
+    @property
     @abstractmethod
     def period(self) -> Period:
         """When its model opens and closes."""
@@ -54,6 +59,17 @@ class JobDevice(DailyDevice[Model]):
     def new_job(self, day: int, opens_s: float, closes_s: float, now_s: float, rolling: bool) -> Job:
         """One of its regular jobs, as first seen at `now_s`."""
         return Job(self.name, day, opens_s, closes_s, self.usual_kwh)
+
+    def open_job(self, ledger: Records, calendar: Calendar) -> Job:
+        """A one-off job for which nobody has given a deadline."""
+        return ledger.add_job(self.name, default_deadline_s(ledger, calendar), self.usual_kwh)
+
+    def has_regular_jobs(self, ledger: Records) -> bool:
+        """Whether the times in its file make jobs."""
+        return True
+
+    def revise_jobs(self, ledger: Records, calendar: Calendar) -> None:
+        """Bring up to date whatever its jobs only guess."""
 
     def energy_of(self, job: Job) -> float:
         """What one of its regular jobs should now ask for, since the file may have changed."""

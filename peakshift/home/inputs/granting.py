@@ -9,7 +9,7 @@ from peakshift.clock.wall import DAY_S, HOUR_S
 from peakshift.errors import InputError, shown
 from peakshift.home.config import HomeConfig
 from peakshift.home.devices import job_devices
-from peakshift.home.devices.job import JobDevice, Startable, default_deadline_s
+from peakshift.home.devices.job import JobDevice, Startable
 from peakshift.home.inputs.wishes import (
     AwayWish,
     BoostWish,
@@ -30,6 +30,7 @@ from peakshift.home.ledger import Ledger
 from peakshift.home.records.entries import NOTABLE_KWH, Adjustment, Job
 from peakshift.home.records.words import day_and_time
 from peakshift.model.devices import Thermal
+from peakshift.vectors import MAX_KWH
 
 _MOST_AHEAD_DAYS = 7
 _MOST_AWAY_DAYS = 60
@@ -112,13 +113,19 @@ def _change_job(
     pending = next(ledger.pending(device.name), None)
     match wish:
         case ChargeWish():
-            if wish.energy_kwh is None and not (device.usual_kwh or pending):
+            if wish.energy_kwh is None and not (device.knows_its_need or pending):
                 raise InputError("wish: energy_kwh", "is missing", "add it as a number")
             job = _job_for(device, wish.ready_by, ledger, home_config, wish.energy_kwh)
             if wish.energy_kwh is not None:
                 job.set_need(wish.energy_kwh)
                 job.wished_energy = True
                 job.estimator.idle_s = 0.0
+            if wish.at_once:
+                job.open_by(ledger.at_s)
+                job.at_once_kwh = MAX_KWH
+            elif wish.ready_by is not None and job.at_once_kwh == MAX_KWH:
+                job.at_once_kwh = 0.0
+            device.revise_jobs(ledger, home_config.calendar)
         case RunWish():  # it is loaded, so it may start
             _job_for(device, wish.ready_by, ledger, home_config).open_by(ledger.at_s)
         case StartWish():
@@ -142,12 +149,9 @@ def _job_for(
     """The job that a wish is about, with its deadline. It is a new one wherever another would be lost."""
     jobs = list(ledger.pending(device.name))
     if ready_by is None:
-        job = jobs[0] if jobs else None
-        job = job or ledger.add_job(
-            device.name, default_deadline_s(ledger, home_config.calendar), device.usual_kwh
-        )
-        job.conceded_kwh = 0.0
-        return job
+        first = jobs[0] if jobs else device.open_job(ledger, home_config.calendar)
+        first.conceded_kwh = 0.0
+        return first
     # A fixed horizon has only the one job, so there a time of day is meant for it.
     after_s = max(jobs[0].opens_s, ledger.at_s) if jobs and home_config.calendar.fixed else None
     # A car that has no recurring stay is parked for as long as its driver says.
@@ -171,7 +175,7 @@ def _job_for(
             f"your wish for {shown(device.name)} replaces the larger charge that was due at {usual}"
         )
     job.closes_s = closes_s
-    job.due_s = None
+    job.due_s = job.leaves_s = None
     job.own_times = True
     job.conceded_kwh = 0.0
     return job

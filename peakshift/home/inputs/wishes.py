@@ -36,6 +36,8 @@ class ChargeWish(_Wish, frozen=True, tag="charge"):
     energy_kwh: float | None = None
     """What the car still needs. None moves only the deadline."""
     ready_by: When | None = None
+    at_once: bool = False
+    """It is needed now, whatever the price."""
 
 
 class RunWish(_Wish, frozen=True, tag="run"):
@@ -128,10 +130,11 @@ def read_wish(document: object, home_config: HomeConfig) -> Wish:
         return AwayWish(name, until)
     device = find_device(fields, able)
     match tag:
-        case "charge" if ready_by is not None and "energy_kwh" not in fields:
-            return ChargeWish(device.name, None, ready_by)
         case "charge":
-            return ChargeWish(device.name, fields.number("energy_kwh", least=0, most=MOST_CAR_KWH), ready_by)
+            at_once = fields.flag("at_once")
+            needs_energy = "energy_kwh" in fields or not (ready_by is not None or at_once)
+            energy_kwh = fields.number("energy_kwh", least=0, most=MOST_CAR_KWH) if needs_energy else None
+            return ChargeWish(device.name, energy_kwh, ready_by, at_once)
         case "run":
             return RunWish(device.name, ready_by)
         case "start":

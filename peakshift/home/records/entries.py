@@ -9,6 +9,7 @@ from msgspec import Struct, field
 
 from peakshift.home.records.readings import Reading
 from peakshift.home.records.schedule import Amount, Instant, PowerSchedule, Span, power_kw
+from peakshift.model.devices import PastStay
 
 FLEXIBLE = ""
 """The schedule of the paper's flexible load. No device can have an empty name."""
@@ -100,10 +101,14 @@ class Job(Struct, omit_defaults=True):
     at_once_kwh: Amount = 0.0
     """Until this much is done, it does not wait for a better price."""
     estimator: ChargeEstimator = field(default_factory=ChargeEstimator)
+    until_full: bool | None = None
+    """Whether its energy is a guess. False once a wish or the car has settled it."""
+    leaves_s: Instant | None = None
+    """Where nobody gave a departure, a cautious guess at it. Plans may reach further, to `closes_s`."""
 
     @property
     def deadline_s(self) -> float:
-        return self.closes_s if self.due_s is None else self.due_s
+        return self.due_s or self.leaves_s or self.closes_s
 
     @property
     def left_kwh(self) -> float:
@@ -117,6 +122,7 @@ class Job(Struct, omit_defaults=True):
     def set_need(self, left_kwh: float) -> None:
         self.energy_kwh = self.done_kwh + left_kwh
         self.own_energy = True
+        self.until_full = False
 
     def start(self, at_s: float) -> None:
         self.start_s = at_s
@@ -148,6 +154,8 @@ class Records(Struct):
     """When the home last lost more time to trimming or an outage than it then allowed for, and how much."""
     last_hot_s: dict[str, Instant] = {}
     """For each tank, when it was last hot enough to kill legionella."""
+    stays: list[PastStay] = []
+    """Of the cars that are charged until they are full."""
 
     def copy(self) -> Self:
         """Schedules and levels are replaced and never changed in place, so a copy can share them."""

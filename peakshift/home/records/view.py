@@ -19,6 +19,10 @@ class DeviceDetails(Struct, frozen=True, kw_only=True):
     words: str = ""
     """One plain sentence on what it does now or next."""
     phases: int | None = None
+    until_full: bool | None = None
+    """A car is charged until it takes no more, so its `energy_kwh` is a guess."""
+    departure_guessed: bool | None = None
+    """Nobody has said when a car leaves, so its `ready_by` is a guess."""
     reserve_percent: float | None = None
     """The share of a battery that plans leave in it."""
     min_c: float | None = None

@@ -28,7 +28,7 @@ def next_run_words(verbs: tuple[str, str], runs: list[Stretch], job: Job | None,
     if job is None or start_s >= job.closes_s or end_s <= job.opens_s:
         return f"{words}."
     again = " and again later" if len(runs) > 1 and runs[1][0] < job.closes_s else ""
-    if job.due_s is not None or job.conceded_kwh >= 0.5:
+    if job.due_s is not None or job.leaves_s is not None or job.conceded_kwh >= 0.5:
         return f"{words}{again}."
     return f"{words}{again}, to be ready by {time_from(now.at_s, job.closes_s, now.zone)}."
 

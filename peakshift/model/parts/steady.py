@@ -8,6 +8,7 @@ from random import Random
 
 import numpy as np
 
+from peakshift.clock.local import edges_s
 from peakshift.grid import TimeGrid
 from peakshift.model.devices import Car
 from peakshift.model.parts.car import car_part
@@ -31,6 +32,8 @@ _SMOOTHING_SHARE = 0.01
 """At full power a kWh counts as dearer by this share of the usual price, about what the cable loses."""
 _DELAY_SHARE_PER_DAY = 0.02
 """Waiting a day counts as this share of the usual price: cars that arrive later will need the room."""
+_MISSED_SHARE = 6.0
+"""A kWh that a car leaves without counts as dearer by this many times the usual price."""
 _MOST_SHADOW_PRICES = 24
 
 
@@ -48,12 +51,16 @@ class SteadyCharge(Charge):
     max_kw: float
     stay: slice
     switching: Switching
+    risk: Vector | float = 0.0
+    """By slot, as in `Car`."""
 
     @cached_property
     def preference_costs(self) -> tuple[Vector, Vector]:
         waited_days = (self.hours.cumsum() - self.hours / 2) / 24
         price = 0.0 if self.cost_terms is UNPRICED else self.cost_terms.price
-        delay_cost = price * _DELAY_SHARE_PER_DAY * self.has_choices * waited_days
+        delay_cost = price * (
+            _DELAY_SHARE_PER_DAY * self.has_choices * waited_days + _MISSED_SHARE * self.risk
+        )
         return delay_cost, price * _SMOOTHING_SHARE / np.maximum(self.max_kw * self.hours, MARGIN_KWH)
 
     @property
@@ -212,4 +219,5 @@ def steady_part(car: Car, grid: TimeGrid, left: Vector) -> Charge:
         max_kw=car.max_kw,
         stay=stay,
         switching=Switching.after(car.switch, hours[stay].tolist(), begins_s),
+        risk=car.risk(edges_s(grid)[1:]) if car.risk else 0.0,
     )
