@@ -75,6 +75,15 @@ class HomeDriver(Extension):
         """The one that the core runs on, against which wishes and readings are to be read."""
         return self.core.settings.home_config
 
+    @property
+    def unsaved(self) -> str | None:
+        """What to tell an owner whose wish the disk has not taken. Ask after `finish_urgent_save`."""
+        problem = self._household_file.problem
+        return problem and (
+            f"not saved ({problem}): the wish is in force, but is lost if the agent restarts "
+            "before its state folder can be written again"
+        )
+
     def view(self) -> OwnerView:
         """At most `CLOCK_WATCH_S` old, and never older than a device's last change of power."""
         view = self.core.view()

@@ -29,13 +29,10 @@ class OwnerRoutes(Extension):
         self._home = home
 
     def routes(self) -> Iterable[web.AbstractRouteDef]:
-        has_token = self._node.token is not None
         return [
             *page_routes(_STATIC / "home.html", _STATIC / "home.css", *_STATIC.glob("*.js")),
             page_route("/street", STREET_PAGE),
-            *operator_routes(
-                "Peakshift agent", self._samples, "peakshift_agent.openapi", has_token=has_token
-            ),
+            *operator_routes("Peakshift agent", self._samples, "peakshift_agent.openapi"),
             web.get("/api/view", self._get_view),
             web.post("/api/wishes", self._post_wish),
             web.post("/api/readings", self._post_reading),
@@ -51,6 +48,8 @@ class OwnerRoutes(Extension):
     async def _post_wish(self, request: web.Request) -> web.Response:
         self._home.wish(read_wish(parse_json(await request.read(), "wish"), self._home.home_config))
         await self._home.finish_urgent_save()
+        if unsaved := self._home.unsaved:
+            raise web.HTTPInsufficientStorage(text=unsaved)
         return json_response(self._home.view())
 
     async def _post_reading(self, request: web.Request) -> web.Response:

@@ -60,7 +60,6 @@ class Coordinator(HubNode):
             "Peakshift coordinator",
             lambda: status_samples(self.status()),
             "peakshift_coordinator.openapi",
-            has_token=self.token is not None,
         )
         return [*super().routes(), *page_routes(PAGE), *operators]
 

@@ -166,6 +166,7 @@ class Node(NoticeBoard, ABC, Generic[Config, OwnMachine]):
 
     async def _start_api(self, sock: socket.socket) -> None:
         routes = [*self.routes(), *(route for each in self.extensions for route in each.routes())]
+        assert self.token is not None
         self.api = api.ApiServer(routes, self.token, self.fail)
         self._exits.push_async_callback(self.api.stop)
         context = self.credentials.api_context if self.credentials and self.config.api.https else None
@@ -340,10 +341,9 @@ class Node(NoticeBoard, ABC, Generic[Config, OwnMachine]):
 
     def _load_token(self) -> None:
         path = self.config.api.token_file
-        if path is not None:
-            self._owner_token = OwnerToken(path, self.warn)
-            self.token = self._owner_token.secret
-            self.log.info("the owner's token is in %s", path)
+        self._owner_token = OwnerToken(path, self.warn)
+        self.token = self._owner_token.secret
+        self.log.info("the owner's token is in %s", path)
 
     async def _check_periodically(self) -> None:
         while True:

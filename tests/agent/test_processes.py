@@ -60,7 +60,7 @@ async def test_the_example_files_in_the_docs_negotiate_in_any_start_order(tmp_pa
             assert await ask(ports[name], "/health") == {"status": "ok"}
         homes = ["ash", "birch", "cedar"]
         plans = {n: await ask(ports[n], "/plan", tmp_path / f"{n}-state/token", converged) for n in homes}
-        status = await ask(ports["coordinator"], "/status")
+        status = await ask(ports["coordinator"], "/status", tmp_path / "coordinator-state/token")
         for child in children:
             child.terminate()
         logs = [child.communicate()[1] for child in children]

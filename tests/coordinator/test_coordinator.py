@@ -27,7 +27,7 @@ async def test_the_status_shows_totals_and_who_is_connected_but_no_plan(make_str
     assert status["load_kwh"] == pytest.approx(plans.sum(axis=0))
     assert status["checks"][0]["gap"] > 1e-4 >= status["gap"]
     assert all(sum(vector) == pytest.approx(plans.sum()) for vector in lists_in(status) if vector)
-    assert (await fetch(f"http://{coordinator.api_address}/plan"))[0] == 404
+    assert (await fetch(f"http://{coordinator.api_address}/plan", coordinator.token))[0] == 404
 
 
 async def test_a_total_over_one_home_is_not_shown(make_street):

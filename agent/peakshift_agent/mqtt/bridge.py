@@ -167,6 +167,7 @@ class Bridge(Extension):
             before = self._inbox.last_wish
             self._inbox.take(topic, payload, message.retain)
             if self._inbox.last_wish != before:
+                await self._daily.finish_urgent_save()
                 self._woken.set()
 
     async def _publish(self, connection: BrokerConnection, settings: MqttSettings) -> None:

@@ -36,8 +36,12 @@ class Inbox:
         self._timer: asyncio.TimerHandle | None = None
         self._understood: set[Source] = set()
         self._warned: set[str] = set()
-        self.last_wish: str | None = None
-        """`ACCEPTED`, or why the last wish was refused."""
+        self._answer: str | None = None
+
+    @property
+    def last_wish(self) -> str | None:
+        """`ACCEPTED`, or why the last wish was refused or is not saved."""
+        return (self._daily.unsaved or ACCEPTED) if self._answer == ACCEPTED else self._answer
 
     def follow(self, settings: MqttSettings, entities: Iterable[tuple[str | None, Entity]]) -> None:
         self._topics = settings.topics
@@ -69,9 +73,9 @@ class Inbox:
                 control_document(payload, topic, *control) if control else read_document(payload, topic)
             )
             self._daily.wish(read_wish(document, self._daily.home_config))
-            self.last_wish = ACCEPTED
+            self._answer = ACCEPTED
         except InputError as error:
-            self.last_wish = f"refused: {error}"
+            self._answer = f"refused: {error}"
             self._agent.log.once((topic, "refused"), f"a command on {topic} was {self.last_wish}")
 
     def flush(self) -> None:

@@ -10,7 +10,8 @@ from peakshift.home.records.readings import read_value
 from peakshift_agent.mqtt.entities import PRESS, Entity
 from peakshift_agent.mqtt.settings import Source
 
-MOST_PAYLOAD_BYTES = 1 << 16
+MOST_PAYLOAD_BYTES = 1 << 20
+"""Room for the longest forecast."""
 
 _WITH_UNIT = re.compile(r"([-+]?[0-9]+(?:\.[0-9]+)?) ?([%°A-Za-z]{1,3})")
 

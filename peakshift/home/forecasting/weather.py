@@ -31,7 +31,6 @@ FORECASTS = (SOLAR_FORECAST, OUTDOOR_FORECAST)
 _TIME_KEYS = ("time", "start", "datetime", "period_start")
 _VALUE_KEYS = ("value", "temperature", "pv_estimate")
 _MOST_POINTS = 2000
-_MOST_DAYS = 16
 _KEPT_AHEAD_S = 8 * DAY_S
 _USUAL_MOST = {SOLAR_FORECAST: 100.0, OUTDOOR_FORECAST: 50.0}
 """Beyond these, a number without a unit is more likely in watts or degrees Fahrenheit."""
@@ -60,8 +59,6 @@ def read_forecast(fields: Fields, name: str, zone: tzinfo) -> Series:
             raise InputError(
                 table.where, "repeats a time with another value", "give times with their UTC offset"
             )
-    if max(points) - min(points) > _MOST_DAYS * DAY_S:
-        raise fields.error("value", f"covers more than {_MOST_DAYS} days", "send only the coming days")
     in_order = sorted(points.items())
     return steps_by_cell(in_order) if name == SOLAR_FORECAST else line_by_cell(in_order)
 

@@ -1,7 +1,7 @@
 """The parts of a configuration file that an agent and the coordinator share."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from dataclasses import fields as dataclass_fields
 from datetime import datetime
 from pathlib import Path
@@ -10,7 +10,7 @@ from typing import TypeVar
 from peakshift.fields import Fields
 from peakshift.negotiation.machine import COORDINATOR, Timing
 from peakshift.site.calendar import CALENDAR_FIELDS, Calendar, read_calendar
-from peakshift.site.terms import RULE_FIELDS, Rules, Terms
+from peakshift.site.terms import RULE_FIELDS, Rules, Terms, why_not_private
 from peakshift_service.configuration.meters import MeterConfig, read_meters
 from peakshift_service.configuration.paths import read_path
 from peakshift_service.links.addresses import LOOPBACK, Address, read_address
@@ -59,7 +59,7 @@ class NetworkConfig:
 @dataclass(frozen=True)
 class Api:
     listen: Address | None
-    token_file: Path | None
+    token_file: Path
     https: bool
 
 
@@ -101,7 +101,7 @@ Config = TypeVar("Config", bound=ServiceConfig)
 def read_service(
     settings: Settings, overrides: Overrides, member: str, community: Community
 ) -> ServiceConfig:
-    """By default the coordinator listens for links, and only a home's API has a token."""
+    """By default the coordinator listens for links, and a home does not."""
     fields, path = settings.fields, settings.paths[0]
     tls = read_tls(fields.table("tls"), path.parent) if "tls" in fields else None
     state_dir = read_state_dir(fields, path, overrides)
@@ -115,7 +115,7 @@ def read_service(
         community=community,
         network=read_network(network, *extra_keys, tls=has_tls, insecure=insecure, default=listen),
         tls=tls,
-        api=_read_api(api, path.parent, state_dir / "token" if is_home else None, has_tls, insecure),
+        api=_read_api(api, path.parent, state_dir / "token", has_tls, insecure),
         trust_clock=fields.flag("trust_clock"),
         meters=read_meters(fields, path.parent, community.calendar, member),
         warnings=(),
@@ -140,6 +140,9 @@ def read_state_dir(fields: Fields, path: Path, overrides: Overrides) -> Path:
 def read_community(fields: Fields, folder: Path, slots: int | None) -> Community:
     fields.allow(*RULE_FIELDS, *CALENDAR_FIELDS, "effective")
     calendar = read_calendar(fields, folder, slots)
+    # A street that runs from day to day has real households. One fixed horizon is an experiment.
+    if calendar.rolling and "private" not in fields and not why_not_private(calendar.rules.size):
+        calendar = replace(calendar, rules=replace(calendar.rules, private=True))
     terms = calendar.terms_at(calendar.fixed.start.timestamp()) if calendar.fixed else None
     return Community(calendar, terms, fields.time("effective") if "effective" in fields else None, fields)
 
@@ -172,7 +175,7 @@ def read_peer_address(fields: Fields, key: str, network: NetworkConfig) -> Addre
     return address
 
 
-def _read_api(fields: Fields, folder: Path, default_token: Path | None, tls: bool, insecure: bool) -> Api:
+def _read_api(fields: Fields, folder: Path, default_token: Path, tls: bool, insecure: bool) -> Api:
     fields.allow("listen", "token_file", "insecure")
     listen, plain = _read_listen(fields, Address(LOOPBACK, API_PORT)), fields.flag("insecure")
     exposed = listen is not None and not listen.is_loopback

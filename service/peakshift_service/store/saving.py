@@ -77,8 +77,7 @@ class Storage:
         try:
             await asyncio.to_thread(write)
         except (OSError, InputError) as error:
-            reason = error.strerror if isinstance(error, OSError) else error
-            problem = f"{kind.holds} cannot be saved in {self.store.folder} ({reason}); carrying on"
+            problem = f"{kind.holds} cannot be saved in {self.store.folder} ({_reason(error)}); carrying on"
         self._warn(f"{kind.name} unsaved", problem)
         self.report_damage()
         return problem is None
@@ -102,6 +101,8 @@ class Saver:
         self.kind = kind
         self.waiting: dict[str, Callable[[], bytes]] = {}
         """By key, what the disk does not hold yet."""
+        self.problem: str | None = None
+        """Why the latest write failed, if it did."""
         self._storage = storage
         self._timer: asyncio.TimerHandle | None = None
         self._writing: asyncio.Task[None] | None = None
@@ -164,5 +165,15 @@ class Saver:
             self._schedule()
 
     def _put(self, key: str, body: bytes) -> None:
-        if self._storage.store.write(self.kind, body, key):
+        try:
+            was_written = self._storage.store.write(self.kind, body, key)
+        except (OSError, InputError) as error:
+            self.problem = _reason(error)
+            raise
+        self.problem = None
+        if was_written:
             self._allowance = max(self._allowance - 1, 0)
+
+
+def _reason(error: OSError | InputError) -> str:
+    return str(error.strerror if isinstance(error, OSError) else error)

@@ -8,6 +8,7 @@ from typing import Any
 import msgspec
 from aiohttp import web
 
+from peakshift.allocation.signal import Outgoing, news, read_news
 from peakshift.grid import TimeGrid
 from peakshift.model.game import Checkpoint
 from peakshift.negotiation.machine import COORDINATOR, Agreement, Machine
@@ -17,10 +18,11 @@ from peakshift_service.extension import Extension
 from peakshift_service.node import Node
 from peakshift_service.street.diary import STREET, StreetDiary, stored_diary
 from peakshift_service.street.figures import describe_street
+from peakshift_service.street.presence import Departures, Presence
 from peakshift_service.web import community_view as views
 
 SAMPLE_S = 5.0
-"""Between two looks at the street's meter."""
+"""Between two looks at the street's meter, and at who is there."""
 _MOST_FRAMES = 100
 _MOST_NOTICES = 5
 
@@ -38,21 +40,58 @@ class StreetRoutes(Extension):
         self._saver = node.storage.saver(STREET)
         self._diary = StreetDiary()
         self._agreed: tuple[TimeGrid, Agreement] | None = None
+        self._presence: Presence | None = None
+        self._coordinators_count: int | None = None
+        """The homes that are connected to the coordinator, as it last told them."""
 
     def routes(self) -> Iterable[web.AbstractRouteDef]:
         return [web.get("/community", self._get_community)]
 
     async def start(self) -> None:
         self._node.subscribe(self._note_agreement)
+        self._node.spawn(self._count_homes())
         if self._node.config.community.calendar.rolling:
             self._diary = await asyncio.to_thread(stored_diary, self._node.storage.store)
             self._node.spawn(self._keep_diary())
+
+    def connected(self, peer: str) -> None:
+        if COORDINATOR in (peer, self._node.id):
+            self._coordinators_count = None
+
+    def bulletin(self, peer: str, body: dict[str, object]) -> None:
+        if "present" in body and peer == COORDINATOR:
+            size = self._node.config.community.rules.size
+            self._coordinators_count = min(max(read_news(body, "present", int), 1), size)
+        presence = self._presence
+        if "departures" in body and presence and presence.hear(read_news(body, "departures", Departures)):
+            self._tell("departures", presence.departures)
+
+    async def _count_homes(self) -> None:
+        node = self._node
+        while True:
+            await asyncio.sleep(SAMPLE_S)
+            if node.id == COORDINATOR:
+                count = self._present(node.machine) if node.machine else None
+                if count and count != self._coordinators_count:
+                    self._coordinators_count = count
+                    self._tell("present", count)
+            elif self._presence and self._presence.see(node.links.connected):
+                self._tell("departures", self._presence.departures)
+
+    def _tell(self, key: str, content: object) -> None:
+        self._node.announce([Outgoing(news(key, content))])
 
     def _note_agreement(self) -> None:
         """It stays on show while the next negotiation runs."""
         machine, terms = self._node.machine, self._node.terms
         if machine and terms and machine.agreement and machine.state in ("converged", "not converged"):
-            self._agreed = terms.grid, machine.agreement
+            agreement = machine.agreement
+            if self._presence is None or self._presence.departures.agreement != agreement.id:
+                self._coordinators_count = None
+                links = machine.status().links
+                took_part = [name for name, link in links.items() if link.state in ("up", "suspect")]
+                self._presence = Presence(self._node.id, agreement, set(took_part) - {COORDINATOR})
+            self._agreed = terms.grid, agreement
 
     def _agreement(self, terms: Terms) -> Agreement | None:
         """The latest on this horizon, unless its total is one home's plan."""
@@ -91,7 +130,7 @@ class StreetRoutes(Extension):
             agreement,
             node.limit_view(),
             self._diary,
-            present=self._present(machine, members),
+            present=self._present(machine),
             now_s=wall_clock.wall_s(),
             peaks=node.peak_record(),
         )
@@ -128,10 +167,12 @@ class StreetRoutes(Extension):
             notices.append("Only one home takes part. The total would be its plan, so it is not shown.")
         return notices
 
-    def _present(self, machine: Machine, members: list[views.MemberView]) -> int | None:
+    def _present(self, machine: Machine) -> int | None:
         if self._node.id == COORDINATOR:
-            return sum(member.connected for member in members)
-        return self._agreed[1].homes if self._agreed and machine.state not in ("kept", "alone") else None
+            return sum(member.connected for member in self._members(machine))
+        if self._coordinators_count and COORDINATOR in self._node.links.connected:
+            return self._coordinators_count
+        return self._presence.homes if self._presence and machine.state not in ("kept", "alone") else None
 
     def _members(self, machine: Machine) -> list[views.MemberView]:
         """The listed homes in their file's order, then any others that have been heard."""

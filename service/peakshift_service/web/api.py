@@ -1,5 +1,6 @@
 """The owner's HTTP listener. It is separate from the links, and a peer's certificate means nothing here."""
 
+import asyncio
 import hmac
 import socket
 import ssl
@@ -13,14 +14,21 @@ from aiohttp.typedefs import Handler
 from msgspec import Struct
 
 from peakshift.errors import InputError
-from peakshift_service.links.listener import Listener, connection_of
+from peakshift_service.links.listener import AcceptedConnection, Listener, connection_of
 from peakshift_service.links.peer_socket import CLOSING_S
 from peakshift_service.links.pool import HTTP_LOG
 from peakshift_service.logs import MemberLog
 
 MAX_CONNECTIONS = 128
-MAX_BODY_BYTES = 1 << 16
+MAX_BODY_BYTES = 1 << 20
+"""Room for the longest forecast, with all that a weather integration puts in each row."""
+BODY_S = 10.0
+"""From a request's headers to the end of its body."""
+MAX_UNFINISHED = 48
+"""Requests whose bodies are awaited. With those that have no headers yet, they leave connections free."""
 IDLE_S = 30
+_LINGER_S = 1.0
+"""How long the body of a refused request is still read, so that its sender gets the answer."""
 
 _Function = TypeVar("_Function")
 
@@ -48,13 +56,15 @@ class ApiServer:
     """
 
     def __init__(
-        self, routes: Iterable[web.AbstractRouteDef], token: str | None, fail: Callable[[BaseException], None]
+        self, routes: Iterable[web.AbstractRouteDef], token: str, fail: Callable[[BaseException], None]
     ) -> None:
         self._token = token
         self._fail = fail
         self._listener: Listener | None = None
+        self._unfinished: list[AcceptedConnection] = []
         self.app = web.Application(
-            middlewares=[self._authorise, self._answer_errors], client_max_size=MAX_BODY_BYTES
+            middlewares=[self._authorise, self._answer_errors, self._await_body],
+            client_max_size=MAX_BODY_BYTES,
         )
         self.app.add_routes(routes)
         self.app.on_response_prepare.append(_add_headers)
@@ -63,6 +73,7 @@ class ApiServer:
             access_log=None,
             logger=HTTP_LOG,
             keepalive_timeout=IDLE_S,
+            lingering_time=_LINGER_S,
             shutdown_timeout=CLOSING_S / 10,
             handler_cancellation=True,
         )
@@ -117,9 +128,27 @@ class ApiServer:
         response.force_close()
         return response
 
+    @web.middleware
+    async def _await_body(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        """A deadline alone would let stalled senders hold every connection until then, again and again."""
+        connection = connection_of(request)
+        if connection and not request.content.is_eof() and self._is_owner(request):
+            self._unfinished.append(connection)
+            if len(self._unfinished) > MAX_UNFINISHED:
+                self._unfinished.pop(0).drop()
+            try:
+                async with asyncio.timeout(BODY_S):
+                    await request.read()
+            except TimeoutError:
+                response = _problem(f"the body did not arrive within {BODY_S:g} seconds", 408)
+                response.force_close()
+                return response
+            finally:
+                if connection in self._unfinished:
+                    self._unfinished.remove(connection)
+        return await handler(request)
+
     def _is_owner(self, request: web.Request) -> bool:
-        if self._token is None:
-            return True
         scheme, _, offered = request.headers.get("Authorization", "").partition(" ")
         matches = hmac.compare_digest(offered.strip().encode(errors="replace"), self._token.encode())
         return matches and scheme.lower() == "bearer"

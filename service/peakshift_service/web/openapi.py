@@ -33,7 +33,7 @@ SHARED = {
 
 
 def describe(
-    title: str, routes: Iterable[web.AbstractRoute], operations: Mapping[str, Operation], *, has_token: bool
+    title: str, routes: Iterable[web.AbstractRoute], operations: Mapping[str, Operation]
 ) -> dict[str, object]:
     shapes = {shape for each in operations.values() for shape in (each.answer, each.body, Problem)}
     structs = [shape for shape in shapes if isinstance(shape, type)]
@@ -53,7 +53,7 @@ def describe(
         operation = operations[path]
         responses = {"200": response("The answer.", operation.answer)}
         entry: dict[str, object] = {"summary": operation.summary, "responses": responses, "security": []}
-        if has_token and not getattr(route.handler, "is_public", False):
+        if not getattr(route.handler, "is_public", False):
             entry["security"] = [{"token": []}]
             responses["401"] = response("The token is missing or wrong.")
         if operation.body is not None:

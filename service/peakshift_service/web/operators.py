@@ -10,7 +10,7 @@ from peakshift_service.web.metrics import Sample, exposition
 
 
 def operator_routes(
-    title: str, samples: Callable[[], Iterable[Sample]], described_in: str, *, has_token: bool
+    title: str, samples: Callable[[], Iterable[Sample]], described_in: str
 ) -> list[web.RouteDef]:
     """Each answer is worked out when it is asked for, and changes nothing.
 
@@ -26,6 +26,6 @@ def operator_routes(
         from peakshift_service.web.openapi import describe
 
         operations = importlib.import_module(described_in).OPERATIONS
-        return json_response(describe(title, request.app.router.routes(), operations, has_token=has_token))
+        return json_response(describe(title, request.app.router.routes(), operations))
 
     return [web.get("/metrics", get_metrics), web.get("/openapi.json", get_description)]

@@ -183,7 +183,7 @@ async def test_a_bad_command_is_explained_and_changes_nothing(wired, broker):
         ("devices/wash/set/start", "OFF", "send PRESS"),
         ("set/opt_out", "perhaps", "send ON or OFF"),
         ("wish", "[" * 60_000, "nesting"),
-        ("wish", "x" * 70_000, "70,000 bytes"),
+        ("wish", "x" * 1_100_000, "1,100,000 bytes"),
         ("wish", {"wish": "start", "device": "y" * 300}, "cannot do that"),
     ]:
         await watcher.send(f"{street.base}/{topic}", payload)

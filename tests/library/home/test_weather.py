@@ -82,7 +82,6 @@ def test_only_a_notable_change_causes_a_new_plan():
         ({"2026-01-12T12:00": -3, "2026-01-12T13:00": 1}, "positive"),
         ({"2026-01-12T12:00": "sunny", "2026-01-12T13:00": 1}, "a number"),
         ({"2026-01-02T12:00": 3, "2026-01-02T13:00": 1}, "current forecast"),
-        ({"2026-01-12T12:00": 3, "2027-01-12T13:00": 1}, "16 days"),
         ([{"time": "2026-01-12T12:00", "kw": 1}] * 2, "value: is missing"),
         ([{"time": "2026-01-12T12:00", "value": kw} for kw in (1, 2)], "repeats a time"),
     ],

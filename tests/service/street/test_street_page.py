@@ -1,10 +1,12 @@
 """The street's page as real members serve it."""
 
 import asyncio
+from types import SimpleNamespace
 
 import pytest
 
 from peakshift.negotiation.machine import COORDINATOR
+from peakshift_service.street.presence import Departures, Presence
 from tests.helpers.browser import PHONE, fits_the_screen, open_page, sign_in, traces
 from tests.helpers.rolling_harness import call, settled
 from tests.helpers.street_harness import fetch, get, until
@@ -42,6 +44,37 @@ async def test_every_member_shows_the_same_street_and_no_device(rolling, mode):
         assert "van" not in str(view)
 
 
+@pytest.mark.parametrize(
+    ("mode", "homes", "links"),
+    [("coordinator", 3, None), ("gossip", 3, None), ("consensus", 4, [(0, 1), (1, 2), (2, 3)])],
+)
+async def test_a_home_that_stops_is_missed_everywhere_before_any_replan(rolling, mode, homes, links):
+    street = rolling(mode, homes=homes, devices=[], links=links)
+    await street.start_all()
+    await settled(street)
+
+    async def all_count(present):
+        async with asyncio.timeout(60):
+            for member in street.nodes.values():
+                while (await get(member, "/community"))["street"]["present"] != present:
+                    await asyncio.sleep(0.02)
+
+    await street.stop(street.ids[-1])
+    await all_count(homes - 1)
+    assert street.agents[0].machine.agreement.homes == homes
+    await street.start(street.ids[-1])
+    await all_count(homes)
+
+
+def test_a_cut_link_makes_nobody_missing():
+    agreement = SimpleNamespace(id="1", homes=3)
+    ash, birch, cedar = (Presence(name, agreement, set("abc") - {name}) for name in "abc")
+    assert ash.see("c") and cedar.hear(ash.departures) and cedar.homes == 2
+    assert birch.hear(cedar.departures) and cedar.hear(birch.departures) and ash.hear(cedar.departures)
+    assert (ash.homes, birch.homes, cedar.homes, ash.see("c")) == (3, 3, 3, False)
+    assert not ash.hear(Departures("0", frozenset([1])))
+
+
 async def test_a_home_alone_shows_no_total(rolling):
     street = rolling(homes=1)
     (agent,) = await street.start_all()
@@ -55,7 +88,6 @@ async def test_a_home_alone_shows_no_total(rolling):
 async def test_both_pages_follow_the_meter_from_unseen_to_guarded_to_broken(rolling):
     supply = CONTRACT["supply"] | {"meter_reader": "coordinator"}
     street = rolling("coordinator", homes=2, devices=[], **CONTRACT | {"supply": supply})
-    street.files[COORDINATOR]["api"]["token_file"] = "token"
     agent, _, coordinator = await street.start_all()
     await settled(street)
 

@@ -49,7 +49,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--private",
         action=argparse.BooleanOptionalAction,
-        help="mask the plans that a coordinator gets (default: on for a new street)",
+        help="mask the plans that a coordinator gets (default: on, from three homes)",
     )
     add(
         "--effective", metavar="WHEN", help="when a change takes effect: now, 90s, 10m, 2h, 3d or an ISO time"

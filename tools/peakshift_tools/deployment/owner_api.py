@@ -32,7 +32,7 @@ class OwnerApi:
     id: str
     address: Address | None
     https: bool
-    token_file: Path | None
+    token_file: Path
     tls: TlsFiles | None
 
     @classmethod
@@ -52,7 +52,7 @@ class OwnerApi:
         if not (self.https or self.address.is_loopback):
             raise PeerError(f"its token would travel to {self.address} in plain text")
         try:
-            token = read_token(self.token_file) if self.token_file else ""
+            token = read_token(self.token_file)
             if token is None:
                 raise PeerError(f"its owner's token is not in {self.token_file}")
             with closing(self._connection(self.address)) as connection:

@@ -86,7 +86,8 @@ def _settings(request: Request, earlier: Deployment | None) -> tuple[Document, D
         community = without_nulls(community | community_table(request.scenario))
     community |= {"mode": "coordinator"} if request.coordinator else {}
     community = {"mode": "gossip"} | community | request.rules
-    if earlier is None and not why_not_private(len(request.ids)):
+    # The members of a rolling street turn it on by themselves, so one that exists needs no new revision.
+    if (earlier is None or "start" in community) and not why_not_private(len(request.ids)):
         community.setdefault("private", True)
     fields = Fields(community | {"size": len(request.ids)}, f"{where}: community")
     read = read_community(fields, Path(), commonest_length(fields.table("tariff"), []))

@@ -54,7 +54,7 @@ def check_certificate(credentials: Credentials) -> Iterator[Diagnosis]:
 
 def check_token(config: ServiceConfig) -> Iterator[Diagnosis]:
     path = config.api.token_file
-    if path is None or config.api.listen is None:
+    if config.api.listen is None:
         return
     try:
         token = read_token(path)
