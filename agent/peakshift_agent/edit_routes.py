@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Iterable
+from itertools import permutations
 
 import msgspec
 import tomli_w
@@ -96,10 +97,14 @@ def describe_home(config: AgentConfig) -> HomeDocument:
         )
 
     calendar = config.community.calendar
+    wiring = calendar.wiring
+    counts = sorted({wiring.terminals(1), len(wiring.lines)}) if wiring.phases not in (None, 1) else []
     return HomeDocument(
         file=config.path.name,
         rolling=calendar.rolling,
         slot_minutes=calendar.slot_minutes,
+        circuits=list(wiring.names) if wiring.fuses else [],
+        line_choices=[list(lines) for count in counts for lines in permutations(wiring.lines, count)],
         own=describe(None),
         devices=[describe(name) for name in dict.fromkeys([*parts, *edits]) if name is not None],
         topics=_topics(config),

@@ -4,11 +4,20 @@ from collections.abc import Sequence
 
 from peakshift.errors import shown
 from peakshift.fields import Fields, suggest
+from peakshift.site.wiring import PLACEMENT_FIELDS
 from peakshift_agent.edits.merging import Edit, Table, file_parts, merge, still_needed, without_nulls
 
 CHANGES = ("add", "edit", "remove", "restore", "accept")
 
-HOME_FIELDS = ("fixed_kwh", "pv_kwh", "import_limit_kw", "export_limit_kw", "can_curtail", "weather")
+HOME_FIELDS = (
+    "fixed_kwh",
+    "pv_kwh",
+    "import_limit_kw",
+    "export_limit_kw",
+    "can_curtail",
+    "weather",
+    *PLACEMENT_FIELDS,
+)
 """What the page may set of the home itself. It may not name a file or a server, or rename the home."""
 WEATHER_FIELDS = ("source", "latitude", "longitude", "panels")
 

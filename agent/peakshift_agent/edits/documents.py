@@ -29,6 +29,10 @@ class HomeDocument(Struct, kw_only=True):
     rolling: bool
     """If not, the times of a car or an appliance have dates."""
     slot_minutes: float
+    circuits: list[str]
+    """The street's, "main" first. Empty if its limit is only on the total."""
+    line_choices: list[list[str]]
+    """Each value that `lines` may have."""
     own: HomePart
     devices: list[HomePart]
     topics: list[HomeTopic]

@@ -164,6 +164,19 @@ export const HOME = {
   ],
 };
 
+/** Where a device or the home hangs. A street asks only what its wiring leaves open. */
+export function wiringFields(form, home) {
+  if (!form.kind && form !== HOME) return [];
+  const choice = (key, label, values, hint) => ({
+    key, label, hint, type: "choice", more: form !== CAR && form !== HOME,
+    options: [[null, form.kind ? "as the home" : "not set"], ...values.map((value) => [value, [value].flat().join(", ")])],
+  });
+  return [
+    ...(home.circuits.length > 1 ? [choice("circuit", "Circuit", home.circuits, "The board that feeds it.")] : []),
+    ...(home.line_choices.length ? [choice("lines", "Lines", home.line_choices, "The street's lines on its terminals, in order. Ask the electrician.")] : []),
+  ];
+}
+
 export const CHOICES = [CAR, SOLAR, BATTERY, HEATING, TANK, APPLIANCE, WEATHER];
 
 export const hasSolar = (values) => [values?.pv_kwh ?? 0].flat().some((energy) => energy > 0);

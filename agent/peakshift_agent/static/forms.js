@@ -1,5 +1,5 @@
 // The dialog in which the owner adds, changes and removes a device. The agent checks; this only asks.
-import { CHOICES, SOLAR, WEATHER, formFor } from "./fields.js";
+import { CHOICES, SOLAR, WEATHER, formFor, wiringFields } from "./fields.js";
 import { icon } from "./icons.js";
 import { makeInput } from "./inputs.js";
 import { byId, whenChanged } from "./session.js";
@@ -40,7 +40,7 @@ export function openForm(page, form, part) {
   const isNew = part === null;
   const stated = isNew ? { ...form.usual(home), name: freeName(form.name, home) } : part.fields;
   const values = form.fromFile?.(stated, home) ?? stated;
-  const inputs = [...(isNew ? [NAME] : []), ...form.fields]
+  const inputs = [...(isNew ? [NAME] : []), ...form.fields, ...wiringFields(form, home)]
     .filter((field) => home.rolling || !field.onlyRolling)
     .map((field) => makeInput(field, values[field.key], home));
   const answer = element("p", { class: "answer bad", role: "alert" });

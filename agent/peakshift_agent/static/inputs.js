@@ -70,10 +70,11 @@ function daysInput(field, value) {
 
 /** `field.options` are pairs of a value and its words. A value from the file that is not among them joins them. */
 function choiceInput(field, value) {
-  const known = field.options.some(([option]) => option === value);
+  const isChosen = ([option]) => JSON.stringify(option) === JSON.stringify(value);
+  const known = field.options.some(isChosen);
   const options = known ? field.options : [...field.options, [value, value === null ? "Not set" : String(value)]];
   const control = element("select", {}, ...options.map(([, words]) => element("option", {}, words)));
-  control.selectedIndex = options.findIndex(([option]) => option === value);
+  control.selectedIndex = options.findIndex(isChosen);
   return { node: titled(field, control), control, read: () => options[control.selectedIndex][0] };
 }
 

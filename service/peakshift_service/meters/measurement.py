@@ -21,6 +21,16 @@ class MeterError(Exception):
         super().__init__(f"{problem}; {fix}")
 
 
+def unreachable(meter: MeterConfig) -> MeterError:
+    if not isinstance(meter.place, str):
+        return MeterError("cannot be reached", "check its power, the network and `url`")
+    return MeterError(
+        "cannot be reached",
+        "check the cable and `device`, and that this user is in the port's group and has it alone. "
+        "Under systemd, add deploy/systemd/serial-port.conf to the unit",
+    )
+
+
 class Measurement(NamedTuple):
     """In watts and amperes, by the meter's own terminals. None is what the meter did not give."""
 

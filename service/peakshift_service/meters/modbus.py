@@ -11,7 +11,7 @@ from pymodbus.client import AsyncModbusSerialClient, AsyncModbusTcpClient, Modbu
 from pymodbus.exceptions import ModbusException
 
 from peakshift_service.configuration.meters import MeterConfig
-from peakshift_service.meters.measurement import ANSWER_S, POLL_S, Measurement, MeterError
+from peakshift_service.meters.measurement import ANSWER_S, POLL_S, Measurement, MeterError, unreachable
 
 _EASTRON_CURRENTS, _EASTRON_POWERS, _EASTRON_TOTAL = 0x06, 0x0C, 0x34
 
@@ -73,7 +73,7 @@ async def _connect(meter: MeterConfig) -> AsyncIterator[_Unit]:
     try:
         async with bus.connecting:
             if not (bus.client.connected or await bus.client.connect()):
-                raise MeterError("cannot be reached", "check the cable, and `device` or `url`")
+                raise unreachable(meter)
         yield _Unit(bus.client, meter.unit)
     except (ModbusException, OSError):
         raise MeterError("does not answer", "check `unit` and, on a cable, `baud` and `parity`") from None

@@ -13,7 +13,7 @@ import msgspec
 from msgspec import Struct
 
 from peakshift_service.configuration.meters import MeterConfig
-from peakshift_service.meters.measurement import ANSWER_S, POLL_S, Measurement, MeterError
+from peakshift_service.meters.measurement import ANSWER_S, POLL_S, Measurement, MeterError, unreachable
 
 _MOST_BYTES = 1 << 16
 _SHELLY_FAILURES = {"power_meter_failure", "ct_type_not_set"}
@@ -129,7 +129,7 @@ async def _get(session: aiohttp.ClientSession, meter: MeterConfig, path: str, sh
     except aiohttp.ClientSSLError:
         raise MeterError("has a certificate that is not trusted", "use its http:// address") from None
     except (aiohttp.ClientError, OSError):
-        raise MeterError("does not answer", "check its power, the network and `url`") from None
+        raise unreachable(meter) from None
     if reply.status in (401, 403):
         problem = "refuses the login" if meter.password else "asks for a login"
         raise MeterError(problem, "give its password as `password` or `password_file`")

@@ -181,6 +181,21 @@ def test_the_unit_may_read_the_clocks_state_and_not_set_it(kind):
     assert "prlimit64" in allowed and unit_setting(kind, "CapabilityBoundingSet") == ""
 
 
+def test_with_its_drop_in_a_unit_reaches_serial_ports_and_no_other_device(tmp_path):
+    needs("systemd-analyze")
+    parts = (DEPLOY / "systemd" / name for name in ("peakshift-agent.service", "serial-port.conf"))
+    (unit := tmp_path / "joined.service").write_text("".join(part.read_text() for part in parts))
+    rating = ["systemd-analyze", "security", "--offline=true", "--json=short", unit]
+    found = json.loads(subprocess.run(rating, capture_output=True, check=True).stdout)
+    said = {each["json_field"]: each["description"] for each in found}
+    assert (
+        "access to hardware devices" in said["PrivateDevices"] and "runs with" in said["SupplementaryGroups"]
+    )
+    assert set(re.findall(r"(\S+):rw", said["DeviceAllow"])) == {
+        f"char-tty{x}" for x in ("USB", "ACM", "AMA", "S")
+    }
+
+
 def test_someone_elses_compose_file_is_not_replaced(tmp_path, capsys):
     (tmp_path / "compose.yaml").write_text("services: {}")
     words = ("--settings", DEPLOY / "settings.toml", "--target", "compose")

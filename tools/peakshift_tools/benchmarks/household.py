@@ -58,7 +58,7 @@ def _page_and_mqtt() -> list[Figure]:
         }
         with (
             running([mosquitto, "-c", folder / "mosquitto.conf"], folder / "mosquitto.log", " running"),
-            _agent(folder / "full", tables, "connected to the MQTT broker") as pid,
+            running_agent(folder / "full", tables, "connected to the MQTT broker") as pid,
         ):
             asyncio.run(asyncio.wait_for(_use(api_port, broker_port), _PATIENCE_S))
             full_mib = peak_mib(pid)
@@ -71,7 +71,7 @@ def _ocpp() -> Figure:
         folder = Path(name)
         plain_mib = _plain_mib(folder / "plain", {"home": _home_with(phases=1)})
         tables = {"api": {"listen": False}, "home": _home_with(charge_point="box"), "ocpp": {"listen": port}}
-        with _agent(folder / "full", tables, "listening for chargers") as pid:
+        with running_agent(folder / "full", tables, "listening for chargers") as pid:
             asyncio.run(asyncio.wait_for(_charge(port), _PATIENCE_S))
             full_mib = peak_mib(pid)
     what = "an agent's peak memory with a charger in a session"
@@ -109,7 +109,7 @@ async def _charge(port: int) -> None:
 
 
 def _plain_mib(folder: Path, tables: Mapping[str, object] | None = None) -> float:
-    with _agent(folder, {"api": {"listen": False}, **(tables or {})}) as pid:
+    with running_agent(folder, {"api": {"listen": False}, **(tables or {})}) as pid:
         return peak_mib(pid)
 
 
@@ -146,7 +146,7 @@ async def _use(api_port: int, broker_port: int) -> None:
 
 
 @contextmanager
-def _agent(folder: Path, tables: Mapping[str, object], *signs: str) -> Iterator[int]:
+def running_agent(folder: Path, tables: Mapping[str, object], *signs: str) -> Iterator[int]:
     folder.mkdir()
     (folder / "agent.toml").write_text(tomli_w.dumps({**_FILE, **tables}))
     with running([*PEAKSHIFT, "agent", folder / "agent.toml"], folder / "log", "converged", *signs) as agent:

@@ -18,6 +18,7 @@ NAMES = (
     "devices",
     "street",
     "household",
+    "meters",
     "reading",
     "masking",
     "leaks",

@@ -6,12 +6,13 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from peakshift.errors import InputError
+from peakshift.site.wiring import PLACEMENT_FIELDS
 from peakshift_agent.config import AgentConfig, parse_agent_config
 from peakshift_coordinator.config import CoordinatorConfig, parse_coordinator_config
 from peakshift_service.configuration.includes import read_settings
 from peakshift_service.configuration.tables import Overrides, Settings, managed_state_dir
 from peakshift_service.links.tls import Credentials
-from peakshift_tools.doctor import chargers, local, peers, planning
+from peakshift_tools.doctor import chargers, local, meters, peers, planning
 from peakshift_tools.doctor.findings import Diagnosis, from_error
 from peakshift_tools.number_text import quantity
 
@@ -44,7 +45,7 @@ def _examine(
     config: AgentConfig | CoordinatorConfig, settings: Settings, *, offline: bool
 ) -> Iterator[Diagnosis]:
     yield from local.check_file(config)
-    if isinstance(config, AgentConfig) and set(config.home_table.raw) == {"id"}:
+    if isinstance(config, AgentConfig) and config.home_table.raw.keys() <= {"id", *PLACEMENT_FIELDS}:
         fix = "add devices on the home's page, or describe them there as docs/household.md shows"
         yield Diagnosis("warning", "file", "[home] has only an id, so there is nothing to plan", fix)
     if isinstance(config, AgentConfig):
@@ -67,7 +68,9 @@ def _examine(
     yield from planning.check_prices(config.community.calendar, status, offline=offline)
     if offline:
         return
-    yield from findings
+    of_meters = list(meters.check_meters(config, status))
+    yield from of_meters
+    yield from (each for each in findings if all(each.text != said.text for said in of_meters))
     addresses = config.addresses if isinstance(config, AgentConfig) else config.members or {}
     if config.tls and credentials is None:
         yield Diagnosis("warning", "links", "not tried", "mend the certificate first")
