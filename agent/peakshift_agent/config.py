@@ -12,6 +12,7 @@ from peakshift.negotiation.machine import COORDINATOR, MAX_NEIGHBOURS, Peers
 from peakshift.site.calendar import Calendar
 from peakshift_agent.edits.merging import Edit, edited_home
 from peakshift_agent.outlets import Outlet, read_outlets
+from peakshift_agent.placement import placed_home
 from peakshift_agent.state import EDITS, METER
 from peakshift_service.configuration.includes import read_settings
 from peakshift_service.configuration.tables import (
@@ -28,7 +29,7 @@ from peakshift_service.configuration.tables import (
 from peakshift_service.links.addresses import Address
 from peakshift_service.store.records import RecordStore
 
-_TABLES = ("community", "home", "network", "neighbours", "tls", "api", "mqtt", "ocpp", "meters")
+_TABLES = ("community", "home", "network", "neighbours", "tls", "api", "mqtt", "ocpp", "meters", "placement")
 
 
 @dataclass(frozen=True)
@@ -136,6 +137,8 @@ def _parse(settings: Settings, overrides: Overrides, home_table: Fields) -> Agen
     own_id = home_table.name("id")
     slots = commonest_length(community_table.table("tariff"), [home_table])
     community = read_community(community_table, folder, slots)
+    if "placement" in fields:
+        home_table = placed_home(home_table, fields.table("placement"), community.calendar.wiring)
     state_dir = read_state_dir(fields, path, overrides)
     meter_copy = RecordStore(state_dir).read(METER) if "meter" in home_table else None
     home_config = read_home_config(home_table, community.calendar, folder, meter_copy)

@@ -352,7 +352,9 @@ def connect(device: Device, fields: Fields, wiring: Wiring, home: Placement) -> 
             "list its three lines in `lines`, or write phases = 1",
         )
     if not isinstance(device, Car):
-        return replace(device, placement=placement, phases=phases or (most if "lines" in fields else None))
+        return replace(
+            device, placement=placement, phases=phases or (most if fields.raw.get("lines") else None)
+        )
     # A car's phases may have been guessed from its power, and the lines know better.
     car = replace(
         device, placement=placement, wiring=wiring, phases=device.phases and min(device.phases, most)

@@ -215,7 +215,8 @@ def read_placement(fields: Fields, wiring: Wiring, default: Placement = ON_MAIN)
 
 
 def read_lines(fields: Fields, wiring: Wiring) -> tuple[Line, ...]:
-    if not isinstance(found := fields.raw["lines"], list | tuple) or not found:
+    """An empty list says that they are not known."""
+    if not isinstance(found := fields.raw["lines"], list | tuple):
         example = ", ".join(f'"{line}"' for line in wiring.lines)
         raise fields.error("lines", f"is {shown(found)}", f"list them, as in [{example}], or leave it out")
     lines: list[Line] = []
@@ -225,7 +226,7 @@ def read_lines(fields: Fields, wiring: Wiring) -> tuple[Line, ...]:
         if line.choice(key, wiring.lines) in lines:
             raise fields.error("lines", f"has {shown(item)} twice", "list each line once")
         lines.append(line.choice(key, wiring.lines))
-    if len(lines) < wiring.terminals(1):
+    if 0 < len(lines) < wiring.terminals(1):
         raise fields.error(
             "lines",
             "has one line, but with no neutral a load hangs between two",

@@ -18,6 +18,9 @@ from peakshift.errors import shown
 from peakshift.site.wiring import Line, Wiring
 from peakshift.vectors import Vector
 
+WRONG_WIRING = "the wiring is not as described: "
+"""Heads a finding among a service's warnings."""
+
 _STEP_A = 4.0
 """Well above a charger's error, and below the least current that a car takes."""
 _LEAST_LEVEL_S = 20.0
@@ -83,7 +86,9 @@ class WiringCheck:
 
     def observe(self, chargers: Mapping[str, ChargerDraw], meter_a: Sequence[float], now_s: float) -> None:
         terminals = np.arange(len(self._lines))
-        chargers_a = {name: each.amps * (terminals < each.terminals) for name, each in chargers.items()}
+        chargers_a: dict[str, Vector] = {
+            name: each.amps * (terminals < each.terminals) for name, each in chargers.items()
+        }
         self._connections |= {name: each.lines for name, each in chargers.items()}
         level = self._level
         if level is None or self._changes(level.chargers_a, chargers_a):

@@ -67,6 +67,22 @@ async def test_from_an_empty_home_to_a_planned_car_on_a_phone(rolling):
     assert agent.config.path.read_text() == text
 
 
+async def test_a_charger_is_given_its_circuit_and_lines(rolling):
+    supply = {"limit_amps": 63, "phases": 3, "circuits": [{"name": "garage", "limit_amps": 32}]}
+    (agent,) = await rolling(homes=1, devices=[CAR | {"lines": ["L1"]}], supply=supply).start_all()
+    async with open_page(f"http://{agent.api_address}/", viewport=PHONE) as page:
+        await sign_in(page, agent.token)
+        await press(page, f"Settings of {CAR['name']}")
+        dialog = page.locator("dialog")
+        assert await dialog.get_by_label("Lines").input_value() == "L1"
+        await dialog.get_by_label("Circuit").select_option(label="garage")
+        await dialog.get_by_label("Lines").select_option(label="L2, L3, L1")
+        assert await fits_the_screen(page)
+        await submit(page, "Save")
+    placement = agent.config.home_config.pattern.devices[0].placement
+    assert (placement.circuit, placement.lines) == ("garage", ("L2", "L3", "L1"))
+
+
 @pytest.mark.long
 async def test_every_form_and_field_is_one_that_the_agent_takes(rolling):
     street = rolling(homes=1, devices=[ROOM | {"min_c": [17] * 12 + [19] * 36}])

@@ -169,7 +169,7 @@ export function wiringFields(form, home) {
   if (!form.kind && form !== HOME) return [];
   const choice = (key, label, values, hint) => ({
     key, label, hint, type: "choice", more: form !== CAR && form !== HOME,
-    options: [[null, form.kind ? "as the home" : "not set"], ...values.map((value) => [value, [value].flat().join(", ")])],
+    options: [[null, "not set here"], ...values.map((value) => [value, [value].flat().join(", ")])],
   });
   return [
     ...(home.circuits.length > 1 ? [choice("circuit", "Circuit", home.circuits, "The board that feeds it.")] : []),

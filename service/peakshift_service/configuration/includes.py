@@ -12,8 +12,8 @@ from peakshift_service.links.tls import read_tls, received_folder
 
 FORMAT = 1
 
-_SHARED = ("community", "neighbours", "members", "network")
-"""All that an included file may set. It comes from someone else, so it cannot touch the home or its API."""
+_SHARED = ("community", "neighbours", "members", "network", "placement")
+"""All that an included file may set. It comes from someone else, so it cannot touch devices or the API."""
 
 
 def read_settings(path: Path, state_dir: Path | None = None) -> Settings:

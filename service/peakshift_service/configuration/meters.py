@@ -118,7 +118,7 @@ def _read_meter(fields: Fields, folder: Path, calendar: Calendar, measures: str)
         measures=measures,
         kind=kind,
         place=_read_place(fields, kind),
-        lines=read_lines(fields, wiring) if "lines" in fields else wiring.lines,
+        lines=("lines" in fields and read_lines(fields, wiring)) or wiring.lines,
         reversed=fields.flag("reversed"),
         username=read_secret(fields, "username") or MeterConfig.username,
         password=password,

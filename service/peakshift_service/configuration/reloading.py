@@ -23,7 +23,7 @@ IN_FORCE = Kind(
 )
 """For a restart before `effective`. It holds TOML, whose dates and times JSON would turn into text."""
 
-_COMMUNITY_TABLES = ("community", "neighbours", "members")
+_COMMUNITY_TABLES = ("community", "neighbours", "members", "placement")
 """With the coordinator's address, what a whole community changes at one moment."""
 
 _Stamp = list[tuple[int, int, int] | None]

@@ -4,6 +4,7 @@ import time
 from types import SimpleNamespace
 
 import pytest
+from aiohttp import web
 from msgspec.structs import replace
 
 from peakshift_agent.config import read_agent_config
@@ -251,3 +252,23 @@ async def test_a_revoked_home_is_not_sent_to_its_firewall(tmp_path, doctor):
     assert status == 1 and "still a member" in report and "port" not in report.partition("home 'b'")[2], (
         report
     )
+
+
+async def test_each_meters_reading_is_shown_whether_or_not_the_service_runs(street, doctor, serve):
+    async def shelly(_request):
+        return web.json_response({"a_current": 10, "a_act_power": 2300})
+
+    path = street / "homes/a/agent.toml"
+    url = await serve(shelly)
+    with path.open("a") as file:
+        file.write(f'[[meters]]\nmeasures = "home"\nkind = "shelly"\nurl = "{url}"\n')
+    reads = f"ok       meter: the home's meter (shelly at {url[7:]}) reads 2.30 kW, L1 10.0 A\n"
+    assert reads in (await doctor(path))[1]
+    async with running(path) as (agent,):
+        await until(lambda: agent.meter_reports["home"].power_kw)
+        assert reads in (await doctor(path))[1]
+        edit(path, '"shelly"', '"amsreader"')
+        await until(lambda: any("amsreader" in each for each in agent.warnings()))
+        status, report = await doctor(path)
+    assert status == 1 and report.count("does not answer as a meter of kind amsreader does") == 1
+    assert "problem  meter: the home's meter (amsreader" in report

@@ -9,13 +9,13 @@ from peakshift.errors import InputError, shown
 from peakshift.fields import Fields
 from peakshift.site.wiring import ON_MAIN, Placement, Wiring
 from peakshift.tables.values.numbers import is_blank, read_amount
-from peakshift_tools.assessment.placements import listed_placements
 from peakshift_tools.deployment.members import member_rows
+from peakshift_tools.deployment.placements import PLACEMENT_COLUMNS, listed_placements
 from peakshift_tools.settlement.tenancy import no_meter_file
 
 USUAL_KM = 13_000.0
 
-_COLUMNS = ("car", "km", "log", "car_in_meter", "battery", "solar", "meter", "left")
+_COLUMNS = ("car", "km", "log", "car_in_meter", "battery", "solar", "meter", "left", *PLACEMENT_COLUMNS)
 _YES = ("yes", "y", "x", "1", "true", "ja", "j", "oui", "si", "sí", "kyllä", "wahr", "✓")
 _NO = ("no", "n", "0", "false", "nei", "nej", "nein", "nee", "non", "ei", "falsch")
 _USUAL_BATTERY_KWH = 10.0

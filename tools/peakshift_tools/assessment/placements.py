@@ -1,34 +1,12 @@
 """Where the assessed homes and chargers hang, and what is assumed where the member list does not say."""
 
-import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from peakshift.errors import shown
-from peakshift.fields import Fields
-from peakshift.site.wiring import MAIN, ON_MAIN, Placement, Wiring, read_circuit_name, read_lines
-from peakshift.tables.values.numbers import is_blank
+from peakshift.site.wiring import MAIN, Placement, Wiring
 from peakshift_tools.replaying.phrases import counted
-
-PLACEMENT_COLUMNS = ("circuit", "lines", "car_circuit", "car_lines")
-
-
-def listed_placements(row: Fields, wiring: Wiring) -> tuple[Placement, Placement]:
-    """Of a home and of its chargers. A charger on its home's circuit has the home's lines."""
-    home = _listed(row, "", wiring, ON_MAIN)
-    return home, _listed(row, "car_", wiring, home)
-
-
-def _listed(row: Fields, prefix: str, wiring: Wiring, default: Placement) -> Placement:
-    circuit, lines = default.circuit, default.lines
-    if not is_blank(row.text(f"{prefix}circuit", "")):
-        circuit = read_circuit_name(row, f"{prefix}circuit", wiring.names)
-        lines = lines if circuit == default.circuit else ()
-    if not is_blank(text := row.text(f"{prefix}lines", "")):
-        where = f"{row.where}: car_lines" if prefix else row.where
-        lines = read_lines(Fields({"lines": re.findall(r"[^\W_]+", text) or text}, where), wiring)
-    return Placement(circuit, lines)
 
 
 class Rotation:

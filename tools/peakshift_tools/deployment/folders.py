@@ -59,10 +59,13 @@ def shared_documents(deployment: Deployment) -> Iterator[tuple[str, Document]]:
                 address = {"address": sites[other].address} if sites[other].address else {}
                 neighbours[name].append({"id": other, **address, **marks})
     hub = {"network": {"coordinator": sites[COORDINATOR].address}} if COORDINATOR in sites else {}
+    placed = {name: {"placement": table} for name, table in deployment.placements.items()}
     for name in sites:
         yield (
             name,
-            common | ({"members": homes} if name == COORDINATOR else hub | {"neighbours": neighbours[name]}),
+            common
+            | ({"members": homes} if name == COORDINATOR else hub | {"neighbours": neighbours[name]})
+            | placed.get(name, {}),
         )
 
 

@@ -3,7 +3,7 @@
 import difflib
 import io
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from peakshift.errors import InputError, shown
@@ -14,6 +14,7 @@ from peakshift.tables.inquiry import Inquiry
 from peakshift.tables.rows import Row
 from peakshift_service.configuration.tables import API_PORT, LINK_PORT
 from peakshift_service.links.addresses import Address, read_address
+from peakshift_tools.deployment.placements import PLACEMENT_COLUMNS
 
 MAX_LIST_BYTES = 1 << 22
 
@@ -29,13 +30,17 @@ class Listing:
     """Where neighbours dial the home. None if they cannot, as behind a home router."""
     api: Address | None = None
     """Where the home lets the organiser reach its API."""
+    row: Fields | None = field(default=None, compare=False)
+    """For its placement, which only the street's settings give a meaning."""
 
 
 def read_members(path: Path) -> dict[str, Listing]:
-    """By id. Columns other than `id`, `address` and `api` are not read."""
+    """By id. Columns other than `id`, `address`, `api` and those of the wiring are not read."""
     return {
-        name: Listing(optional_address(row, "address", LINK_PORT), optional_address(row, "api", API_PORT))
-        for name, row in member_rows(path, ("address", "api")).items()
+        name: Listing(
+            optional_address(row, "address", LINK_PORT), optional_address(row, "api", API_PORT), row
+        )
+        for name, row in member_rows(path, ("address", "api", *PLACEMENT_COLUMNS)).items()
     }
 
 
@@ -105,5 +110,7 @@ def _check_header(header: list[str], columns: tuple[str, ...], where: str) -> No
             raise InputError(where, f"has two columns named {column}", "rename one")
         # A short name resembles too many others to call any of them a misspelling.
         if column not in header and len(column) > _SHORT_NAME:
-            for close in difflib.get_close_matches(column, header, n=1):
+            others = [name for name in header if name not in (*columns, *PLACEMENT_COLUMNS)]
+            likeness = 0.85 if column in PLACEMENT_COLUMNS else 0.6  # most lists have none of these
+            for close in difflib.get_close_matches(column, others, 1, likeness):
                 raise InputError(where, f"has a column {shown(close)} but none named {column}", "rename it")

@@ -9,6 +9,7 @@ from peakshift.files import read_toml
 from peakshift.model.home import check_method, commonest_length
 from peakshift.negotiation.machine import COORDINATOR
 from peakshift.site.terms import why_not_private
+from peakshift.site.wiring import read_wiring
 from peakshift.study.scenario import Link, Scenario
 from peakshift.tables.values.text import visible
 from peakshift_service.configuration.tables import TIMING_FIELDS, read_community, read_network
@@ -16,6 +17,7 @@ from peakshift_service.links.addresses import Address, parse_address
 from peakshift_tools.deployment.folders import Document
 from peakshift_tools.deployment.links import DEGREE, choose_links, fewest_dialable
 from peakshift_tools.deployment.members import Listing
+from peakshift_tools.deployment.placements import placement_table
 from peakshift_tools.deployment.record import MAX_HOMES, Deployment, Site, Target
 from peakshift_tools.deployment.sites import place
 from peakshift_tools.membership.register import Member, choose_labels
@@ -67,7 +69,20 @@ def plan_deployment(request: Request, earlier: Deployment | None, members: dict[
     sites = place(target, choose_labels(members, listings), listings, before, request.port)
     links, spare_links = _links(request, sites, earlier)
     image = request.image or (earlier.image if earlier else DEFAULT_IMAGE)
-    return Deployment(target, image, community, network, sites, links, spare_links)
+    placements = _placements(request, community, earlier)
+    return Deployment(target, image, community, network, sites, links, spare_links, placements=placements)
+
+
+def _placements(request: Request, community: Document, earlier: Deployment | None) -> dict[str, object]:
+    if request.listings is None:
+        return (
+            {name: table for name, table in earlier.placements.items() if name in request.ids}
+            if earlier
+            else {}
+        )
+    wiring = read_wiring(Fields(community, "community").table("supply", optional=True))
+    rows = {name: request.listings.get(visible(name), Listing()).row for name in request.ids}
+    return {name: table for name, row in rows.items() if row and (table := placement_table(row, wiring))}
 
 
 def _settings(request: Request, earlier: Deployment | None) -> tuple[Document, Document]:

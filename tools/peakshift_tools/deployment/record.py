@@ -56,6 +56,8 @@ class Deployment:
     """By id, of the member's own file as generated: one that differs now has been edited."""
     revision: int = 1
     effective: datetime | None = None
+    placements: dict[str, object] = field(default_factory=dict)
+    """By id, each home's `[placement]`, where the member list gives one."""
 
     @property
     def homes(self) -> list[str]:
@@ -77,6 +79,7 @@ class Deployment:
             "spare_links": [{"one": one, "other": other} for one, other in self.spare_links],
             "community": self.community,
             "network": self.network,
+            **({"placements": self.placements} if self.placements else {}),
             "sites": [
                 {"id": name, **asdict(site), "digest": self.digests[name]}
                 for name, site in self.sites.items()
@@ -111,6 +114,7 @@ def read_deployment(root: Path) -> Deployment:
         links=links,
         spare_links=spare_links,
         digests=digests,
+        placements=fields.table("placements", optional=True).raw,
         revision=fields.integer("revision", least=1),
         effective=fields.time("effective") if "effective" in fields else None,
     )

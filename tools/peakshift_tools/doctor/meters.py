@@ -8,6 +8,7 @@ import msgspec
 
 from peakshift.fields import Fields
 from peakshift.site.wiring import HOME, Wiring
+from peakshift.site.wiring_check import WRONG_WIRING
 from peakshift_service.configuration.meters import MeterConfig
 from peakshift_service.configuration.tables import ServiceConfig
 from peakshift_service.meters.feed import read_samples, report_of
@@ -20,6 +21,7 @@ def check_meters(config: ServiceConfig, status: Fields | None) -> Iterator[Diagn
     wiring = config.community.calendar.wiring
     reports = msgspec.convert(status.items("meters"), list[MeterReport]) if status else []
     warnings = [str(each) for each in status.items("warnings")] if status else []
+    yield from (from_warning("problem", "meter", each) for each in warnings if each.startswith(WRONG_WIRING))
     for meter in config.meters:
         report = next((each for each in reports if each.measures == meter.measures), None)
         if report is None:
