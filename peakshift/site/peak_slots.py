@@ -66,7 +66,8 @@ class PeakSlots:
         return np.flatnonzero(np.diff(starts_s, prepend=-math.inf) > 0.5)
 
     @cached_property
-    def _lengths(self) -> _Indices:
+    def lengths(self) -> _Indices:
+        """Of each interval, in slots."""
         return np.diff(self._firsts, append=self.grid.slots)
 
     @cached_property
@@ -75,7 +76,7 @@ class PeakSlots:
         return found
 
     @cached_property
-    def _weights(self) -> Vector:
+    def interval_weights(self) -> Vector:
         return self.rule.weights(self.interval_edges_s, self.zone)
 
     @cached_property
@@ -85,29 +86,29 @@ class PeakSlots:
         return np.array([local_date(at_s, self.zone).toordinal() for at_s in starts_s])
 
     @cached_property
-    def _months(self) -> list[list[int]]:
+    def months(self) -> list[list[int]]:
         """The days of each month on which anything counts."""
         months: dict[int, list[int]] = {}
         for day in sorted(set(self.days.tolist())):
             days = months.setdefault(month_of_day(day) if self.by_month else 0, [])
-            days += [day] if self._weights[self.days == day].any() else []
+            days += [day] if self.interval_weights[self.days == day].any() else []
         return list(months.values())
 
     @property
     def weight(self) -> Vector:
         """By slot."""
-        return self._weights.repeat(self._lengths)
+        return self.interval_weights.repeat(self.lengths)
 
     def values_kw(self, load_kwh: Vector) -> Vector:
         """Each interval's mean load, weighted."""
-        mean_kwh = np.add.reduceat(load_kwh, self._firsts) / self._lengths
-        values_kw: Vector = self._weights * mean_kwh / self.grid.slot_hours
+        mean_kwh = np.add.reduceat(load_kwh, self._firsts) / self.lengths
+        values_kw: Vector = self.interval_weights * mean_kwh / self.grid.slot_hours
         return values_kw
 
     def day_peaks(self, load_kwh: Vector, after_s: float = -math.inf) -> list[DayPeak]:
         """Of the intervals that end after an instant."""
         values_kw, edges = self.values_kw(load_kwh), self.interval_edges_s
-        counts = (self._weights > 0) & (edges[1:] > after_s)
+        counts = (self.interval_weights > 0) & (edges[1:] > after_s)
         peaks = []
         for day in sorted(set(self.days[counts].tolist())):
             highest = int(np.where(counts & (self.days == day), values_kw, -math.inf).argmax())
@@ -119,12 +120,12 @@ class PeakSlots:
         values_kw = self.values_kw(load_kwh)
         by_day = {each.day: each for each in self.day_peaks(load_kwh)}
         found = []
-        for days in self._months:
+        for days in self.months:
             ranked = sorted((by_day[day] for day in days), key=lambda each: -each.kw)
             counted = ranked[: self.rule.days]
             parts = self._parts(values_kw, ranked, len(counted), tie) if counted else 0 * values_kw
             peak_kw = self.rule.mean_kw(counted)
-            slot_weights = (parts * self._weights / self._lengths).repeat(self._lengths)
+            slot_weights = (parts * self.interval_weights / self.lengths).repeat(self.lengths)
             found.append(ChargedPeak(peak_kw, self._added_charge(counted, peak_kw), counted, slot_weights))
         return found
 
@@ -145,7 +146,7 @@ class PeakSlots:
         places = [([each.day], each.kw, 1) for each in clear] + [(tied, last_kw, count - len(clear))]
         parts = np.zeros_like(values_kw)
         for days, peak_kw, taken in places:
-            at_peak = np.isin(self.days, days) & (self._weights > 0)
+            at_peak = np.isin(self.days, days) & (self.interval_weights > 0)
             at_peak &= values_kw >= peak_kw - tie * abs(peak_kw)
             parts += at_peak * (taken / count / at_peak.sum())
         return parts
@@ -158,10 +159,10 @@ class PeakSlots:
 
         Where several days count, each has its own term. Steps become one edge, with `step_price` beyond it.
         """
-        rule, day_by_slot, weight = self.rule, self.days.repeat(self._lengths), self.weight
+        rule, day_by_slot, weight = self.rule, self.days.repeat(self.lengths), self.weight
         price = step_price if rule.steps else rule.price
         terms = []
-        for days in self._months if rule else ():
+        for days in self.months if rule else ():
             sharing = rule.days if self.by_month else len(days)
             apart = 1 < sharing <= rule.days
             for group in [[day] for day in days] if apart else filter(None, [days]):

@@ -8,7 +8,7 @@ import numpy as np
 from peakshift.site.billing import ContractPrices, StreetBill, split_planned
 from peakshift.site.peak_slots import PeakSlots, PeakTerm
 from peakshift.site.tariff import Tariff
-from peakshift.site.wiring import NO_WIRING, Wiring
+from peakshift.site.wiring import NO_WIRING, Placement, Wiring
 from peakshift.vectors import Vector
 
 Metering = Literal["own", "shared"]
@@ -70,6 +70,9 @@ class Supply:
     def fuse_limits_amps(self) -> Vector:
         """One row for each of the wiring's fuses, and one column for each slot. Infinite for no limit."""
         return self.wiring.limits_amps(self.limit_kw)
+
+    def is_on_peak_meter(self, placement: Placement) -> bool:
+        return self.peak.rule.circuit in self.wiring.path(placement.circuit)
 
     def excess_kwh(self, load_kwh: Vector) -> Vector:
         """How far the street's load is over its limit or, if negative, beyond its export limit."""

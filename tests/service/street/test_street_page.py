@@ -10,6 +10,7 @@ from peakshift_service.street.presence import Departures, Presence
 from tests.helpers.browser import PHONE, fits_the_screen, open_page, sign_in, traces
 from tests.helpers.rolling_harness import call, settled
 from tests.helpers.street_harness import fetch, get, until
+from tests.helpers.tariffs import ELVIA_STEPS
 from tests.helpers.virtual_days import CAR
 
 CONTRACT = {
@@ -140,3 +141,22 @@ async def test_a_home_shows_the_street_on_a_phone_with_its_past_after_a_restart(
         assert await page.locator("#cost").inner_text() == "0.38\N{NO-BREAK SPACE}NOK"
         assert not await page.locator("#gap-now").is_visible()
         assert await fits_the_screen(page)
+
+
+@pytest.mark.long
+async def test_the_page_shows_the_months_step_and_what_the_next_would_cost(rolling, set_clock):
+    supply = {"limit_kw": 7, "peak_steps": ELVIA_STEPS, "peak_days": 3}
+    street = rolling("consensus", homes=3, devices=[], **CONTRACT | {"supply": supply})
+    agent, *_ = await street.start_all()
+    await settled(street)
+    await get(agent, "/community")
+    set_clock("2026-01-12T19:29:59.7")
+    await until((agent.config.state_dir / "store/street/2026-01-12.json").exists)
+    async with open_page(f"http://{agent.api_address}/") as page:
+        await sign_in(page, agent.token)
+        await page.get_by_role("link", name="The street").click()
+        await page.get_by_text("Limit only planned for").wait_for()
+        await page.get_by_text("Peak step, from 0 kW").wait_for()
+        assert "120.00" in await page.locator("#step").inner_text()
+        remark = await page.locator("#step-remark").inner_text()
+        assert all(part in remark for part in ("from 2 kW", "200.00", "80.00"))

@@ -26,13 +26,16 @@ MONTHS = {"2026-03": "2026-04-01", "2026-10": "2026-11-01"}
 RULES = {
     "Norway": (NORWAY, 3, 60, lambda _: 1, lambda kw: ELVIA[max(edge for edge in ELVIA if edge <= kw)]),
     "Sweden, winter days": (
-        SWEDEN.format(5, WINTER), 5, 60, lambda at: at.weekday() < 5 and 7 <= at.hour < 19, lambda kw: 81.25 * kw
+        SWEDEN.format(5, WINTER), 5, 60, lambda at: at.weekday() < 5 and 7 <= at.hour < 19,
+        lambda kw: 81.25 * kw
     ),
     "Sweden, half nights": (
-        SWEDEN.format(3, HALF_NIGHTS), 3, 60, lambda at: 1 if 6 <= at.hour < 22 else 0.5, lambda kw: 81.25 * kw
+        SWEDEN.format(3, HALF_NIGHTS), 3, 60, lambda at: 1 if 6 <= at.hour < 22 else 0.5,
+        lambda kw: 81.25 * kw
     ),
     "Flanders": (
-        "peak_price = 4.4\npeak_paid_kw = 2.5\npeak_minutes = 15", 1, 15, lambda _: 1, lambda kw: 4.4 * (kw - 2.5)
+        "peak_price = 4.4\npeak_paid_kw = 2.5\npeak_minutes = 15", 1, 15, lambda _: 1,
+        lambda kw: 4.4 * (kw - 2.5)
     ),
     "Finland": (
         "peak_price = 1.5\npeak_paid_kw = 8\npeak_minutes = 60", 1, 60, lambda _: 1, lambda kw: 1.5 * (kw - 8)

@@ -46,7 +46,7 @@ def timed_balancer_figures(recording: Recording) -> MeterFigures:
 
 def lowered_balancer(recording: Recording, usual: MeterFigures) -> LoweredBalancer | None:
     """The best setting in hindsight, if it beats the `usual` one."""
-    if not recording.supply.peak_price:
+    if not recording.supply.peak:
         return None
     found = []
     for setting_kw in np.linspace(usual.load_kw.mean(), usual.peak_kw, _SETTINGS_TRIED).tolist():

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from peakshift.grid import TimeGrid
 from peakshift.model.devices import Device
 from peakshift.site.billing import split_planned
-from peakshift.site.peak import month_of
+from peakshift.site.peak_slots import ChargedPeak, PeakSlots
 from peakshift.vectors import Vector
 from peakshift_tools.replaying.recording import Recording
 
@@ -26,6 +26,8 @@ class StreetUse:
     recording: Recording
     net_kwh: Vector
     """A row for each home."""
+    charged_kwh: Vector
+    """The part of that which goes through the meter whose peak is charged."""
     fuse_amps: Vector
     """A row for each of the recording's fuses."""
     unmet_kwh: Vector
@@ -40,11 +42,13 @@ class StreetUse:
         net_kwh = np.array([home.net_kwh[recording.replayed] for home in homes])
         amps_per_kw = np.array([recording.amps_per_kw(home.placement) for home in homes])
         fuse_amps = amps_per_kw.T @ net_kwh / recording.grid.slot_hours
-        return cls(recording, net_kwh, fuse_amps, np.zeros(len(homes)), np.zeros(len(homes)))
+        charged_kwh = net_kwh * np.c_[[recording.supply.is_on_peak_meter(home.placement) for home in homes]]
+        return cls(recording, net_kwh, charged_kwh, fuse_amps, np.zeros(len(homes)), np.zeros(len(homes)))
 
     def add(self, row: int, device: Device, drawn_kwh: Vector, slots: slice = slice(None)) -> None:
         amps_per_kw = self.recording.amps_per_kw(device.placement, device.phases)
         self.net_kwh[row, slots] += drawn_kwh
+        self.charged_kwh[row, slots] += drawn_kwh * self.recording.supply.is_on_peak_meter(device.placement)
         self.fuse_amps[:, slots] += np.outer(amps_per_kw, drawn_kwh / self.recording.grid.slot_hours)
 
     @property
@@ -91,25 +95,28 @@ def is_over(load_kw: Vector, limit_kw: Vector, fuse_amps: Vector, limit_amps: Ve
     return over
 
 
-def month_slices(recording: Recording) -> list[slice]:
-    """The replayed slots of each calendar month, since each has its own peak charge."""
-    months = np.array([month_of(at_s, recording.zone) for at_s in recording.edges_s[:-1].tolist()])
-    cuts = [0, *(np.flatnonzero(np.diff(months)) + 1).tolist(), len(months)]
-    return [slice(cuts[index], cuts[index + 1]) for index in range(len(cuts) - 1)]
+def replayed_peak(recording: Recording) -> PeakSlots:
+    """The peak rule on the replayed slots, where each calendar month has its own charge."""
+    first, grid = recording.replayed.start, recording.grid
+    days = TimeGrid(grid.time_at(first), grid.slot_minutes, grid.slots - first)
+    return replace(recording.supply.peak, grid=days, by_month=True)
+
+
+def charged_peaks(usage: StreetUse) -> list[ChargedPeak]:
+    return replayed_peak(usage.recording).charged(usage.charged_kwh.sum(axis=0))
 
 
 def score(recording: Recording, usage: StreetUse) -> MeterFigures:
-    replayed, grid = recording.replayed, recording.grid
+    replayed = recording.replayed
     prices = recording.supply.prices(recording.tariff)
-    days = TimeGrid(grid.time_at(replayed.start), grid.slot_minutes, grid.slots - replayed.start)
     prices = replace(
         prices,
         import_price=prices.import_price[replayed],
         export_price=prices.export_price[replayed],
-        peak=replace(recording.supply.peak, grid=days, by_month=True),
+        peak=replayed_peak(recording),
     )
     unmet_kwh = np.maximum(usage.unmet_kwh, 0.0)
-    home_bills = split_planned(prices, usage.net_kwh).bills
+    home_bills = split_planned(prices, usage.net_kwh, charged_kwh=usage.charged_kwh).bills
     home_bills += usage.wear + unmet_kwh * float(prices.import_price.max())
     return MeterFigures(
         bill=float(home_bills.sum()),

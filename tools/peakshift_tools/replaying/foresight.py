@@ -11,8 +11,9 @@ from scipy.sparse import coo_array  # type: ignore[import-untyped]
 from peakshift.model.devices import Battery, Device, Thermal
 from peakshift.model.programme import Indices
 from peakshift.vectors import Vector
-from peakshift_tools.replaying.figures import StreetUse, month_slices
+from peakshift_tools.replaying.figures import StreetUse, replayed_peak
 from peakshift_tools.replaying.jobs import LaidRun, LaidStay, devices_of, runs_of, stays_of
+from peakshift_tools.replaying.peak_steps import best_steps
 from peakshift_tools.replaying.recording import Recording
 
 _NO_LIMIT = 1e7
@@ -72,6 +73,17 @@ class _Draw:
 
 
 def foresight(recording: Recording) -> StreetUse:
+    peak = replayed_peak(recording)
+    if not peak.rule.steps:
+        return _cheapest(recording, [peak.rule.paid_kw] * len(peak.months), peak.rule.price)
+    # As dear as a kW can be while no need gives way to it.
+    price = recording.supply.shortfall_price(recording.tariff) * recording.grid.slot_hours / 2
+    price /= max(float(peak.interval_weights.max()), 1.0)
+    return best_steps(recording, lambda levels_kw: _cheapest(recording, levels_kw, price))
+
+
+def _cheapest(recording: Recording, free_kw: list[float], price_per_kw: float) -> StreetUse:
+    """Each month's peak costs that price above its `free_kw`."""
     programme = _Equations()
     usage = StreetUse.of_homes(recording)
     need_price = recording.supply.shortfall_price(recording.tariff)
@@ -96,6 +108,8 @@ def foresight(recording: Recording) -> StreetUse:
         programme.add(balances[draw.row, draw.slots], draw.unknowns, -draw.factors)
     _add_meters(programme, recording, balances, need_price)
     _add_fuses(programme, usage, draws, _OVERLOAD_FACTOR * need_price)
+    if price_per_kw:
+        _add_peak(programme, usage, draws, free_kw, price_per_kw)
     found = programme.solve()
     for draw in draws:
         usage.add(draw.row, draw.device, (found[draw.unknowns] * draw.factors).sum(axis=0), draw.slots)
@@ -119,6 +133,30 @@ def _add_fuses(programme: _Equations, homes: StreetUse, draws: list[_Draw], over
         amps_per_kw = recording.amps_per_kw(draw.device.placement, draw.device.phases)
         for fuse in np.flatnonzero(amps_per_kw):
             programme.add(equations[fuse, draw.slots], draw.unknowns, amps_per_kw[fuse] * draw.factors)
+
+
+def _add_peak(
+    programme: _Equations, homes: StreetUse, draws: list[_Draw], free_kw: list[float], price_per_kw: float
+) -> None:
+    """The sum of the k highest days is the least of `k·t + Σ max(day − t, 0)` over all `t`."""
+    recording = homes.recording
+    peak = replayed_peak(recording)
+    # Each says: an interval's value, and some room, come to `t` and its day's excess over that.
+    intervals = programme.equations(-peak.values_kw(homes.charged_kwh.sum(axis=0)))
+    programme.add(intervals, programme.unknowns(len(intervals)), 1)
+    by_slot = intervals.repeat(peak.lengths)
+    per_kwh = (peak.interval_weights / peak.lengths).repeat(peak.lengths) / recording.grid.slot_hours
+    for draw in draws:
+        if recording.supply.is_on_peak_meter(draw.device.placement):
+            programme.add(by_slot[draw.slots], draw.unknowns, per_kwh[draw.slots] * draw.factors)
+    for days, level_kw in zip(peak.months, free_kw, strict=True):
+        threshold, excess = programme.unknowns(1), programme.unknowns(len(days))
+        for day, over in zip(days, excess, strict=True):
+            programme.add(intervals[peak.days == day], np.c_[[threshold[0], over]], -1)
+        mean = programme.equations(min(level_kw, _NO_LIMIT))
+        programme.add(mean, np.append(threshold, programme.unknowns(1)), 1)
+        programme.add(mean, excess, 1 / max(min(peak.rule.days, len(days)), 1))
+        programme.add(mean, programme.unknowns(1, price_per_kw), -1)
 
 
 def _add_meters(programme: _Equations, recording: Recording, balances: Indices, need_price: float) -> None:
@@ -147,10 +185,6 @@ def _add_meters(programme: _Equations, recording: Recording, balances: Indices, 
     bound(street, -1, supply.export_limit_kw[replayed] * hours, overload_price)
     if supply.meter == "shared":
         bound(street, -1, 0.0, discount)
-    if supply.peak_price:
-        equations = bound(street, 1, supply.peak_paid_kw * hours, overload_price)
-        for month in month_slices(recording):
-            programme.add(equations[month], programme.unknowns(1, supply.peak_price), -hours)
     for row, home in enumerate(recording.homes):
         for key, sign in (("import_limit_kw", 1), ("export_limit_kw", -1)):
             if key in home.limits:
