@@ -87,7 +87,7 @@ class WiringCheck:
     def observe(self, chargers: Mapping[str, ChargerDraw], meter_a: Sequence[float], now_s: float) -> None:
         terminals = np.arange(len(self._lines))
         chargers_a: dict[str, Vector] = {
-            name: each.amps * (terminals < each.terminals) for name, each in chargers.items()
+            name: np.where(terminals < each.terminals, each.amps, 0.0) for name, each in chargers.items()
         }
         self._connections |= {name: each.lines for name, each in chargers.items()}
         level = self._level
