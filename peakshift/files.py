@@ -17,6 +17,19 @@ MAX_TOML_BYTES = 1 << 22
 _HAND_EDITED_BYTES = 1 << 20
 _STANDARD_OUTPUT = 1
 
+_MOST_DEPTH = 64
+"""Far beyond any real file, and far below the depth at which copying or showing a value overflows."""
+_MOST_KEY_PARTS = 16
+_MOST_TOML_TABLES = 100_000
+"""The parser takes about a kilobyte for each, and for a dotted key the square of its parts."""
+_AS_SQUARE = bytes.maketrans(b"{}", b"[]")
+_NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
+_TOML_TEXT = re.compile(
+    r'"""(?:[^"\\]++|\\.|"(?!""))*+"{0,5}|"(?:[^"\\\n]++|\\.)*+"?'
+    r"|'''(?:[^']++|'(?!''))*+'{0,5}|'[^'\n]*+'?|#[^\n]*+",
+    re.DOTALL,
+)
+
 
 def read_bytes(path: Path, limit_bytes: int) -> bytes:
     """A whole file, unless it is larger than the limit."""
@@ -60,10 +73,26 @@ def decode_text(data: bytes, source: str, errors: str = "strict") -> str:
 
 def parse_json(data: bytes, source: str) -> object:
     try:
-        return msgspec.json.decode(data)
+        document = msgspec.json.decode(data)
     except (ValueError, msgspec.MsgspecError, RecursionError):
         # The standard parser is slower, but gives line numbers and lets NaN reach the field that holds it.
         text = decode_text(data, source)
+        document, data = _parse_json_slowly(text, source), text.encode(errors="replace")
+    unescaped = data.replace(b"\\\\", b"").replace(b'\\"', b"")
+    structure = unescaped.translate(_AS_SQUARE, _NOT_STRUCTURE).replace(b'""', b"")
+    _check_depth(b"".join(structure.split(b'"')[::2]), source)
+    return document
+
+
+def _check_depth(brackets: bytes, source: str) -> None:
+    """Each pass takes away the innermost pairs."""
+    for _ in range(_MOST_DEPTH):
+        brackets = brackets.replace(b"[]", b"")
+    if b"[]" in brackets or b"[" * _MOST_DEPTH in brackets:
+        raise _too_deep(source)
+
+
+def _parse_json_slowly(text: str, source: str) -> object:
     try:
         return json.loads(text)
     except json.JSONDecodeError as error:
@@ -110,14 +139,33 @@ def read_json(path: Path, limit_bytes: int = MAX_JSON_BYTES) -> object:
 
 
 def read_toml(path: Path) -> dict[str, object]:
-    text = decode_text(read_bytes(path, MAX_TOML_BYTES), str(path))
+    return parse_toml(decode_text(read_bytes(path, MAX_TOML_BYTES), str(path)), str(path))
+
+
+def parse_toml(text: str, source: str) -> dict[str, object]:
     text = text.replace("\r\n", "\n").replace("\r", "\n")
+    _check_toml_size(_TOML_TEXT.sub("s", text), source)
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise InputError(str(path), f"is not valid TOML: {error}", _toml_fix(text, str(error))) from None
+        raise InputError(source, f"is not valid TOML: {error}", _toml_fix(text, str(error))) from None
     except (RecursionError, ValueError):
-        raise _too_deep(str(path)) from None
+        raise _too_deep(source) from None
+
+
+def _check_toml_size(bare: str, source: str) -> None:
+    """`bare` is without its strings and comments."""
+    brackets = bare.encode(errors="replace").translate(_AS_SQUARE, _NOT_STRUCTURE)
+    _check_depth(brackets, source)
+    tables = brackets.count(b"[")
+    for dotted in re.finditer(r"(?<![\w \t.-])[\w \t-]*+\.[\w \t.-]*+([=\]]?)", bare):
+        dots = dotted[0].count(".")
+        tables += dots if dotted[1] else 0
+        if dots >= _MOST_KEY_PARTS:
+            raise _too_deep(source)
+    if tables > _MOST_TOML_TABLES:
+        problem = f"has more than {_MOST_TOML_TABLES:,} tables and lists"
+        raise InputError(source, problem, "check that this is the right file")
 
 
 def _toml_fix(text: str, complaint: str) -> str:

@@ -85,3 +85,36 @@ def test_a_folder_is_not_blamed_on_permissions(tmp_path):
 def test_a_missing_format_comes_with_its_value():
     with pytest.raises(InputError, match="set it to 1"):
         Fields({}, "file").version(1)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "a" + ".a" * 20_000 + " = 1",
+        "[" + '"a" . ' * 20_000 + "a]",
+        "x = {" + "'a'." * 20_000 + "a = 1}",
+        "a" + ".a" * 20_000,
+        "a = " + "[" * 200 + "]" * 200,
+        "a = " + "{a = " * 200 + "1" + "}" * 200,
+        "".join(f"k{n}.a.a.a.a.a.a.a.a = 1\n" for n in range(15_000)),
+    ],
+    ids=range(7),
+)
+def test_toml_that_would_fill_the_memory_or_the_stack_is_refused(text):
+    with pytest.raises(InputError, match=r"absurd|tables"):
+        files.parse_toml(text, "file")
+
+
+def test_dots_and_brackets_in_text_are_no_nesting():
+    odd = "a." * 99 + "[" * 99
+    text = f'# {odd}\na = \'{odd}\'\nb = "\\"{odd}"\nc = \'\'\'\n\'{odd}\'\'\'\nd = """\n"{odd}"""\n'
+    assert files.parse_toml(f"{text}e = {[0.5] * 99}", "file")["d"] == f'"{odd}'
+    assert files.parse_json(f'["\\\\", "\\"{odd}"]'.encode(), "file") == ["\\", f'"{odd}']
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+@pytest.mark.parametrize("opening", ["[", '["]",'])
+def test_json_that_parses_but_is_too_deep_to_handle_is_refused(opening, encoding):
+    assert files.parse_json((opening * 60 + "1" + "]" * 60).encode(encoding), "file")
+    with pytest.raises(InputError, match="absurd"):
+        files.parse_json((opening * 300 + "1" + "]" * 300).encode(encoding), "file")

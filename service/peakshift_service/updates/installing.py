@@ -3,7 +3,6 @@
 Every step may be repeated, so a start after a power cut finishes what was begun.
 """
 
-import tomllib
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,7 +11,7 @@ import tomli_w
 
 from peakshift.errors import InputError
 from peakshift.fields import Fields
-from peakshift.files import read_bytes, read_toml, write_atomically
+from peakshift.files import parse_toml, read_bytes, read_toml, write_atomically
 from peakshift_service.configuration.includes import included_path, join_settings
 from peakshift_service.configuration.received import (
     ARRIVAL_NAME,
@@ -70,8 +69,8 @@ class UpdateInstaller:
     def _install_settings(self, update: Update, own: Fields, included: Path, arrival: UpdateArrival) -> None:
         where = update_name(update.serial)
         try:
-            document = tomllib.loads(update.common) | tomllib.loads(update.parts[self.config.id])
-        except tomllib.TOMLDecodeError:
+            document = parse_toml(update.common, where) | parse_toml(update.parts[self.config.id], where)
+        except InputError:
             raise InputError(where, "holds settings that are not TOML", "tell the organiser") from None
         settings = Fields(document, where)
         if revision_of(settings) < self.config.community.rules.revision:
