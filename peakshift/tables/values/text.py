@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Iterator
 from datetime import date, datetime, time, timedelta
 from functools import partial
-from itertools import chain, filterfalse
+from itertools import chain
 from string import ascii_lowercase, ascii_uppercase
 from typing import IO
 
@@ -23,6 +23,8 @@ _PADDING = "\0\x1a"
 """What a power cut leaves at a file's end, and an old mark for the end."""
 _UNICODE = ("utf-8", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp850", "mac-roman")
+_PRIOR: dict[str | None, float] = {"cp1250": 0.8, "mac-roman": 0.8}
+"""A few names hardly tell these from cp1252, which is far more common."""
 _AS_PROSE = bytes.maketrans(
     f"{ascii_uppercase}0123456789.,;:\r\n".encode(), ascii_lowercase.ljust(42).encode()
 )
@@ -97,20 +99,26 @@ class Text:
         self.start = next(self._pieces(), "")
 
     def _detect(self) -> str:
-        """From the first piece that is not ASCII and the next, since a large file must not be held whole."""
-        import chardet  # its models take 26 MiB, which only a process that reads a table should pay
+        """From the first piece that is not ASCII and the next, since a large file must not be held whole.
+
+        Plain ASCII leaves the sample empty, and chardet then loads none of its 26 MiB of models.
+        """
+        import chardet  # only a process that reads a table should pay for it
 
         self._file.seek(0)
         pieces = iter(partial(self._file.read, _PIECE_BYTES), b"")
-        first = next(pieces, b"")
-        sample = next(filterfalse(bytes.isascii, chain([first], pieces)), first) + next(pieces, b"")
-        sample = sample.removeprefix(codecs.BOM_UTF8).translate(_AS_PROSE)
-        found = chardet.detect(
+        first = next(pieces, b"").removeprefix(codecs.BOM_UTF8)
+        telling = (piece for piece in chain([first], pieces) if not piece.isascii() or b"\0" in piece)
+        sample = (next(telling, b"") + next(pieces, b"")).translate(_AS_PROSE)
+        candidates = chardet.detect_all(
             sample,
+            ignore_threshold=True,
             max_bytes=len(sample.rstrip(_PADDING.encode())) or 1,
             include_encodings=("ascii", *_UNICODE, *_CODE_PAGES),
             compat_names=False,
-        )["encoding"]
+        )
+        best = max(candidates, key=lambda each: each["confidence"] * _PRIOR.get(each["encoding"], 1))
+        found = best["encoding"]
         if found is None:
             raise self._not_text()
         return found.replace("ascii", "utf-8")

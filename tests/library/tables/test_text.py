@@ -1,4 +1,6 @@
 import io
+import subprocess
+import sys
 
 import pytest
 
@@ -10,6 +12,7 @@ ROWS = "".join(f"01.01.2024 {hour:02}:00;0,{hour}\r\n" for hour in range(24)) * 
 SAMPLES = {
     "cp1252": [
         "id\nSøren",
+        "id\nMüller\nSœur\nCafé\n",
         "id;address\r\nFrançois;10.0.0.1\r\nHélène;10.0.0.2\r\n",
         "id\nJääskeläinen\nÖberg",
         "Fra;Pris (øre/kWh)\n" + ROWS,
@@ -49,6 +52,18 @@ def test_padding_at_the_end_is_no_part_of_the_text(padding):
 def test_utf_8_that_declares_a_code_page_is_still_utf_8():
     sample = '<?xml version="1.0" encoding="macintosh"?><a>Åse</a>'
     assert read(sample.encode()) == sample
+
+
+def test_plain_ascii_loads_no_models():
+    code = """if True:
+        import io, tracemalloc, chardet
+        from peakshift.tables.inquiry import Inquiry
+        from peakshift.tables.values.text import Text
+        tracemalloc.start()
+        Text(io.BytesIO(b"start,price\\n" * 50), Inquiry("f"))
+        print(tracemalloc.get_traced_memory()[1] >> 20)
+    """
+    assert int(subprocess.check_output([sys.executable, "-c", code])) < 5
 
 
 def test_a_picture_is_not_text():
