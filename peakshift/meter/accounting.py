@@ -10,8 +10,8 @@ from peakshift.errors import shown
 from peakshift.meter.data import Dropped, MeterChannel
 from peakshift.meter.options import MeterInquiry
 from peakshift.tables.columns.placing import spanning_rows
-from peakshift.tables.columns.stamps import part_of
-from peakshift.tables.values.cells import Indices, Mask
+from peakshift.tables.inquiry import Guess
+from peakshift.tables.values.cells import Mask
 from peakshift.vectors import Vector
 
 _MOST_TRIED_AS_TOTALS = 12_000
@@ -50,13 +50,13 @@ def report(channel: MeterChannel, kwh_per_value: float | None, inquiry: MeterInq
             inquiry.note(text)
         elif reason == "replaced":
             inquiry.assume(text, "timezone", "AREA/CITY")
+            # A format whose own rule is that the later row counts gives no times.
+            for each in (each for each in dropped if each.times_s is not None):
+                problem = f"has different readings of {shown(channel.name)} for {each.where}"
+                fix = "delete the wrong row of each such pair, or check timezone if the clocks change then"
+                inquiry.guesses.append(Guess(inquiry.error(problem, fix), each.times_s))
         else:
             inquiry.warn(text)
-
-
-def _kept(channel: MeterChannel, rows: Indices) -> MeterChannel:
-    length_s = part_of(channel.length_s, rows)
-    return replace(channel, at_s=channel.at_s[rows], values=channel.values[rows], length_s=length_s)
 
 
 def _without(channel: MeterChannel, reasons: dict[str, Mask], inquiry: MeterInquiry) -> MeterChannel:
@@ -68,8 +68,9 @@ def _without(channel: MeterChannel, reasons: dict[str, Mask], inquiry: MeterInqu
         held = np.flatnonzero(rows & np.isfinite(channel.values) & (channel.values != 0))
         if len(held):
             where = local_time_text(channel.at_s[held[0]], inquiry)
-            dropped.append(Dropped(reason, where, len(held), float(np.abs(channel.values[held]).sum())))
-    return replace(_kept(channel, np.flatnonzero(~gone)), dropped=tuple(dropped))
+            size = float(np.abs(channel.values[held]).sum())
+            dropped.append(Dropped(reason, where, len(held), size, channel.at_s[held]))
+    return replace(channel.at(np.flatnonzero(~gone)), dropped=tuple(dropped))
 
 
 def without_spanning_rows(channel: MeterChannel, inquiry: MeterInquiry) -> MeterChannel:
@@ -88,7 +89,7 @@ def each_time_once(channel: MeterChannel, inquiry: MeterInquiry) -> MeterChannel
     channel = _without(channel, {"summary": _totals_at_a_readings_time(channel, inquiry)}, inquiry)
     channel = _without(channel, {"spanning": _outsized_twins(channel)}, inquiry)
     worth = np.isfinite(channel.values).astype(np.int8) + (np.nan_to_num(channel.values) != 0)
-    channel = _kept(channel, np.lexsort((worth, channel.at_s)))
+    channel = channel.at(np.lexsort((worth, channel.at_s)))
     repeated = np.append(np.diff(channel.at_s) == 0, False)
     differing = repeated & np.append(np.abs(np.diff(channel.values)) > 0, False)
     if differing.sum() > max(4, len(repeated) / 10) and not channel.is_history:

@@ -4,22 +4,27 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
+from peakshift.clock.wall import DAY_S, HOUR_S
 from peakshift.errors import shown
 from peakshift.meter import words
 from peakshift.meter.data import Dropped, MeterChannel
 from peakshift.meter.options import MeterInquiry
 from peakshift.meter.registers import MAX_CHANNELS, group_rows
+from peakshift.meter.replacement import serial_numbers
+from peakshift.meter.resolutions import at_own_interval
 from peakshift.tables.columns.amounts import NumberStyle, NumberStyles
 from peakshift.tables.columns.placing import find_clock, instants_s
-from peakshift.tables.columns.stamps import Stamps, part_of, read_stamps
+from peakshift.tables.columns.stamps import Stamps, read_stamps
 from peakshift.tables.layout import Column, Table, is_summary
 from peakshift.tables.rows import Row
 from peakshift.tables.values import headings
-from peakshift.tables.values.cells import Cells, Indices, Mask, scattered_sample
+from peakshift.tables.values.cells import Cells, Indices, Mask, scattered_places, scattered_sample
 from peakshift.tables.values.numbers import is_blank, split_number, to_float
+from peakshift.tables.values.times import numeric_time_s
 from peakshift.vectors import Vector
 
 _HISTORY = headings.Words("last_changed")
@@ -52,11 +57,14 @@ def read_registers(table: Table, inquiry: MeterInquiry) -> list[RegisterRows]:
     if found is None:
         return []
     stamps, rest = found
+    rest = [column for column in rest if not _repeats_the_time(column, stamps)]
     numeric = [column for column in rest if _holds_amounts(column)]
     numeric = [column for column in numeric if not _is_code(column)] or numeric
     labels = [column for column in rest if column not in numeric and column.cells.filled.any()]
     counted = np.isfinite(stamps.day_s) & ~_labelled_as_totals(labels, table)
-    labels = [_with_flags_named(column) for column in labels if not headings.STATUS(column.name)]
+    own_units = _own_units(numeric, labels, table)
+    labels = [column for column in labels if column not in own_units.values()]
+    labels = [_spelt_alike(_with_flags_named(each)) for each in labels if not headings.STATUS(each.name)]
     if not numeric or not counted.any():
         return []
     groups = group_rows(stamps, labels, table, np.flatnonzero(counted).astype(np.int32))
@@ -68,17 +76,22 @@ def read_registers(table: Table, inquiry: MeterInquiry) -> list[RegisterRows]:
     names = Counter(column.name for column in numeric)
     titled_unit = _titled_unit(numeric, table)
     titled_direction = _titled_direction(table)
+    titled_fuel = next((words.fuel_in(cell) for cell in table.titles if words.is_title_of_fuel(cell)), None)
+    titled_fuel = None if any(map(words.ELECTRICITY, [*table.titles, *names])) else titled_fuel
     registers = []
     for key, group in groups.items():
         rows = slice(None) if len(group) == len(counted) else group
-        facts = [fact for column in labels for fact in column.cells.at(rows).distinct(1) or ()]
+        shared_facts = _facts(labels, rows)
+        serials = serial_numbers(labels, rows, stamps.at(rows).wall_s) if labels else None
         ids = {column.cells[int(group[0])] for column in labels if headings.METER(column.name)}
         meter = " ".join(part for part in key if part in ids and not part.startswith("sensor."))
-        sensor = [fact for fact in facts if fact.startswith("sensor.") and fact not in key]
+        sensor = [fact for fact in shared_facts if fact.startswith("sensor.") and fact not in key]
         own_left_out = [row for row in left_out if not _is_of_another(row, key, groups)]
         channels = []
         for column, values, style in columns:
             at = table.columns.index(column)
+            facts = _facts([own_units[column]], rows) + shared_facts if column in own_units else shared_facts
+            fuel = _fuel(column, key, facts) or titled_fuel
             place = f"column {at + 1}" if names[column.name] > 1 else ""
             # A lone column often has one heading for every download, so the cells beside it say more.
             beside = [*facts, column.name] if len(numeric) == 1 else [column.name, *facts]
@@ -94,7 +107,9 @@ def read_registers(table: Table, inquiry: MeterInquiry) -> list[RegisterRows]:
                     unit=style.unit or _unit(column, [*key, *facts]) or titled_unit,
                     direction=direction[0] if direction else None,
                     certainty=direction[1] if direction else 0,
-                    is_other=_is_other(column, key, facts),
+                    is_other=bool(fuel) or _is_other(column, key, facts),
+                    fuel=fuel,
+                    serials=serials,
                     is_history=_HISTORY(stamps.name),
                     meter=meter,
                     dropped=_dropped(own_left_out, at, style, table.lines[rows], values[rows], inquiry),
@@ -115,11 +130,47 @@ def placed_channels(registers: list[RegisterRows], inquiry: MeterInquiry) -> lis
         at_s = instants_s(register.stamps, register.activity, clock)
         in_order = np.isfinite(at_s[0]) and (at_s[1:] >= at_s[:-1]).all()
         order = slice(None) if in_order else np.argsort(at_s, kind="stable")[: np.isfinite(at_s).sum()]
-        at_s = at_s[order]
-        length_s = part_of(register.stamps.length_s, order)
         for channel in register.channels:
-            placed.append(replace(channel, at_s=at_s, values=channel.values[order], length_s=length_s))
+            timed = replace(channel, at_s=at_s, length_s=register.stamps.length_s)
+            placed.append(at_own_interval(timed.at(order)))
     return [channel for channel in placed if np.isfinite(channel.values).any()]
+
+
+def _repeats_the_time(column: Column, stamps: Stamps) -> bool:
+    """Unix time or a spreadsheet's day count beside the date. It only rises, as a counter does."""
+    rows = np.array(scattered_places(len(column.cells)))
+    if headings.unit_in(column.name) or numeric_time_s(column.cells[0]) is None:
+        return False
+    own_s = np.array([numeric_time_s(column.cells[row]) or np.nan for row in rows.tolist()])
+    apart_s = own_s - stamps.at(rows).wall_s
+    apart_s = apart_s[np.isfinite(apart_s)]
+    return len(apart_s) > 0 and bool(np.abs(apart_s).max() <= DAY_S + HOUR_S)
+
+
+def _own_units(numeric: list[Column], labels: list[Column], table: Table) -> dict[Column, Column]:
+    """Where several columns of numbers are each followed by one of units, that speaks for no other."""
+    pairs = {
+        column: following
+        for column, following in pairwise(table.columns)
+        if column in numeric and following in labels and words.UNIT(following.name)
+    }
+    return pairs if len(pairs) > 1 else {}
+
+
+def _facts(labels: list[Column], rows: Indices | slice) -> list[str]:
+    """What each label says, if it says the same in all these rows but the blank ones."""
+    said = ([text for text in each.cells.at(rows).distinct(3) or () if not is_blank(text)] for each in labels)
+    return [texts[0] for texts in said if len(texts) == 1]
+
+
+def _spelt_alike(column: Column) -> Column:
+    """Labels that differ only in case name the same meter or register."""
+    texts = column.cells.distinct(MAX_CHANNELS) or []
+    first = {text.casefold(): text for text in reversed(texts)}
+    if len(first) == len(texts):
+        return column
+    texts, codes = column.cells.coded()
+    return Column(column.name, Cells.of(first[text.casefold()] for text in texts).at(codes))
 
 
 def _labelled_as_totals(labels: list[Column], table: Table) -> Mask:
@@ -182,8 +233,12 @@ def _holds_amounts(column: Column) -> bool:
 
 
 def _is_code(column: Column) -> bool:
-    """An unchanging whole number, or single digits, under a heading that promises no energy."""
+    """One whole number, single digits or the rows' numbers, under a heading that promises no energy."""
     named = headings.unit_in(column.name) or words.direction_in(column.name)
+    if not named and column.cells[0] in ("0", "1") and len(column.cells) > 2:
+        rows = scattered_places(len(column.cells))
+        if all(column.cells[row] == str(row + int(column.cells[0])) for row in rows):
+            return True
     texts = None if named else column.cells.distinct(11)
     cells = set(texts or ()) - {""}
     return bool(texts) and all(cell.isdigit() and (len(cell) == 1 or len(cells) == 1) for cell in cells)
@@ -240,11 +295,17 @@ def _is_watts(cell: str) -> bool:
     return re.search(r"(?i)^w$|[(\[]w[)\]]|(?:\b[ie]n|:) w$|_w$|\bwatts?\b", cell) is not None
 
 
-_FUELS = headings.Words("gas gaz natural_gas water wasser m_3 therms? k?varh? *reactiv* blind*")
+_REACTIVE = headings.Words("k?varh? *reactiv* blind*")
+
+
+def _fuel(column: Column, key: tuple[str, ...], facts: list[str]) -> str | None:
+    """A longer label is an address or a supplier's name."""
+    short = [fact for fact in facts if len(headings.plain(fact).split()) <= 4]
+    return min(filter(None, map(words.fuel_in, [column.name, *key, *short])), key=len, default=None)
 
 
 def _is_other(column: Column, key: tuple[str, ...], facts: list[str]) -> bool:
     return any(map(words.is_another_measure, [column.name, *key])) or any(
-        _FUELS(fact) and len(headings.plain(fact).split()) <= 4 and not re.search("(?i)ele[ck]", fact)
+        _REACTIVE(fact) and len(headings.plain(fact).split()) <= 4 and not words.ELECTRICITY(fact)
         for fact in facts
     )

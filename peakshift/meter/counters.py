@@ -9,10 +9,11 @@ from peakshift.meter.data import MeterChannel
 from peakshift.meter.options import MeterInquiry
 from peakshift.vectors import Vector
 
-_RESET_SHARE = 0.9
+RESET_SHARE = 0.9
 """A counter that falls below this share of its last reading has started again. Home Assistant's rule."""
 _MOST_KW = 50.0
 """More than a home's connection carries."""
+_MOST_TIMES_FASTEST = 1.5
 
 
 def counts_up(channel: MeterChannel) -> bool | None:
@@ -57,10 +58,17 @@ def differences(
     steps = np.diff(values)
     if (steps < 0).sum() > max(1, (steps > 0).sum() / 4):  # it runs backwards while the home exports
         return at_s, steps
-    resets = np.flatnonzero((steps < 0) & (values[1:] < _RESET_SHARE * values[:-1])) + 1
+    resets = np.flatnonzero((steps < 0) & (values[1:] < RESET_SHARE * values[:-1])) + 1
     # A small step back is a correction: nothing more counts until the counter has passed its old reading.
     rises = np.diff(np.concatenate([np.maximum.accumulate(run) for run in np.split(values, resets)]))
     rises[resets - 1] = values[resets]
+    if 0 < len(resets) <= 1 + len(rises) / 1000:
+        # A new meter has been tested, or used elsewhere: more than the home ever used is no use of its own.
+        rates = rises / np.diff(at_s)
+        fastest = np.delete(rates, resets - 1).max(initial=0)
+        if (unknown := resets[rates[resets - 1] > _MOST_TIMES_FASTEST * fastest] - 1).size:
+            inquiry.warn(f"{shown(name)} starts again above zero, as a new meter does. That time is a gap.")
+            rises[unknown] = np.nan
     leaps = rises * kwh_per_unit > _MOST_KW * np.maximum(np.diff(at_s), HOUR_S) / HOUR_S
     if leaps.sum() <= 1 + len(rises) / 100 and leaps.sum() < len(rises) / 2:
         if leaps.any():
@@ -90,7 +98,7 @@ def _faulty(values: Vector) -> np.ndarray:
     before = values[rows[:-2]]
     here = values[rows[1:-1]]
     after = values[rows[2:]]
-    dips = here < _RESET_SHARE * before
+    dips = here < RESET_SHARE * before
     spikes = here - after > 10 * (after - before)
     if (np.diff(values[rows]) < 0).sum() <= max(1, len(rows) / 10):
         faulty[rows[1:-1]] = (before <= after) & (dips | spikes)

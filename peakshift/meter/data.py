@@ -1,6 +1,6 @@
 """What a meter file holds, on its way from columns to energy."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime, time, timedelta, tzinfo
 from functools import cached_property, reduce
 
@@ -9,6 +9,9 @@ import numpy as np
 from peakshift.clock.wall import DAY_S, HOUR_S, distinct_times_s
 from peakshift.forecast import LoadHistory
 from peakshift.meter.words import Direction
+from peakshift.tables.columns.stamps import part_of
+from peakshift.tables.inquiry import Guess
+from peakshift.tables.values.cells import Indices
 from peakshift.vectors import Vector
 
 
@@ -22,6 +25,7 @@ class Dropped:
     count: int
     size: float
     """The sum of their values as written, without signs."""
+    times_s: Vector | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +52,19 @@ class MeterChannel:
     meter: str = ""
     """The meter's id, in a file that may hold several."""
     dropped: tuple[Dropped, ...] = ()
+    fuel: str | None = None
+    """Gas or water, if that is what it measures."""
+    serials: Indices | None = None
+    """A number for each row's meter, where one has replaced another."""
+
+    def at(self, rows: Indices | slice) -> "MeterChannel":
+        return replace(
+            self,
+            at_s=self.at_s[rows],
+            values=self.values[rows],
+            length_s=part_of(self.length_s, rows),
+            serials=None if self.serials is None else self.serials[rows],
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,6 +147,8 @@ class MeterData:
     understood: tuple[str, ...]
     assumptions: tuple[str, ...]
     """What the file left open, how it was read, and the option that says otherwise."""
+    guesses: tuple[Guess, ...] = ()
+    """Those assumptions that the file gives no good ground for."""
 
     @property
     def import_kwh(self) -> float:

@@ -10,8 +10,9 @@ from peakshift.errors import shown
 from peakshift.meter import words
 from peakshift.meter.accounting import each_time_once, report, without_spanning_rows
 from peakshift.meter.counters import differences
-from peakshift.meter.data import Flow, MeterChannel
+from peakshift.meter.data import Flow, MeterChannel, added
 from peakshift.meter.options import MeterInquiry
+from peakshift.meter.replacement import by_meter, with_shared_intervals_added
 from peakshift.tables.columns.placing import spans_clock_change
 from peakshift.vectors import Vector
 
@@ -23,6 +24,13 @@ _MOST_KW = 20.0
 
 def to_flow(channel: MeterChannel, is_counter: bool, inquiry: MeterInquiry) -> Flow:
     """A channel's energy. Its unit is the user's, else the file's, else the only one that fits a home."""
+    parts = by_meter(channel) if is_counter else [with_shared_intervals_added(channel)]
+    if len(parts) > 1 or channel.serials is not None:
+        inquiry.note(f"the meter of {shown(channel.name)} was replaced")
+    return replace(added([_one_meters_flow(part, is_counter, inquiry) for part in parts]), name=channel.name)
+
+
+def _one_meters_flow(channel: MeterChannel, is_counter: bool, inquiry: MeterInquiry) -> Flow:
     if np.isfinite(channel.length_s).any():
         channel = without_spanning_rows(channel, inquiry)
         channel = replace(channel, length_s=_stated_lengths_s(channel))
@@ -147,8 +155,10 @@ def _marks(channel: MeterChannel, step_s: float | None, inquiry: MeterInquiry) -
         marks = "start"
         reason = "the readings then begin or end with a whole day"
     else:
-        marks = "start"
-        reason = "is usual"
+        what = "Each time is taken as the start of its interval, as is usual"
+        doubt = "does not show whether each time is the start or the end of its interval"
+        inquiry.guess(what, doubt, "stamps", "start", "end")
+        return "start"
     other = "start" if marks == "end" else "end"
     inquiry.assume(f"Each time is taken as the {marks} of its interval, as {reason}", "stamps", other)
     return marks
@@ -192,5 +202,6 @@ def _likely_unit(channel: MeterChannel, rate: float, units: tuple[str, str], inq
     if _MOST_KW / 2 < rate < _MOST_KW * 2:
         raise inquiry.question(f"does not give the unit of {shown(channel.name)}", "unit", *units)
     unit, other = units if rate < _MOST_KW else units[::-1]
-    inquiry.assume(f"The file gives no unit; {unit} is taken, as it fits a home's use", "unit", other)
+    what = f"The file gives no unit; {unit} is taken, as it fits a home's use"
+    inquiry.guess(what, f"does not give the unit of {shown(channel.name)}", "unit", unit, other)
     return unit

@@ -7,7 +7,7 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from peakshift.clock.wall import DAY_S, offsets_s
+from peakshift.clock.wall import DAY_S, HOUR_S, offsets_s
 from peakshift.clock.zones import fixed_zone, typical_zones
 from peakshift.errors import shown
 from peakshift.meter.data import MeterChannel
@@ -17,13 +17,17 @@ from peakshift.tables.columns.placing import settle_zone
 from peakshift.tables.formats.markup import parse_xml
 
 # The standard's codes.
-_UNITS = {72: "Wh", 38: "W"}
+_WATTS = 38
+_UNITS = {72: "Wh", _WATTS: "W"}
 _FORWARD = 1
 _NET = 4
 _REVERSE = 19
 _DIRECTIONS: dict[int, Direction] = {_FORWARD: "import", _REVERSE: "export"}
 _ELECTRICITY = (0, 1, 2)
 _RUNNING_TOTALS = (1, 2, 3, 9)
+_EXTREMES = (8, 9, 16, 17, 23, 24, 25)
+"""Data qualifiers: the maximum, the minimum, and the second highest value and so on."""
+_FUELS = {7: "gas", 8: "gas", 9: "water"}
 
 _AGAIN = "download the file again"
 
@@ -114,6 +118,8 @@ def _channel(
     name = {_FORWARD: "delivered", _REVERSE: "received", _NET: "net"}.get(flow, f"flow {flow}")
     # Some utilities mark amounts per interval as running totals, so the values must bear it out.
     may_count = code("accumulationBehaviour", 4) in _RUNNING_TOTALS and len(values) > 2
+    # Power over a day or a billing period is its highest demand, whatever the qualifier says.
+    is_demand = unit == _WATTS and (code("dataQualifier", 0) in _EXTREMES or bool((length_s > HOUR_S).any()))
     return MeterChannel(
         name=" / ".join(filter(None, [point, f"{name} ({_UNITS.get(unit, f'unit {unit}')})"])),
         at_s=at_s[order],
@@ -125,7 +131,8 @@ def _channel(
         direction=_DIRECTIONS.get(flow),
         certainty=3 if flow in _DIRECTIONS else 0,
         is_counter=bool(may_count and (np.diff(values) >= 0).all() and values[-1] > values[0]),
-        is_other=unit not in (0, *_UNITS) or code("commodity", 1) not in _ELECTRICITY,
+        is_other=is_demand or unit not in (0, *_UNITS) or code("commodity", 1) not in _ELECTRICITY,
+        fuel=_FUELS.get(code("commodity", 1)),
     )
 
 

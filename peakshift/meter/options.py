@@ -1,6 +1,6 @@
 """What a user can say about a meter file, and what the reader says back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import tzinfo
 
 from peakshift.clock.zones import find_zone
@@ -14,6 +14,7 @@ CHOICES = {
     "values": ("interval", "counter"),
     "decimal": ("point", "comma"),
     "clock": ("local", "standard", "utc"),
+    "production": ("export", "gross", "ignore"),
 }
 OPTION_FIELDS = ("timezone", *CHOICES, "import_columns", "export_columns", "meter")
 
@@ -35,6 +36,8 @@ class MeterOptions(TableOptions):
     meter: str | None = None
     """Part of the name of one meter, in a file that holds several."""
     as_flags: bool = False
+    production: str | None = None
+    """Whether a column of production is the export, is taken off the home's whole use, or is left out."""
 
 
 def read_options(fields: Fields, zone: tzinfo | None = None) -> MeterOptions:
@@ -57,6 +60,7 @@ def read_options(fields: Fields, zone: tzinfo | None = None) -> MeterOptions:
         values=choice("values"),
         decimal=choice("decimal"),
         clock=choice("clock"),
+        production=choice("production"),
         import_columns=names("import_columns"),
         export_columns=names("export_columns"),
         meter=fields.text("meter") if "meter" in fields else None,
@@ -68,3 +72,9 @@ class MeterInquiry(Inquiry):
     """One reading of one meter file."""
 
     options: MeterOptions
+
+    def copy(self) -> "MeterInquiry":
+        """For one of several meters, so that what is said of it is not said of the others."""
+        return replace(
+            self, understood=[*self.understood], assumptions=[*self.assumptions], guesses=[*self.guesses]
+        )

@@ -1,7 +1,6 @@
 """Reading a meter export of any known kind of layout."""
 
 import io
-from dataclasses import replace
 from datetime import UTC
 from os import PathLike
 from pathlib import Path
@@ -53,12 +52,7 @@ def read_meters(path: str | PathLike[str], options: MeterOptions | None = None) 
     for channel in channels:
         meters.setdefault(channel.meter, []).append(channel)
     electric = {name: own for name, own in meters.items() if not all(channel.is_other for channel in own)}
-    return {
-        name: _meter_data(
-            own, replace(inquiry, understood=[*inquiry.understood], assumptions=[*inquiry.assumptions])
-        )
-        for name, own in (electric or meters).items()
-    }
+    return {name: _meter_data(own, inquiry.copy()) for name, own in (electric or meters).items()}
 
 
 def _all_channels(file: IO[bytes], inquiry: MeterInquiry) -> list[MeterChannel]:
@@ -85,12 +79,15 @@ def _meter_data(channels: list[MeterChannel], inquiry: MeterInquiry) -> MeterDat
     inflow, outflow = select(channels, inquiry)
     mean_kw = inflow.energy_kwh.sum() / (inflow.end_s - inflow.start_s).sum() * HOUR_S
     if mean_kw and not _USUAL_KW[0] <= mean_kw <= _USUAL_KW[1] and not inquiry.options.unit:
-        inquiry.assume(
-            f"The unit is taken as right, though {mean_kw:.3g} kW is odd for a home", "unit", "UNIT"
-        )
-    return MeterData(
-        inflow, outflow, inquiry.zone or UTC, tuple(inquiry.understood), tuple(inquiry.assumptions)
-    )
+        what = f"The unit is taken as right, though {mean_kw:.3g} kW is odd for a home"
+        if mean_kw < _USUAL_KW[0]:  # as in an empty flat
+            inquiry.assume(what, "unit", "UNIT")
+        else:
+            inquiry.guess(
+                what, f"has a mean of {mean_kw:.3g} kW, which is odd for a home", "unit", "kWh", "Wh"
+            )
+    said = tuple(inquiry.understood), tuple(inquiry.assumptions), tuple(inquiry.guesses)
+    return MeterData(inflow, outflow, inquiry.zone or UTC, *said)
 
 
 class _Part(NamedTuple):

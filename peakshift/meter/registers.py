@@ -7,6 +7,7 @@ from peakshift.tables.columns.stamps import Stamps
 from peakshift.tables.layout import Column, Table
 from peakshift.tables.values import headings
 from peakshift.tables.values.cells import Indices
+from peakshift.tables.values.numbers import is_blank
 
 MAX_CHANNELS = 2000
 
@@ -24,7 +25,8 @@ def group_rows(stamps: Stamps, labels: list[Column], table: Table, rows: Indices
     chosen = [
         (texts, codes)
         for column, (texts, codes) in zip(varied, others, strict=False)
-        if len({_meaning(text) for text in texts if text}) > 1 or "entity" in column.name.lower()
+        if len({_meaning(text) for text in texts if not is_blank(text)}) > 1
+        or "entity" in column.name.lower()
     ]
     times = _renumbered((stamps.wall_s - np.nan_to_num(stamps.offset_s))[rows])
     for _, codes in chosen:

@@ -6,17 +6,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peakshift.clock.wall import DAY_S, HOUR_S, usual_step_s, wall_s
+from peakshift.clock.wall import DAY_S, HOUR_S, wall_s
 from peakshift.errors import shown
 from peakshift.meter import words
 from peakshift.meter.counters import counts_up
 from peakshift.meter.data import Flow, MeterChannel, added
 from peakshift.meter.energy import to_flow
 from peakshift.meter.options import MeterInquiry
+from peakshift.meter.replacement import by_meter
+from peakshift.meter.resolutions import finest_of_equals, interval_s
+from peakshift.tables.inquiry import Guess
 from peakshift.tables.values import headings
 
 _MOST_ADDED = 64
 _LISTED = 6
+_LEAST_IDLE_SHARE = 0.95
 
 
 def select(channels: list[MeterChannel], inquiry: MeterInquiry) -> tuple[Flow, Flow | None]:
@@ -32,8 +36,7 @@ def select(channels: list[MeterChannel], inquiry: MeterInquiry) -> tuple[Flow, F
         raise inquiry.error(f"cannot have {shown(both.name)} as import and as export", "name it only once")
     free = [c for c in channels if not c.is_other and c not in asked["import"] + asked["export"]]
     if not free and not asked["import"] and not asked["export"]:
-        problem = f"has no column that looks like electricity, only {_listed(channels)}"
-        raise inquiry.question(problem, "import_columns", _printable(channels[0].name))
+        raise _no_electricity_error(channels, inquiry)
     converter = _FlowConverter(channels, inquiry)
     flows: dict[str, Flow | None] = {}
     for direction, named in asked.items():
@@ -46,18 +49,45 @@ def select(channels: list[MeterChannel], inquiry: MeterInquiry) -> tuple[Flow, F
     fed = flows["export"]
     guessed = not asked["export"] and all(c.certainty < 2 for c in free if c.direction == "export")
     if drawn and fed and guessed and fed.energy_kwh.any():
-        if drawn.energy_kwh.min() < 0:  # it is the meter's net flow, and the other is what the panels make
+        meaning = options.production or _meaning_of_production(drawn, fed, inquiry)
+        if meaning == "gross":
+            net = added([drawn, replace(fed, energy_kwh=-np.abs(fed.energy_kwh))])
+            drawn = replace(net, name=f"{drawn.name} less {fed.name}", energy_kwh=net.energy_kwh.clip(min=0))
+            fed = replace(net, name=f"{fed.name} beyond the use", energy_kwh=(-net.energy_kwh).clip(min=0))
+        elif meaning == "ignore":
             fed = None
             converter.used -= {channel for channel in free if channel.direction == "export"}
-        else:
-            what = f"{shown(fed.name)} counts as export, though it may be all that the panels make"
-            inquiry.assume(what, "export_columns", "NAME")
-    inflow, outflow = _by_sign(drawn, fed, bool(asked["export"]), inquiry)
+    inflow, outflow = _by_sign(drawn, fed, inquiry)
     inquiry.note(f"import is {shown(inflow.name, 200)}" if drawn or not outflow else "no import")
     inquiry.note(f"export is {shown(outflow.name, 200)}" if outflow else "no export")
     if unused := [channel for channel in channels if channel not in converter.used]:
         inquiry.note(f"left out: {_listed(unused)}")
     return inflow, outflow
+
+
+def _no_electricity_error(channels: list[MeterChannel], inquiry: MeterInquiry) -> Exception:
+    if fuel := next((channel.fuel for channel in channels if channel.fuel), None):
+        problem = f"is a {fuel} file: it has no electricity, only {_listed(channels)}"
+        return inquiry.error(problem, "download the electricity meter's readings")
+    problem = f"has no column that looks like electricity, only {_listed(channels)}"
+    answer = inquiry.options.spelt("import_columns", "NAME")
+    return inquiry.error(problem, f"download the energy readings, or give {answer} if one holds them")
+
+
+def _meaning_of_production(drawn: Flow, made: Flow, inquiry: MeterInquiry) -> str:
+    """Utilities call the export production, and so do inverters the panels' whole output."""
+    if drawn.energy_kwh.min() < 0:  # it is the meter's net flow
+        return "ignore"
+    edges_s = made.edges_s
+    is_sunny = np.abs(made.between(edges_s)) > 1e-9
+    is_idle = (drawn.between(edges_s) < 1e-9) & (drawn.known_s(edges_s) > 1)
+    # No home ever uses nothing, and whole output would also flow while the home still draws.
+    if (is_sunny & is_idle).sum() < _LEAST_IDLE_SHARE * is_sunny.sum():
+        what = f"{shown(made.name)} counts as export, though it may be all that the panels make"
+        doubt = f"does not show whether {shown(made.name)} holds the export or the panels' whole output"
+        times_s = made.start_s[made.energy_kwh != 0]
+        inquiry.guess(what, doubt, "production", "export", "gross", "ignore", times_s=times_s)
+    return "export"
 
 
 def _printable(name: str) -> str:
@@ -89,12 +119,18 @@ def _named(channels: list[MeterChannel], text: str, inquiry: MeterInquiry) -> li
     return found
 
 
+def _counts_up(channel: MeterChannel) -> bool | None:
+    """A change of meter can hide that the readings rise."""
+    longest = max(by_meter(channel), key=lambda part: len(part.values))
+    return (longest is not channel and counts_up(longest)) or counts_up(channel)
+
+
 class _FlowConverter:
     """Turns channels into flows. Those that cannot speak for themselves follow the file's others."""
 
     def __init__(self, channels: list[MeterChannel], inquiry: MeterInquiry) -> None:
         self._inquiry = inquiry
-        self._counts_up = {channel: counts_up(channel) for channel in channels}
+        self._counts_up = {channel: _counts_up(channel) for channel in channels}
         self._units = {channel.unit for channel in channels if not channel.is_other} - {None}
         self.used: set[MeterChannel] = set()
 
@@ -119,7 +155,8 @@ class _FlowConverter:
                 problem = f"does not show whether {name}, which only rises, is a running counter"
                 raise self._inquiry.question(problem, "values", "counter", "interval")
             what = f"{name} mostly rises, but is read as an amount per interval"
-            self._inquiry.assume(what, "values", "counter")
+            doubt = f"does not show whether {name}, which mostly rises, is a running counter"
+            self._inquiry.guess(what, doubt, "values", "interval", "counter")
         if channel.unit is None and len(self._units) == 1 and channel.direction and not channel.is_history:
             channel = replace(channel, unit=next(iter(self._units)))
             if not self._inquiry.options.unit:
@@ -147,8 +184,9 @@ def _plainest_flow(
     def rank(channel: MeterChannel) -> _Rank:
         is_counter = bool(converter.is_counter(channel))
         is_energy = is_counter or (channel.unit or "").endswith("h") or words.ENERGY(channel.name)
-        is_fine = usual_step_s(channel.at_s) < DAY_S - HOUR_S
-        in_use = bool(np.nan_to_num(channel.values).any())
+        is_fine = interval_s(channel) < DAY_S - HOUR_S
+        known = channel.values[np.isfinite(channel.values)]
+        in_use = bool(np.ptp(known) if is_counter else known.any())
         certainty = max(channel.certainty, int(words.REGISTER(channel.name) and channel.unit is not None))
         return _Rank(
             is_fine, is_energy, channel.unit is not None, certainty > 1, in_use, certainty, not is_counter
@@ -174,7 +212,15 @@ def _plainest_flow(
             flow = added([flow, converter.flow(channel, best[0].unit)])
         elif ranks[channel][:3] == top[:3] and not converter.is_counter(channel):
             what = f"The {direction} is {shown(flow.name)}, and {shown(channel.name)} is left out"
-            inquiry.assume(what, option, _printable(channel.name))
+            if ranks[channel].certainty < top.certainty and top.names_grid:
+                inquiry.assume(what, option, _printable(channel.name))
+            else:
+                doubt = (
+                    f"does not show whether {shown(channel.name)} is {direction}, as {shown(flow.name)} is"
+                )
+                times_s = channel.at_s[np.nan_to_num(channel.values) != 0]
+                names = _printable(best[0].name), _printable(channel.name)
+                inquiry.guess(what, doubt, option, *names, times_s=times_s)
     return flow
 
 
@@ -198,6 +244,9 @@ def _fills_blanks(channel: MeterChannel, main: MeterChannel) -> bool:
 
 
 def _combined(flows: list[Flow], direction: str, inquiry: MeterInquiry) -> Flow:
+    if not _are_registers(flows) and (finest := finest_of_equals(flows)):
+        inquiry.note(f"{_listed(flows)} hold the same energy, and the coarser only fills the other's gaps")
+        return finest
     total = added(flows)
     if len(flows) == 1 or not total.energy_kwh.any():
         return total
@@ -245,26 +294,33 @@ def _which_one_error(
     )
 
 
-def _by_sign(
-    inflow: Flow | None, outflow: Flow | None, export_is_named: bool, inquiry: MeterInquiry
-) -> tuple[Flow, Flow | None]:
+def _guess_import(flow: Flow, oddity: str, inquiry: MeterInquiry) -> None:
+    name = _printable(flow.name)
+    said = f"{shown(flow.name)} {oddity}"
+    inquiry.assume(f"{said}, so it is read as import", "export_columns", name)
+    answers = (inquiry.options.spelt(option, name) for option in ("import_columns", "export_columns"))
+    inquiry.guesses.append(
+        Guess(inquiry.error(f"leaves the direction open: {said}", "give " + " or ".join(answers)))
+    )
+
+
+def _by_sign(inflow: Flow | None, outflow: Flow | None, inquiry: MeterInquiry) -> tuple[Flow, Flow | None]:
     """Both directions as amounts of zero or more."""
     if outflow and outflow.energy_kwh.sum() < 0:
         outflow = replace(outflow, energy_kwh=-outflow.energy_kwh)
     if inflow is None:
         assert outflow is not None
-        if export_is_named or _is_by_day(outflow, inquiry):
+        if inquiry.options.export_columns or _is_by_day(outflow, inquiry):
             return replace(outflow, energy_kwh=np.zeros_like(outflow.energy_kwh)), outflow
-        what = f"{shown(outflow.name)} is named like export but runs after dark, so it is read as import"
-        inquiry.assume(what, "export_columns", _printable(outflow.name))
+        _guess_import(outflow, "is named like export but runs after dark", inquiry)
         inflow, outflow = outflow, None
     energy_kwh = inflow.energy_kwh
     if energy_kwh.min() >= -1e-9:
         return inflow, outflow
     name = shown(inflow.name)
     if energy_kwh.max() <= 0 and not _is_by_day(inflow, inquiry):
-        what = f"{name} is never positive and runs after dark, so it is read as import"
-        inquiry.assume(what, "export_columns", _printable(inflow.name))
+        if not inquiry.options.import_columns:
+            _guess_import(inflow, "is never positive and runs after dark", inquiry)
         return replace(inflow, energy_kwh=-energy_kwh), outflow
     if outflow is None:
         inquiry.note(f"negative values of {name} are export")

@@ -1,6 +1,7 @@
 """What a heading says about a meter: the direction, the register and the thing measured."""
 
 import re
+from functools import reduce
 from typing import Literal
 
 from peakshift.tables.values.headings import Words, plain
@@ -28,6 +29,8 @@ _MADE = Words("""
     produ[ckzt]* generat* generac* geracao erzeug* lieferung opwek* opgewekt tuotanto* solar* pv gg yield
     ertrag vyroba
 """)
+_OUTPUT_AMOUNT = Words("(?:produ[ckzt]|generat)*_usage usage_(?:produ[ckzt]|generat)*")
+"""Here `usage` only means an amount, where `solar usage` is what the home took from its panels."""
 _USED = Words("""
     consum* consom* conso usage used *usage *verbrauch* *verbruik* *forbruk* *forbrug* *forbrukning* *kulutus*
     zuzycie spotreba tarbimine load demand gc
@@ -40,8 +43,17 @@ ANOTHER_MEASURE = Words("""
     volt* v *spannung* tension current amps? ampere* hz freq* pf factor cos *react* reakt* reatt* reativ*
     blind* induct* indut* capacit* k?varh? k?vah? apparent* aprt fund max maxim* min(?!_kwh) minim* co_2
     carbon % percent* soc autocons* self eigen* direktverbrauch forecast* prognos* [3-8]_8_\\d
+    (?:peak|billed|billing|contract*)_(?:demand|power) hochst* spitzen* piekvermogen effekttopp* huipputeho
 """)
 """Not the active energy that passes the meter."""
+GAS = Words("gas gaz gass natural_gas erdgas aardgas *kaasu therms? gas(?:ver|zahler|meter|for|bezug)*")
+WATER = Words("water *wasser wasserver* waterver* eau agua")
+VOLUME = Words("s?m_3 nm_3 smc ccf ft_3 cubic_(?:met*|feet) kubik*")
+ELECTRICITY = Words("ele[ck]* strom* stroom*")
+SERIAL = Words(
+    "*zahler* *zaehler* meter* compteur contatore matricola maler* matar* mittari* licznik* device"
+)
+"""A heading for the id of the device, which changes when it is replaced."""
 STORAGE = Words("batter* akku speicher* accu")
 GRID = Words("grid netz* net")
 REGISTER = Words("""
@@ -57,6 +69,8 @@ COUNTER = Words("""
 POWER = Words("power *leistung* puissance potencia potenza vermogen effekt teho demand moc")
 ENERGY = Words("energ* *energie* volum* *menge* maengde maara")
 UNIT = Words("unit* uom *einheit *eenheid unidad* *enhet *enhed yksikko* jednostka")
+_APPLIANCE = Words("heater heating boiler pump")
+_SUBJECT = Words("fuel type commodity service medium sparte product meter data readings? hourly daily kwh")
 
 
 def direction_in(text: str) -> tuple[Direction, int] | None:
@@ -70,6 +84,8 @@ def direction_in(text: str) -> tuple[Direction, int] | None:
         return "export", 2
     if _FROM_GRID(text) or (_BARE_GRID(text) and not _BARE_GRID.removed_from(text).strip("kmwh ")):
         return "import", 2
+    if _OUTPUT_AMOUNT(text):
+        return "export", 1
     if _MADE(text) != _USED(text):
         return ("export" if _MADE(text) else "import"), 1
     return None
@@ -80,7 +96,20 @@ def is_another_measure(text: str) -> bool:
         return True
     # "15 min" is an interval, where "min" alone is a minimum.
     text = re.sub(r"\d+ min\b", "", plain(text))
-    return ANOTHER_MEASURE(text) or (STORAGE(text) and not GRID(text))
+    return ANOTHER_MEASURE(text) or bool(fuel_in(text)) or (STORAGE(text) and not GRID(text))
+
+
+def fuel_in(text: str) -> str | None:
+    """What a name says is metered, if that is not electricity."""
+    if ELECTRICITY(text) or _APPLIANCE(text):
+        return None
+    return "gas" if GAS(text) else "water" if WATER(text) else "gas or water" if VOLUME(text) else None
+
+
+def is_title_of_fuel(text: str) -> bool:
+    """`Gas consumption` is one, and a supplier's name such as `British Gas` is not."""
+    rest = reduce(lambda left, known: known.removed_from(left), (GAS, WATER, VOLUME, _USED, _SUBJECT), text)
+    return bool(fuel_in(text)) and not re.search("[a-z]", rest)
 
 
 def without_register(text: str) -> str:

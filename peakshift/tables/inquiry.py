@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from datetime import tzinfo
 
 from peakshift.errors import InputError
+from peakshift.vectors import Vector
 
 
 class TableOptions:
@@ -30,12 +31,22 @@ def flag(option: str) -> str:
     return "--" + option.replace("_columns", "_column").replace("_", "-")
 
 
+@dataclass(frozen=True, eq=False)
+class Guess:
+    """A choice that was made with no good ground. It will do for a forecast, and not for a bill."""
+
+    question: InputError
+    times_s: Vector | None = None
+    """The times whose energy depends on it. None for all."""
+
+
 @dataclass
 class Inquiry:
     """One reading of one file: the user's answers, and what has been found out so far.
 
     Every stage reports through it. What the file settles is a `note`. What it only suggests is an `assume`,
-    which the user sees with the option that overrules it. What it leaves open is a `question`.
+    which the user sees with the option that overrules it. What it leaves open is a `question`, or a `guess`
+    where one answer is the usual one. A caller who needs certainty asks each guess's question after all.
     """
 
     source: str
@@ -44,6 +55,7 @@ class Inquiry:
     """The zone whose days are reported: the user's, or else the first that fits the file."""
     understood: list[str] = field(default_factory=list)
     assumptions: list[str] = field(default_factory=list)
+    guesses: list[Guess] = field(default_factory=list)
     likely_day: int | None = None
     """The day that was asked for, counted from 1970, if the table is a service's answer."""
     row_word: str = "line"
@@ -58,6 +70,13 @@ class Inquiry:
     def assume(self, what: str, option: str, *others: str) -> None:
         """Go on with the likely reading, and say how to get another."""
         self.warn(f"{what}. Otherwise give {self._answers(option, others)}.")
+
+    def guess(
+        self, what: str, doubt: str, option: str, taken: str, *others: str, times_s: Vector | None = None
+    ) -> None:
+        """As `assume`. `doubt` is the problem that a question would name."""
+        self.assume(what, option, *others)
+        self.guesses.append(Guess(self.question(doubt, option, taken, *others), times_s))
 
     def warn(self, sentence: str) -> None:
         """Tell the user among the assumptions, where no option would change the matter."""

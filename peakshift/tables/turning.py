@@ -1,17 +1,20 @@
 """Sheets whose times do not run down one column, rewritten so that they do."""
 
+import re
 from collections.abc import Iterator
-from itertools import chain
+from itertools import chain, takewhile
 
 from peakshift.tables.rows import Row, Sheet, in_blocks
 from peakshift.tables.values import headings
 from peakshift.tables.values.numbers import split_number
-from peakshift.tables.values.times import read_cell_time
+from peakshift.tables.values.times import numeric_time, read_cell_time
 
 LABEL_JOINER = " / "
 
 _TITLE_ROWS = 30
 _MOST_TURNED_ROWS = 300
+_FEWEST_HOURS = 23
+_DATE = re.compile(r"\b(?:\d{4}-\d\d-\d\d|\d\d?[./-]\d\d?[./-]\d{4})\b")
 _DATE_PARTS = (
     headings.Words("year jahr jaar annee ano anno ar vuosi yyyy rok"),
     headings.Words("month monat maand mois mes mese maned manad kuukausi mm miesiac"),
@@ -20,7 +23,66 @@ _DATE_PARTS = (
 
 
 def with_times_down(sheet: Sheet) -> Sheet:
-    return _with_joined_dates(_turned(sheet))
+    return _with_joined_dates(_turned(_one_day_turned(sheet)))
+
+
+def dates_in(titles: list[str]) -> set[str]:
+    """As written, without the date on which the file was made."""
+    labelled = zip(["", *titles], titles, strict=False)
+    kept = [
+        title
+        for before, title in labelled
+        if not headings.BOOKKEEPING(
+            title if re.search(r"[^\W\d]{2}", title) or _DATE.search(before) else before
+        )
+    ]
+    alone = {title for title in kept if _DATE.fullmatch(title)}
+    found = alone or {day for title in kept for day in _DATE.findall(title)}
+    return found or {day for title in titles for day in _DATE.findall(title)}
+
+
+def _one_day_turned(sheet: Sheet) -> Sheet:
+    """Turn a table with one day's intervals across, a row for each series, and the date above them."""
+    if len(sheet) > _TITLE_ROWS + _MOST_TURNED_ROWS:
+        return sheet
+    head = sheet.head(_TITLE_ROWS)
+    for index, (line, cells) in enumerate(head):
+        labels, name, intervals = _intervals_across(cells)
+        if not intervals:
+            continue
+        below = [row for _, row in sheet.rows(index + 1) if any(map(split_number, row[labels:]))]
+        days = dates_in([*(cell for _, row in head[:index] for cell in row), *cells[:labels]])
+        is_dated = any(read_cell_time(cell) or numeric_time(cell) for row in below for cell in row[:labels])
+        if is_dated or not below or len(days) != 1:
+            break
+        day = days.pop()
+        names = [LABEL_JOINER.join(filter(None, row[:labels])) or "value" for row in below]
+        rows = [[day, *row] for row in _across([*cells[:labels], *intervals], labels, below)]
+        titles = [(at, [_DATE.sub("", cell) for cell in row]) for at, row in head[:index]]
+        return Sheet(
+            sheet.name, in_blocks([*titles, *((line, row) for row in [["date", name, *names], *rows])])
+        )
+    return sheet
+
+
+def _intervals_across(cells: list[str]) -> tuple[int, str, list[str]]:
+    """Where a heading's run of intervals starts, a name for them, and each as a time or a number."""
+    for labels in range(min(4, len(cells) - _FEWEST_HOURS + 1)):
+        run = list(takewhile(lambda cell: re.search(r"\d", cell), cells[labels:]))
+        if len(run) < _FEWEST_HOURS:
+            continue
+        if all((time := read_cell_time(cell)) and not time.date for cell in run):
+            return labels, "time", run
+        numbers = [tuple(map(int, re.findall(r"\d{1,3}", cell))) for cell in run]
+        count = range(len(run))
+        # Iberia's quarter-hours are H1Q1 to H24Q4.
+        if numbers in (
+            [(n,) for n in count],
+            [(n + 1,) for n in count],
+            [(n // 4 + 1, n % 4 + 1) for n in count],
+        ):
+            return labels, "period", [str(n + 1) for n in count]
+    return 0, "", []
 
 
 def _turned(sheet: Sheet) -> Sheet:

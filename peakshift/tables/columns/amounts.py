@@ -87,17 +87,18 @@ class NumberStyles:
             if style.mark == ",":
                 self._inquiry.note("decimal commas")
             return style
+        problem = f"does not show whether {shown(doubtful)} under {shown(column.name)} has decimals"
         # Thousands are likely beside plain hundreds, and in watts.
         if (
             self._marks(column)
             or any(len(digits) == 3 and digits.isdigit() for digits, _ in self._numbers[column])
             or headings.unit_in(column.name) in ("W", "Wh")
         ):
-            problem = f"does not show whether {shown(doubtful)} under {shown(column.name)} has decimals"
             raise self._inquiry.question(problem, "decimal", "point", "comma")
         mark = doubtful[-4]
         what = f"Numbers such as {doubtful} under {shown(column.name)} are read as having three decimals"
-        self._inquiry.assume(what, "decimal", "point" if mark == "," else "comma")
+        marks = ("comma", "point") if mark == "," else ("point", "comma")
+        self._inquiry.guess(what, problem, "decimal", *marks)
         return NumberStyle(mark, style.unit)
 
     def _marks(self, column: Column) -> set[str]:

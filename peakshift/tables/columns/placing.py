@@ -48,13 +48,15 @@ def find_clock(stamps: Stamps, values: Vector, inquiry: Inquiry) -> tzinfo:
     first_s, second_s = possible_instants_s(stamps.wall_s, zone)
     if _has_own_readings(first_s > second_s, first_s, values):
         what = f"Times are read as winter time all year, as the hour that {zone} skips has readings"
-        inquiry.assume(what, "clock", "utc", "local")
+        doubt = f"has readings in the hour that {zone} skips, and does not say which clock it follows"
+        inquiry.guess(what, doubt, "clock", "standard", "utc", "local")
         return winter
     if (first_s < second_s).any():
         what = (
             f"Times are read as the wall clock of {zone}, though the hour that it repeats is there only once"
         )
-        inquiry.assume(what, "clock", "standard", "utc")
+        doubt = f"has the hour that {zone} repeats only once, and does not say which clock it follows"
+        inquiry.guess(what, doubt, "clock", "local", "standard", "utc")
     return zone
 
 
@@ -110,8 +112,8 @@ def instants_s(stamps: Stamps, values: Vector, clock: tzinfo) -> Vector:
     step_s = usual_step_s(walls_s)
     empty = np.nan_to_num(values) == 0
     found_s = instants_by_order(walls_s, empty, clock)
-    if stamps.marks != "start" and 0 < step_s <= HOUR_S and np.ptp(np.nan_to_num(walls_s - found_s)):
-        # Some write an interval's end by the clock of its start: 03:00 twice in autumn, and 02:00 in spring.
+    if 0 < step_s <= HOUR_S and np.ptp(np.nan_to_num(walls_s - found_s)):
+        # Some write a change's moment by the clock before it: 03:00 twice in autumn, and 02:00 in spring.
         ends_s = instants_by_order(walls_s - step_s, empty, clock) + step_s
         found_s = ends_s if _misfits(ends_s) < _misfits(found_s) else found_s
     if stamps.counted:

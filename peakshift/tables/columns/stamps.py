@@ -13,13 +13,13 @@ from peakshift.tables.columns.time_columns import TimeColumnReader, read_time_ce
 from peakshift.tables.columns.zones import stated_zone
 from peakshift.tables.inquiry import Inquiry
 from peakshift.tables.layout import Column, Table
+from peakshift.tables.turning import dates_in
 from peakshift.tables.values import headings
 from peakshift.tables.values.cells import Cells, Indices
 from peakshift.tables.values.times import CellTime, read_cell_time
 from peakshift.vectors import Vector
 
 _INTERVALS_PER_DAY = (24, 48, 96, 144, 288)
-_DATE_IN_TITLE = re.compile(r"\b(?:\d{4}-\d\d-\d\d|\d\d?[./-]\d\d?[./-]\d{4})\b")
 _ENOUGH_ROWS = slice(100_000)
 """To compare columns of times by."""
 _MINUTE = headings.Words("minutes? minuto minuut min")
@@ -96,7 +96,7 @@ def read_stamps(table: Table, inquiry: Inquiry) -> tuple[Stamps, list[Column]] |
 
 def _titled_day(table: Table, inquiry: Inquiry) -> Column | None:
     """For rows that have only times of day: the one date that the titles give."""
-    written = {found for title in table.titles for found in _DATE_IN_TITLE.findall(title)}
+    written = dates_in(table.titles)
     if len(written) != 1 or not read_cell_time(day := written.pop()):
         return None
     inquiry.warn(f"The rows have no dates, and are taken to be of {day}, which stands above them.")

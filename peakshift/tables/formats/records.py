@@ -18,6 +18,7 @@ LIST_COLUMN = "list"
 _MOST_DEPTH = 12
 _MOST_TITLES = 20
 _MOST_NESTED_ITEMS = 8
+_SESSIONS = headings.Words("sessions charges transactions ladevorgange")
 
 Record = Mapping[str, object]
 
@@ -43,15 +44,23 @@ class _Candidate:
         days = [name for name, text in outer.items() if _has_date(text) and ":" not in text]
         return next((name for name in days if headings.TIME(name) and not headings.BOOKKEEPING(name)), None)
 
+    def has_spans(self) -> bool:
+        records, _ = self.lists[0]
+        return any(sum(_has_date(_text(value)) for value in each.values()) > 1 for each in records[:20])
+
+    def is_named_for_sessions(self) -> bool:
+        return _SESSIONS(self.lists[0][1].get(LIST_COLUMN, "").rpartition(".")[2])
+
     def varies(self, outer_name: str) -> bool:
         return len({outer.get(outer_name) for _, outer in self.lists}) > 1
 
 
-def timed_table(document: object, wanted: Collection[str] = ()) -> Iterator[Row]:
+def timed_table(document: object, wanted: Collection[str] = (), *, sessions: bool = False) -> Iterator[Row]:
     """Titles, a row of names, and the numbered records of the table that has the most times.
 
     Nested fields get names with dots. A field of an enclosing record is a column if it tells rows apart
     or is `wanted`, and else a title. A table that has the `wanted` fields beats any other.
+    With `sessions`, records with a start and an end count before the samples that they may hold.
     """
     candidates: dict[frozenset[str], _Candidate] = {}
     for records, outer in _lists(document, {}, _MOST_DEPTH):
@@ -61,7 +70,11 @@ def timed_table(document: object, wanted: Collection[str] = ()) -> Iterator[Row]
         candidates.setdefault(frozenset(names), _Candidate(names)).lists.append((records, outer))
     if not candidates:
         return
-    best = max(candidates.values(), key=lambda candidate: _merit(candidate, wanted))
+    spanned = [candidate for candidate in candidates.values() if sessions and candidate.has_spans()]
+    # Of equals the first counts, which is the outermost.
+    best = max(spanned, key=_Candidate.is_named_for_sessions, default=None) or max(
+        candidates.values(), key=lambda candidate: _merit(candidate, wanted)
+    )
     day = best.outer_day()
     columns = [
         name for name in best.outer_names() if best.varies(name) or _is_named(name, wanted) or name == day

@@ -51,10 +51,13 @@ def opened(path: Path) -> Iterator[IO[bytes]]:
         ) from None
 
 
-def open_parts(file: IO[bytes], inquiry: Inquiry, wanted: Collection[str] = ()) -> Iterator[Sheet | Markup]:
+def open_parts(
+    file: IO[bytes], inquiry: Inquiry, wanted: Collection[str] = (), *, sessions: bool = False
+) -> Iterator[Sheet | Markup]:
     """Each sheet of a workbook, each file of an archive, or else the file itself.
 
     `wanted` names fields that the caller will ask for, which helps to find the right table in JSON.
+    So does `sessions`, which says that each row has a start and an end.
     """
     budget = Budget(inquiry)
     for name, content in _unpacked(file, inquiry):
@@ -72,7 +75,7 @@ def open_parts(file: IO[bytes], inquiry: Inquiry, wanted: Collection[str] = ()) 
             budget.expect(text.counts[","] + text.counts["{"])
             inquiry.note("JSON records")
             inquiry.row_word = "record"
-            rows = timed_table(parse_json(text.whole().encode(), inquiry.source), wanted)
+            rows = timed_table(parse_json(text.whole().encode(), inquiry.source), wanted, sessions=sessions)
             yield Sheet(name, in_blocks(budget.counted(rows)))
         else:
             lines = text.counts["\n"] or text.counts["\r"]

@@ -40,18 +40,21 @@ TIME = Words("""
 """)
 START = Words("start* begin* from von ab van vanaf fra fran alku* debut inicio desde inizio dal od")
 END = Words("end ends ending ende end[dtuz]* to until till bis tot til slut* loppu* fin fim hasta fine eind*")
-BOOKKEEPING = Words("revis* creat* insert* modif* updat* regist* download* received publish* generated")
+BOOKKEEPING = Words("""
+    revis* creat* insert* modif* updat* regist* download* received publish* generated issued printed emision
+    emissao erstellt veroffentlicht
+""")
 """A time at which a row was written, and not one at which energy was used."""
 PERIOD = Words("hour* hora* heure ora ore uur stunde* time timme tunti godzina period* interval* he hh slot")
 UTC_WORD = Words("utc gmt")
 PRICE = Words("*price* *preis* prix precio* prezzo *prijs* *pris* *hinta* cena preco rate spot* kwh mwh")
-_TOTALS = """
+TOTALS = """
     sum *summe *summa summary suma somma somme soma *total totals totalt totale *totaal gesamt yhteensa i_alt
     razem celkem osszesen kokku
 """
-TOTAL = Words(_TOTALS)
+TOTAL = Words(TOTALS)
 SUMMARY = Words(f"""
-    {_TOTALS} gesamt* average avg mean durchschnitt* mittel* gemiddeld* moyenne media promedio snitt
+    {TOTALS} gesamt* average avg mean durchschnitt* mittel* gemiddeld* moyenne media promedio snitt
     gjennomsnitt gennemsnit medel* keskiarvo srednia min max minim* maxim* maks* base baseload peak peakload
     offpeak
 """)

@@ -204,6 +204,14 @@ def numeric_time(text: str) -> str | None:
     return unix_time(number)
 
 
+def numeric_time_s(text: str) -> float | None:
+    """As `numeric_time`, in seconds from 1970 on the number's own clock."""
+    try:
+        return datetime.fromisoformat(numeric_time(text) or "").replace(tzinfo=UTC).timestamp()
+    except ValueError:
+        return None
+
+
 def unix_time(number: float) -> str | None:
     """ISO text for seconds or milliseconds from 1970, if they give a likely year."""
     for seconds in (number, number / 1000):

@@ -284,7 +284,7 @@ LAUGHS = '<!DOCTYPE x [<!ENTITY a "aaaa"><!ENTITY b "&a;&a;&a;">]><feed>&b;</fee
         (GOOD.replace("T05:00Z;0.25", "T05:00Z;0.2.5"), "line 7"),
         (GOOD.replace("2024-06-14T05", "2094-06-14T05"), "wrong date"),
         (GOOD.replace(";", ",").replace(".", ","), "split a number"),
-        (GOOD.replace("kWh", "Gas m³"), "no column that looks like electricity"),
+        (GOOD.replace("kWh", "Gas m³"), "is a gas file"),
         ("Start;kWh\n2024-06-14 00:00;1.5", "only one reading"),
         ("Date;kWh\n" + "".join(f"2024-06-14;0.{n}\n" for n in range(1, 25)), "time of day"),
     ],

@@ -11,7 +11,7 @@ from peakshift.site.wiring import ON_MAIN, Placement, Wiring
 from peakshift.tables.values.numbers import is_blank, read_amount
 from peakshift_tools.deployment.members import member_rows
 from peakshift_tools.deployment.placements import PLACEMENT_COLUMNS, listed_placements
-from peakshift_tools.settlement.tenancy import no_meter_file
+from peakshift_tools.settlement.tenancy import meter_of, no_meter_file
 
 USUAL_KM = 13_000.0
 
@@ -50,7 +50,7 @@ def read_equipment(
     vacated = []
     rows = member_rows(path, _COLUMNS)
     for name, row in rows.items():
-        meter = row.text("meter", name)
+        meter = meter_of(name, row, [*meters, *common])
         if not is_blank(row.text("left", "")):
             vacated.append(meter)
         elif meter in common:

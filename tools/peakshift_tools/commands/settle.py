@@ -53,6 +53,7 @@ def run(args: argparse.Namespace) -> int:
         where = str(args.members or args.meters)
         raise InputError(where, f"leaves no home to bill in {args.month}", "check the month and the members")
     readings = MonthReadings(meters, contract.grid, contract.zone, str(args.meters))
+    readings.refuse_guesses()
     usage = month_usage(readings, tenancies, common, args.estimate, shared_meter=contract.prices.shared_meter)
     charged_kwh = charged_draw_kwh(contract, readings, usage, common, args.estimate)
     settlement = settle_month(contract, usage, sharing, charged_kwh)

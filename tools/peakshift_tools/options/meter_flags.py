@@ -18,6 +18,7 @@ _HELP = {
     "values": "whether readings are amounts per interval or a running counter",
     "decimal": "the decimal mark in a number such as 1,234",
     "clock": "what times without an offset follow: the wall clock, winter time all year, or UTC",
+    "production": "whether a column of production is the export, is taken off the home's use, or is left out",
 }
 
 

@@ -63,11 +63,16 @@ def read_homes(path: Path, given: dict[str, object], *skip: Path | None) -> dict
         try:
             homes.append((own.name("id", home_id(file.stem)), read_meter(file, options)))
         except InputError as error:
-            fix = f"{error.fix}, or move the file out of the folder"
-            if error.fix.startswith("give "):
-                fix = f"{error.fix}, under [{shown(file.name, 300)}] in {answers.where}"
-            raise InputError(error.where, error.problem, fix) from None
+            raise with_place_to_answer(error, file) from None
     return _by_id(homes, path)
+
+
+def with_place_to_answer(error: InputError, file: Path) -> InputError:
+    """For one file of a folder, whose own answers stand beside it."""
+    fix = f"{error.fix}, or move the file out of the folder"
+    if error.fix.startswith("give "):
+        fix = f"{error.fix}, under [{shown(file.name, 300)}] in {file.parent / ANSWERS_FILE}"
+    return InputError(error.where, error.problem, fix)
 
 
 def _is_export(file: Path, skip: tuple[Path | None, ...]) -> bool:
@@ -80,10 +85,10 @@ def _is_export(file: Path, skip: tuple[Path | None, ...]) -> bool:
 def _by_id(homes: list[tuple[str, MeterData]], path: Path) -> dict[str, MeterData]:
     found: dict[str, MeterData] = {}
     for name, data in homes:
-        if found.setdefault(home_id(name), data) is not data:
+        if found.setdefault(home_id(name).casefold(), data) is not data:
             fix = f"rename one file, or give it an id in {ANSWERS_FILE}"
             raise InputError(str(path), f"holds two homes named {shown(home_id(name))}", fix)
-    return found
+    return {home_id(name): data for name, data in homes}
 
 
 def loads_kwh(data: MeterData, grid: TimeGrid, zone: tzinfo) -> tuple[Vector, Vector, int]:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import tzinfo
+from pathlib import Path
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from peakshift.errors import InputError, shown
 from peakshift.grid import TimeGrid
 from peakshift.meter.data import Flow, MeterData
 from peakshift.vectors import Vector
+from peakshift_tools.scenarios.metered_street import with_place_to_answer
 
 ESTIMATES = {
     "usual": "this meter's mean at the same time of day, on weekdays or at weekends, within four weeks",
@@ -50,6 +52,16 @@ class MonthReadings:
     grid: TimeGrid
     zone: tzinfo
     source: str
+
+    def refuse_guesses(self) -> None:
+        """Ask the first question whose answer bears on this month's energy."""
+        first_s, last_s = self.grid.start.timestamp(), self.grid.end.timestamp()
+        for guess in (guess for data in self.meters.values() for guess in data.guesses):
+            if guess.times_s is None or ((first_s <= guess.times_s) & (guess.times_s <= last_s)).any():
+                asked = guess.question
+                error = InputError(asked.where, f"{asked.problem}, and the bill depends on it", asked.fix)
+                is_folder = asked.where != self.source
+                raise with_place_to_answer(error, Path(asked.where)) if is_folder else error
 
     def complete(
         self, needed: Mapping[str, Vector], homes: list[str], estimate: str | None

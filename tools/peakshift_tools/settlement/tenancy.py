@@ -62,7 +62,7 @@ def read_tenancies(
         left = _day(row, "left") or date.max
         if left < joined:
             raise row.error("left", f"is {left}, before the home joined on {joined}", "correct one date")
-        meter = row.text("meter", name)
+        meter = meter_of(name, row, [*meters, *common])
         listed.add(meter)
         if joined > last_day or left < first_day or meter in common:
             continue
@@ -77,6 +77,12 @@ def read_tenancies(
             raise InputError(str(path), f"does not list the meter {shown(meter)}", fix)
     _check_no_overlap(tenancies, path)
     return tenancies
+
+
+def meter_of(name: str, row: Fields, meters: Collection[str]) -> str:
+    """As its file spells it, which may be in another case."""
+    meter = row.text("meter", name)
+    return next((each for each in meters if each.casefold() == meter.casefold()), meter)
 
 
 def no_meter_file(name: str, rows: dict[str, Fields], meters: Collection[str], remedy: str) -> InputError:
