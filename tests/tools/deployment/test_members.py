@@ -82,7 +82,7 @@ def test_an_empty_id_is_fixed_in_a_spreadsheets_terms(tmp_path):
     ("names", "encoding"),
     [
         (["Müller", "Søren", "Café"], "cp1252"),
-        (["Sœur", "Café"], "cp1252"),
+        (["Müller", "Sœur", "Café"], "cp1252"),
         (["Łukasz", "Wiśniewski"], "cp1250"),
         (["Иванов"], "cp1251"),
     ],
@@ -90,3 +90,24 @@ def test_an_empty_id_is_fixed_in_a_spreadsheets_terms(tmp_path):
 def test_a_guessed_code_page_is_said(tmp_path, capsys, names, encoding):
     assert list(read(tmp_path, "\n".join(["id", *names]).encode(encoding))) == names
     assert encoding in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "row",
+    ["Total,,15.5", "SUM:,-,15", "Gesamt,,", "Grand total (2 homes),2,15.5", "I alt,,3", ",Totaal,15.5"],
+)
+def test_a_row_of_totals_is_no_home(tmp_path, capsys, row):
+    assert list(read(tmp_path, f"id,address,battery\nMax,,10\nTotal Fitness,,5.5\n{row}\n")) == [
+        "Max",
+        "Total Fitness",
+    ]
+    assert "line 4" in capsys.readouterr().err
+
+
+def test_a_home_may_be_called_like_a_total(tmp_path):
+    assert list(read(tmp_path, "id,address\nSoma,10.0.0.1\nSumma,summa.example\n")) == ["Soma", "Summa"]
+
+
+def test_an_id_in_another_case_is_the_same_home(tmp_path):
+    with pytest.raises(InputError, match="line 2 too"):
+        read(tmp_path, "id\nFlat 1\nflat 1\n")

@@ -7,35 +7,40 @@ from pathlib import Path
 
 import numpy as np
 
-from peakshift.clock.wall import possible_instants_s
 from peakshift.errors import shown
-from peakshift.tables.columns.amounts import NumberStyles
-from peakshift.tables.columns.time_columns import TimeColumnReader
-from peakshift.tables.columns.zones import stated_zone
 from peakshift.tables.formats.sources import open_parts, opened
-from peakshift.tables.inquiry import Inquiry, TableOptions
+from peakshift.tables.inquiry import Guess, Inquiry, TableOptions
 from peakshift.tables.layout import Column, Table, find_table, is_summary
 from peakshift.tables.rows import Sheet
-from peakshift.tables.values import headings
-from peakshift.tables.values.numbers import is_blank, split_number
-from peakshift.tables.values.times import read_cell_time
-from peakshift.vectors import Vector
+from peakshift.tables.values.numbers import is_blank
+from peakshift_tools.assessment import log_columns
+from peakshift_tools.assessment.log_columns import COLUMNS_FIX, spelling_key
 from peakshift_tools.replaying.recording import RecordedJob
 
-_ENERGY = headings.Words("*energ* charged geladen consumption verbrauch forbruk")
-_NOT_ENERGY = headings.Words("""
-    meter* *zahler* *maler* compteur start* stop end price* *preis* *pris* cost* *kost* co solar* sonne* eur
-""")
-_WHOSE = (
-    headings.Words("user* driver* member* home flat owner *nutzer* bruker* gebruiker*"),
-    headings.Words("vehicle car fahrzeug voertuig vehicule"),
-    headings.Words("charger* loadpoint charg*_point ladepunkt lader* device*"),
-)
-"""The headings that may say whose charge it was, the most telling first."""
-_KIND = headings.Words("type typ kind")
 _SHORTEST_S = 60.0
-_MOST_KWH = 250.0
-_COLUMNS_FIX = "give a table with a row for each charge, and the columns: user, start, end, energy (kWh)"
+
+
+@dataclass(frozen=True)
+class LoggedCharge:
+    """One row of a log that has a start and an energy."""
+
+    driver: str
+    """As the member list spells it. Where the row names nobody, its card's driver, the card or the file."""
+    card: str | None
+    charger: str | None
+    start_s: float
+    end_s: float | None
+    """None for a charge that was still running."""
+    energy_kwh: float
+    where: str
+    """Its file and line, for messages."""
+
+    @property
+    def stay(self) -> RecordedJob | None:
+        """None unless it took both time and energy."""
+        if self.end_s is None or self.end_s - self.start_s < _SHORTEST_S or not self.energy_kwh:
+            return None
+        return RecordedJob(self.start_s, self.end_s, self.energy_kwh)
 
 
 @dataclass(frozen=True)
@@ -43,151 +48,149 @@ class ChargingLog:
     stays: dict[str, list[RecordedJob]]
     """By driver, in order. A driver's stays never overlap."""
     notes: list[str]
+    charges: tuple[LoggedCharge, ...] = ()
+    """Each charge once, in order of its start, including those that are no stay."""
+    guesses: tuple[Guess, ...] = ()
+    """What must be asked before the charges are billed."""
 
 
 def read_charging_logs(
     paths: Sequence[Path], names: Collection[str], zone: tzinfo, options: TableOptions
 ) -> ChargingLog:
     """`names` are the drivers that the member list knows. Raises `InputError`."""
-    stays: dict[str, set[RecordedJob]] = {}
+    tables: list[tuple[str, list[LoggedCharge]]] = []
     notes = []
+    guesses = []
     for path in paths:
         inquiry = Inquiry(str(path), options, zone)
-        with opened(path) as file:
-            parts = open_parts(file, inquiry)
-            tables = [find_table(part, inquiry) for part in parts if isinstance(part, Sheet)]
-        table = max(filter(None, tables), key=lambda table: len(table.lines), default=None)
-        if table is None:
-            raise inquiry.error("has no rows with a date", _COLUMNS_FIX)
-        for driver, stay in _read_table(table, path.stem, names, zone, inquiry):
-            stays.setdefault(driver, set()).add(stay)
+        tables += [
+            (path.stem, _read_table(each, path.stem, names, zone, inquiry)) for each in _tables(path, inquiry)
+        ]
         notes += [f"{path.name}: {text.partition(' Otherwise')[0]}" for text in inquiry.assumptions]
-    return ChargingLog({driver: _one_at_a_time(own) for driver, own in stays.items()}, notes)
+        guesses += inquiry.guesses
+    charges = _each_once(_with_drivers(tables, names))
+    stays: dict[str, list[RecordedJob]] = {}
+    for charge in charges:
+        if stay := charge.stay:
+            stays.setdefault(charge.driver, []).append(stay)
+    joined = {driver: _one_at_a_time(each) for driver, each in stays.items()}
+    return ChargingLog(joined, notes, tuple(charges), tuple(guesses))
+
+
+def _with_drivers(
+    tables: list[tuple[str, list[LoggedCharge]]], names: Collection[str]
+) -> list[list[LoggedCharge]]:
+    """One spelling for each driver. A row that names nobody is its card's holder's, if there is just one."""
+    spellings = {spelling_key(name): name for name in sorted(names)}
+
+    def spelt(name: str) -> str:
+        return name if name in names else spellings.setdefault(spelling_key(name), name)
+
+    holders: dict[str | None, set[str]] = {}
+    for charge in (charge for _, charges in tables for charge in charges if charge.driver and charge.card):
+        holders.setdefault(charge.card, set()).add(spelt(charge.driver))
+    only = {card: found.pop() for card, found in holders.items() if len(found) == 1}
+    return [
+        [
+            replace(each, driver=spelt(each.driver or only.get(each.card) or each.card or stem))
+            for each in charges
+        ]
+        for stem, charges in tables
+    ]
+
+
+def _each_once(tables: list[list[LoggedCharge]]) -> list[LoggedCharge]:
+    """A table may repeat a row, and an earlier download may hold the same charge while it still ran."""
+    by_start: dict[tuple[object, ...], list[LoggedCharge]] = {}
+    for charges in tables:
+        own: dict[tuple[object, ...], dict[tuple[object, ...], LoggedCharge]] = {}
+        for charge in charges:
+            twins = own.setdefault((charge.driver, charge.card, charge.charger, charge.start_s), {})
+            twins.setdefault((charge.end_s, charge.energy_kwh), charge)
+        for key, twins in own.items():
+            by_start[key] = max(list(twins.values()), by_start.get(key, []), key=_progress)
+    return sorted((charge for same in by_start.values() for charge in same), key=lambda each: each.start_s)
+
+
+def _progress(charges: list[LoggedCharge]) -> tuple[float, float]:
+    return sum(each.energy_kwh for each in charges), max((each.end_s or 0 for each in charges), default=-1)
+
+
+def _tables(path: Path, inquiry: Inquiry) -> list[Table]:
+    """The longest, and each other sheet or file of an archive that has its headings."""
+    with opened(path) as file:
+        parts = open_parts(file, inquiry, sessions=True)
+        tables = [table for part in parts if isinstance(part, Sheet) and (table := find_table(part, inquiry))]
+    if not tables:
+        raise inquiry.error("has no rows with a date", COLUMNS_FIX)
+    longest = max(tables, key=lambda table: len(table.lines))
+    for table in tables:
+        if set(table.headings) != set(longest.headings):
+            inquiry.warn(
+                f"{shown(table.name)} has other columns than {shown(longest.name)}, and is left out."
+            )
+    return [table for table in tables if set(table.headings) == set(longest.headings)]
 
 
 def _read_table(
     table: Table, stem: str, names: Collection[str], zone: tzinfo, inquiry: Inquiry
-) -> list[tuple[str, RecordedJob]]:
+) -> list[LoggedCharge]:
+    """The driver is empty where a row names nobody."""
     rows = len(table.lines) + sum(not is_summary(cells) for _, cells in table.left_out)
-    moments = _moment_columns(table, inquiry)
-    energy = _energy_column(table, inquiry)
-    needed = [energy, *(at for places in moments for at in places)]
-    table = table.at(~np.any([table.columns[at].cells.where(is_blank) for at in needed], axis=0))
-    if not len(table.lines):
-        raise inquiry.error("has no charge with a start, an end and an energy", _COLUMNS_FIX)
-    reader = TimeColumnReader(table, [table.columns[places[0]] for places in moments], inquiry)
-    instants = [
-        (table.columns[places[0]].name, _instants_s(table, places, reader, zone)) for places in moments
+    # A log may also say when the charging itself stopped. The stay is what counts, as far as it is known.
+    (start_name, starts_s), *later = log_columns.moments_s(table, zone, inquiry)
+    ends_s = np.fmax.reduce([instants_s for _, instants_s in later])
+    energy = log_columns.energy_column(table, inquiry)
+    energies_kwh = log_columns.energies_kwh(table, energy, inquiry)
+    known = set(map(spelling_key, names))
+    whose = log_columns.driver_column(table, stem, known)
+    cards, chargers = (
+        _texts(next(iter(log_columns.labelled(table, words)), None), table)
+        for words in (log_columns.CARD, log_columns.CHARGER)
+    )
+    drivers = [stem] * len(cards) if whose is None else _texts(whose, table)
+    charges = [
+        LoggedCharge(
+            _driver(drivers[row], cards[row], known),
+            cards[row],
+            chargers[row],
+            float(starts_s[row]),
+            None if np.isnan(ends_s[row]) else float(ends_s[row]),
+            float(energies_kwh[row]),
+            f"{inquiry.source}: {inquiry.row_word} {table.line(row)}",
+        )
+        for row in np.flatnonzero(np.isfinite(starts_s) & np.isfinite(energies_kwh)).tolist()
     ]
-    # A log may also say when the charging itself stopped. The stay is what counts.
-    instants = sorted(instants, key=lambda named: float(named[1].mean()))
-    (start_name, starts_s), (end_name, ends_s) = instants[0], instants[-1]
-    energies_kwh = _energies_kwh(table, table.columns[energy], inquiry)
-    whose = _driver_column(table, stem, names)
-    drivers = [stem] * len(table.lines) if whose is None else [cell or stem for cell in whose.cells]
-    stays = [
-        (driver, RecordedJob(float(start_s), float(end_s), float(energy_kwh)))
-        for driver, start_s, end_s, energy_kwh in zip(drivers, starts_s, ends_s, energies_kwh, strict=True)
-        if end_s - start_s >= _SHORTEST_S and energy_kwh > 0
-    ]
+    stays = sum(charge.stay is not None for charge in charges)
     if not stays:
-        raise inquiry.error("has no charge that took both time and energy", _COLUMNS_FIX)
+        raise inquiry.error("has no charge that took both time and energy", COLUMNS_FIX)
     by_whom = "all of one car" if whose is None else f"by {shown(whose.name)}"
     inquiry.warn(
-        f"{len(stays):,} charges, {by_whom}. A car is taken to be plugged in from {shown(start_name)} "
-        f"to {shown(end_name)}, and to need {shown(table.columns[energy].name)}."
+        f"{stays:,} charges, {by_whom}. A car is taken to be plugged in from {shown(start_name)} "
+        f"to {shown(later[-1][0])}, and to need {shown(energy.name)}."
     )
-    if rows > len(stays):
-        inquiry.warn(f"Rows left out for lack of a time or an energy: {rows - len(stays):,}.")
-    return stays
+    if rows > stays:
+        inquiry.warn(f"Rows left out for lack of a time or an energy: {rows - stays:,}.")
+    return charges
 
 
-def _moment_columns(table: Table, inquiry: Inquiry) -> list[list[int]]:
-    """The place of each column of dates, with that of the next one if the times of day stand there."""
-    moments: list[list[int]] = []
-    lacks_times = False
-    for at, column in enumerate(table.columns):
-        cells = [cell for cell in column.sample() if not is_blank(cell)]
-        times = [time for cell in cells if not cell.isdigit() and (time := read_cell_time(cell))]
-        if len(times) <= 0.8 * len(cells):
-            continue
-        if times[0].date:
-            moments.append([at])
-            lacks_times = all(time.time_s is None for time in times)
-        elif lacks_times and moments[-1] == [at - 1]:
-            moments[-1].append(at)
-    timed = [places for places in moments if _has_times(table.columns[places[-1]])]
-    real = [places for places in timed if not headings.BOOKKEEPING(table.columns[places[0]].name)]
-    if len(timed) < 2:
-        raise inquiry.error("does not give a date and time for both ends of a charge", _COLUMNS_FIX)
-    return real if len(real) > 1 else timed
+def _driver(name: str | None, card: str | None, known: set[str]) -> str:
+    """A card is a name only if the member list has it."""
+    if name and name != card:
+        return name
+    return card if card and spelling_key(card) in known else ""
 
 
-def _has_times(column: Column) -> bool:
-    return any(time and time.time_s for time in map(read_cell_time, column.sample()))
-
-
-def _instants_s(table: Table, places: list[int], reader: TimeColumnReader, zone: tzinfo) -> Vector:
-    days = reader.read(table.columns[places[0]])
-    times = reader.read(table.columns[places[1]]) if len(places) > 1 else days
-    walls_s = days.day_s + np.nan_to_num(times.time_s)
-    clock = stated_zone(table.columns[places[-1]].name, table) or zone
-    return np.where(
-        np.isnan(times.offset_s), possible_instants_s(walls_s, clock)[0], walls_s - times.offset_s
+def _texts(column: Column | None, table: Table) -> list[str | None]:
+    return (
+        [None if is_blank(cell) else cell for cell in column.cells] if column else [None] * len(table.lines)
     )
 
 
-def _energy_column(table: Table, inquiry: Inquiry) -> int:
-    found = [
-        at
-        for at, column in enumerate(table.columns)
-        if (headings.unit_in(column.name) in ("kWh", "Wh") or _ENERGY(column.name))
-        and not _NOT_ENERGY(column.name)
-        and any(map(split_number, column.sample()))
-    ]
-    found = [at for at in found if _ENERGY(table.columns[at].name)] or found
-    if not found:
-        raise inquiry.error("has no column of energy", "name that column: energy (kWh)")
-    if len(found) > 1:
-        listed = shown([table.columns[at].name for at in found], 200)
-        raise inquiry.error(f"has several columns of energy: {listed}", "delete all but the charge's own")
-    return found[0]
-
-
-def _energies_kwh(table: Table, column: Column, inquiry: Inquiry) -> Vector:
-    style = NumberStyles(table.columns, inquiry).settled(column)
-    in_wh = (style.unit or headings.unit_in(column.name)) == "Wh"
-    energies_kwh = style.values(column.cells) / (1000 if in_wh else 1)
-    if (odd := ~((energies_kwh >= 0) & (energies_kwh <= _MOST_KWH))).any():
-        row = int(odd.argmax())
-        raise inquiry.error(
-            f"has {shown(column.cells[row])} under {shown(column.name)}, which is no car's charge",
-            "correct that line, or put Wh into the heading if that is the unit",
-            table.line(row),
-        )
-    return energies_kwh
-
-
-def _driver_column(table: Table, stem: str, names: Collection[str]) -> Column | None:
-    """The one that holds the most of the member list's names. None if the whole file is one driver's."""
-    labelled = [
-        column
-        for words in _WHOSE
-        for column in table.columns
-        if words(column.name) and not _KIND(column.name) and column.cells.filled.mean() > 0.5
-    ]
-    # Flats may be numbered, and so are rows and hours: a number counts only under a telling heading.
-    worded = [column for column in table.columns if not any(map(split_number, column.sample()))]
-    matches = {column: len(set(column.cells).intersection(names)) for column in labelled + worded}
-    if any(matches.values()):
-        return max(matches, key=lambda column: matches[column])
-    return None if stem in names else next(iter(labelled), None)
-
-
-def _one_at_a_time(stays: Collection[RecordedJob]) -> list[RecordedJob]:
-    """Stays that overlap become one, with the energy of both."""
+def _one_at_a_time(stays: list[RecordedJob]) -> list[RecordedJob]:
+    """Stays, in order of their starts, become one where they overlap, with the energy of both."""
     joined: list[RecordedJob] = []
-    for stay in sorted(stays, key=lambda stay: (stay.opens_s, stay.closes_s, stay.energy_kwh)):
+    for stay in stays:
         if joined and stay.opens_s < (last := joined[-1]).closes_s:
             closes_s = max(last.closes_s, stay.closes_s)
             joined[-1] = replace(last, closes_s=closes_s, energy_kwh=last.energy_kwh + stay.energy_kwh)

@@ -2,6 +2,7 @@
 
 import difflib
 import io
+import re
 import sys
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,6 +13,8 @@ from peakshift.files import read_bytes
 from peakshift.tables.formats.sources import listed_rows
 from peakshift.tables.inquiry import Inquiry
 from peakshift.tables.rows import Row
+from peakshift.tables.values.headings import TOTALS, Words
+from peakshift.tables.values.numbers import read_amount
 from peakshift_service.configuration.tables import API_PORT, LINK_PORT
 from peakshift_service.links.addresses import Address, read_address
 from peakshift_tools.deployment.placements import PLACEMENT_COLUMNS
@@ -20,6 +23,10 @@ MAX_LIST_BYTES = 1 << 22
 
 _SHORT_NAME = 5
 _NOTHING = ("", "-", "n/a", "na", "none", "null", "nan")
+_SUMMARIES = f"{TOTALS} totaux totales insgesamt average mean durchschnitt gemiddelde? moyenne"
+_SUMS = Words(_SUMMARIES)
+_BESIDE_SUMS = Words(f"{_SUMMARIES} grand general* of all alle homes flats members street building kwh? kwp")
+_ONLY_OF_HOMES = ("address", "api", "meter")
 
 
 @dataclass(frozen=True)
@@ -57,13 +64,16 @@ def member_rows(path: Path, columns: tuple[str, ...]) -> dict[str, Fields]:
         row = dict(zip(header, cells, strict=False))
         if [cell.lower() for cell in cells] == header:  # two lists pasted together
             continue
+        if _is_total(row, cells):
+            label = shown(next(filter(None, cells)))
+            print(f"{where}: {label} sums up the rows above, and is no home.", file=sys.stderr)
+            continue
         if not row.get("id"):
             raise InputError(f"{where}: id", "is missing", "fill in that cell, or delete the row")
         fields = Fields({key: row[key] for key in ("id", *columns) if row.get(key)}, where)
         name = fields.name("id")
-        if name in members:
-            raise fields.error("id", f"{shown(name)} is on line {lines[name]} too", "list each home once")
-        lines[name] = line
+        if (first := lines.setdefault(" ".join(name.casefold().split()), line)) != line:
+            raise fields.error("id", f"{shown(name)} is on line {first} too", "list each home once")
         members[name] = fields
     if not members:
         raise InputError(str(path), "lists no home", "add a row for each home under the header")
@@ -74,6 +84,14 @@ def member_rows(path: Path, columns: tuple[str, ...]) -> dict[str, Fields]:
             file=sys.stderr,
         )
     return members
+
+
+def _is_total(row: dict[str, str], cells: list[str]) -> bool:
+    """A spreadsheet's row of sums. A home that has such a name also has an address or a meter."""
+    label = row.get("id") or next(filter(None, cells))
+    said = [row.get(key, "") for key in _ONLY_OF_HOMES if row.get(key, "").lower() not in _NOTHING]
+    is_reachable = any(cell != label and read_amount(cell) is None for cell in said)
+    return _SUMS(label) and not re.search(r"[^\W\d]", _BESIDE_SUMS.removed_from(label)) and not is_reachable
 
 
 def optional_address(fields: Fields, key: str, default_port: int) -> Address | None:
