@@ -136,7 +136,7 @@ def _parse(settings: Settings, overrides: Overrides, home_table: Fields) -> Agen
     community_table = fields.table("community")
     own_id = home_table.name("id")
     slots = commonest_length(community_table.table("tariff"), [home_table])
-    community = read_community(community_table, folder, slots)
+    community = read_community(community_table, folder, slots, is_deployed=settings.is_deployed)
     if "placement" in fields:
         home_table = placed_home(home_table, fields.table("placement"), community.calendar.wiring)
     state_dir = read_state_dir(fields, path, overrides)

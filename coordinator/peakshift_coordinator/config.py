@@ -50,7 +50,8 @@ def parse_coordinator_config(settings: Settings, overrides: Overrides) -> Coordi
         "format", "state_dir", "trust_clock", "members", "community", "network", "tls", "api", "meters"
     )
     table = fields.table("community")
-    community = read_community(table, path.parent, commonest_length(table.table("tariff"), []))
+    slots = commonest_length(table.table("tariff"), [])
+    community = read_community(table, path.parent, slots, is_deployed=settings.is_deployed)
     if community.rules.mode != "coordinator":
         raise table.error(
             "mode", f"is {community.rules.mode!r}, which needs no coordinator", "run only the agents"

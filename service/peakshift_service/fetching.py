@@ -4,6 +4,7 @@ import time
 import urllib.request
 from collections.abc import Mapping
 from dataclasses import dataclass
+from datetime import datetime
 from email.utils import mktime_tz, parsedate_tz
 
 import aiohttp
@@ -150,15 +151,26 @@ def _reason(error: Exception) -> str:
 
 
 def _asked_pause_s(response: aiohttp.ClientResponse) -> float:
-    """`Retry-After` holds seconds or a date. A date counts from the server's own, since ours may be wrong."""
+    """`Retry-After` holds seconds or a date, and Forecast.Solar's own header an ISO time.
+
+    A date counts from the server's own, since ours may be wrong.
+    """
     asked = response.headers.get("Retry-After", "").strip()
     if asked.isascii() and asked.isdigit():
         return min(float(asked), _LONGEST_PAUSE_S)
-    until_s = _http_date_s(asked)
-    if until_s is None:
-        return _USUAL_PAUSE_S if response.status == _TOO_MANY_REQUESTS else 0.0
+    until_s = _http_date_s(asked) or _iso_time_s(response.headers.get("X-Ratelimit-Retry-At", ""))
     now_s = _http_date_s(response.headers.get("Date", "")) or time.time()
-    return min(max(until_s - now_s, 0.0), _LONGEST_PAUSE_S)
+    if until_s is None or until_s <= now_s:
+        return _USUAL_PAUSE_S if response.status == _TOO_MANY_REQUESTS else 0.0
+    return min(until_s - now_s, _LONGEST_PAUSE_S)
+
+
+def _iso_time_s(text: str) -> float | None:
+    try:
+        moment = datetime.fromisoformat(text.strip())
+    except ValueError:
+        return None
+    return moment.timestamp() if moment.tzinfo else None
 
 
 def _http_date_s(text: str) -> float | None:

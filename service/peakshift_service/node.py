@@ -330,7 +330,13 @@ class Node(NoticeBoard, ABC, Generic[Config, OwnMachine]):
         agreement = self.machine.agreement if self.machine else None
         overloads = planned_overloads(self.terms, agreement, rolling=self.config.community.calendar.rolling)
         refused = [f"{member_label(peer)} is refused: {why}" for peer, why in self.links.refused.items()]
-        return [*refused, *self.config.warnings, *self._standing.values(), *overloads]
+        return [
+            *refused,
+            *self.config.community.warnings,
+            *self.config.warnings,
+            *self._standing.values(),
+            *overloads,
+        ]
 
     def _bind(
         self, sock: socket.socket | None, address: Address | None, table: str

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import time
 from dataclasses import dataclass, field
 from datetime import tzinfo
 from pathlib import Path
@@ -26,6 +27,9 @@ _NEXT_PAGE_PATHS = (
     ("_links", "next", "href"),
 )
 _REFUSED = (401, 403)
+
+_recent_replies: dict[str, tuple[float, Download]] = {}
+"""By URL, each until its provider may be asked again. Import and export mostly ask for the same prices."""
 
 
 @dataclass
@@ -94,7 +98,7 @@ class PriceClient:
     async def _download(self, url: str, fetched: FetchedPrices) -> Download:
         provider = self._source.provider
         try:
-            download = await self.fetcher.get(url)
+            download = await self._get_or_reuse(url, provider.spacing_s if provider else 0.0)
         except FetchError as error:
             fetched.name = error.where
             if provider and error.status in provider.empty_statuses:
@@ -108,6 +112,16 @@ class PriceClient:
                 raise InputError(error.where, error.problem, "check product and area") from None
             raise
         fetched.name = download.name
+        return download
+
+    async def _get_or_reuse(self, url: str, spacing_s: float) -> Download:
+        for stale in [each for each, (until_s, _) in _recent_replies.items() if until_s <= time.monotonic()]:
+            del _recent_replies[stale]
+        if url in _recent_replies:
+            return _recent_replies[url][1]
+        download = await self.fetcher.get(url)
+        if spacing_s:
+            _recent_replies[url] = time.monotonic() + spacing_s, download
         return download
 
     async def _read(

@@ -37,6 +37,7 @@ class Exchange:
     def __init__(self, until_s):
         self.until_s = until_s
         self.failure = None
+        self.has_main_auction = True
         self.requests = []
 
     def starts(self, first_s, last_s, step_s):
@@ -71,7 +72,8 @@ class Exchange:
         while query["in_Domain"] == "10Y1001A1001A82H" and midnight_s(day) < min(
             last.timestamp(), self.until_s
         ):
-            series += [self._entsoe_series(day, 2, 1000), self._entsoe_series(day, 1, 0)]
+            series += [self._entsoe_series(day, 2, 1000)]
+            series += [self._entsoe_series(day, 1, 0)] * self.has_main_auction
             day += timedelta(1)
         if not series:
             return web.Response(text=_ACKNOWLEDGEMENT.format("No matching data found for Data item [12.1.D]"))

@@ -26,6 +26,8 @@ def answering(seen=None, **reply):
         (429, {"Retry-After": "120"}, 120),
         (503, {"Retry-After": "Mon, 12 Jan 2026 10:05:00 GMT", "Date": "Mon, 12 Jan 2026 10:00:00 GMT"}, 300),
         (429, {"Retry-After": "soon"}, 600),
+        (429, {"X-Ratelimit-Retry-At": "2026-01-12T11:50+01:00", "Date": "Mon, 12 Jan 2026 10:00 GMT"}, 3000),
+        (429, {"X-Ratelimit-Retry-At": "2020-01-12T11:50+01:00"}, 600),
         (429, {"Retry-After": "9" * 400}, 86400),
     ],
 )

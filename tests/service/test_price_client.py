@@ -11,6 +11,7 @@ from peakshift.errors import InputError
 from peakshift.fields import Fields
 from peakshift.site.calendar import read_calendar
 from peakshift.site.market import Market
+from peakshift_service import price_client
 from peakshift_service.price_client import PriceClient
 from tests.helpers.price_servers import TOKEN, Exchange, midnight_s, per_mwh
 
@@ -77,6 +78,7 @@ async def test_an_empty_reply_is_no_error_until_the_prices_are_due(serve, exchan
     assert (fetched.failure, fetched.quotes) == (None, {})
     assert side.overdue(market.grid, AFTERNOON_S, zone) == "no market prices are known for 2026-10-24"
     exchange.until_s = midnight_s(LONG_DAY)
+    price_client._recent_replies.clear()  # hours pass
     assert (await fetch(market)).failure is None
     assert side.overdue(market.grid, AFTERNOON_S, zone) is None
     assert "are overdue" in side.overdue(market.grid, AFTERNOON_S + 7 * 3600, zone)
@@ -192,3 +194,19 @@ async def test_the_day_that_was_asked_for_settles_the_order_of_day_and_month(ser
     first_s = local_midnight_s(date(2026, 11, 2), market.calendar.zone)
     fetched = await PriceClient(market.sides[0].source, market.calendar.zone).fetch(first_s, first_s + 86400)
     assert min(fetched.quotes) * 900 == first_s
+
+
+async def test_another_exchanges_auction_is_not_taken_while_it_is_alone(serve, exchange):
+    exchange.has_main_auction = False
+    fetched = await fetch(street("entsoe", await serve(exchange.answer)))
+    assert (fetched.failure, fetched.quotes) == (None, {})
+
+
+async def test_import_and_export_share_the_one_request_that_a_minute_allows(serve, exchange):
+    prices = {"provider": "energi-data-service", "area": "DK2", "source": await serve(exchange.answer)}
+    market = market_of(prices, "Europe/Copenhagen", "DKK", supply={"export_prices": prices})
+    bought = await fetch(market)
+    exchange.failure = {"status": 429}
+    sold = await fetch(market, 1)
+    assert sold.quotes == bought.quotes != {}
+    assert len(exchange.requests) == 1

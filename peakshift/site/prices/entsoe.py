@@ -62,9 +62,12 @@ def _text(element: Element, path: str) -> str:
 
 
 def _main_auction(series: list[Element]) -> list[Element]:
-    """Without the intraday auctions, and without the second exchange that Germany and Austria have."""
+    """Without the intraday auctions, and without the second exchange that Germany and Austria have.
+
+    That one closes earlier, so for some hours each day it is alone. Its prices are not those that are paid.
+    """
     daily = [each for each in series if _text(each, "contract_MarketAgreement.type") in ("", _DAY_AHEAD)]
-    return [each for each in daily if _text(each, _SEQUENCE) in ("", "1")] or daily
+    return [each for each in daily if _text(each, _SEQUENCE) in ("", "1")]
 
 
 def _check_one_market(series: list[Element], source: PriceSource, inquiry: Inquiry) -> None:

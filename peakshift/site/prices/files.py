@@ -9,6 +9,7 @@ from datetime import date, tzinfo
 
 from peakshift.errors import InputError
 from peakshift.site.prices.book import CELL_S, MAX_PRICE, UNITS, Quotes
+from peakshift.site.prices.cents import HIGH_PRICES
 from peakshift.site.prices.sources import PriceSource
 from peakshift.site.prices.tables import NoPricesError, PriceOptions, PriceSpan, table_prices
 from peakshift.tables.formats.sources import Markup, open_parts
@@ -81,12 +82,18 @@ def _check_parts_agree(parts: list[list[PriceSpan]], name: str) -> None:
 def _check_scale(prices: list[float], name: str, source: PriceSource) -> None:
     """Prices per MWh or in cents, taken as they are, would drown the community's own price."""
     sizes = sorted(map(abs, prices)) or [0.0]
-    middle = sizes[len(sizes) // 2]
+    middle = statistics.median_low(sizes)
     if source.provider is None and middle > _MOST_TIMES_ESTIMATE * abs(source.estimate):
         raise InputError(
             name,
             f"has prices around {middle:g} per kWh, where estimate is {source.estimate:g}",
             "set scale (0.001 for prices per MWh, 0.01 for cents), or raise estimate",
+        )
+    if source.provider is None and source.most_usual and middle > source.most_usual:
+        raise InputError(
+            name,
+            f"has prices around {middle:g} per kWh, more than electricity costs in the community's currency",
+            f"set scale (0.01 for cents, 0.001 for prices per MWh), or {HIGH_PRICES} = true in [community]",
         )
     if sizes[-1] > MAX_PRICE:
         raise InputError(name, f"has the price {sizes[-1]:g} per kWh", "correct it")

@@ -60,6 +60,8 @@ class Provider:
     """The hour in Central Europe from which tomorrow's prices are overdue."""
     empty_statuses: frozenset[int] = field(default_factory=frozenset)
     """Errors that only mean that nothing is published for that time."""
+    spacing_s: float = 0.0
+    """It refuses a second request from one address within this time."""
 
     def publishes_until_s(self, now_s: float) -> float:
         """No price beyond this instant can exist yet."""
@@ -197,5 +199,6 @@ PROVIDERS = {
         _energi_data_service,
         lambda taken: f"DayAheadPrice{taken.currency}",
         currencies=("EUR", "DKK"),
+        spacing_s=60,
     ),
 }

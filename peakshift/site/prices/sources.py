@@ -56,6 +56,8 @@ class PriceSource:
     subscription: "Subscription | None" = None
     token: str | Path | None = field(default=None, repr=False)
     """The provider's token, or the file that holds it."""
+    most_usual: float | None = None
+    """The most that a kWh can cost for most of the time, in the community's currency."""
 
     @property
     def is_url(self) -> bool:

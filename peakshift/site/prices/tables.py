@@ -34,6 +34,10 @@ _LONGEST_S = 31 * DAY_S
 _MOST_EMPTY_COLUMNS = 64
 _LISTED = 12
 _WRITE_TIME = "write it like 2026-01-12T00:00+01:00"
+_IN_CENTS = re.compile(
+    r"(?i)(?<![^\W\d_])(?:(?:euro)?cents?|ct|snt|[øö]re|pence|rp|[cp¢](?= ?/ ?kwh)|(?<=\d)[cp¢])(?![^\W_])"
+)
+_OTHER_AUCTION = re.compile(r"(?i)sequence [2-9]$")
 _NO_PRICE = headings.Words("""
     id ids code count index nr no position sequence duration resolution hour period quantity *volum*
     renewables version level rank
@@ -139,6 +143,12 @@ def _chosen_rows(table: Table, source: PriceSource, inquiry: Inquiry) -> Table:
             fix = f"set it in where to one of {_listed(cells.coded()[0])}"
             raise inquiry.error(f"has no row whose {shown(name)} is {shown(value)}", fix)
         table = table.at(rows)
+    # ENTSO-E's own download lists a second exchange's auction beside the one that is paid.
+    for column in table.columns:
+        if column.name.lower() == "sequence" and "sequence" not in map(str.lower, source.where):
+            table = table.at(~column.cells.where(_OTHER_AUCTION.search))
+    if not len(table.lines):
+        raise NoPricesError(inquiry.source)
     return table
 
 
@@ -180,6 +190,9 @@ def _prices(
     scale = source.scale
     if scale == 1 and re.search(r"(?i)(?:/|per|_) ?mwh", f"{column.name} {column.cells[0]}"):
         scale = PER_MWH
+    # Without a currency, the community may count in cents itself.
+    elif scale == 1 and source.most_usual and _IN_CENTS.search(f"{column.name} {column.cells[0]}"):
+        scale = 0.01
     scale *= source.exchange_rate
     styles = NumberStyles([bare, *(other for other in others if other is not column)], inquiry)
     style = _style_by_size(bare, source.estimate / scale) if styles.doubtful(bare) else None

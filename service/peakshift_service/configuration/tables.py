@@ -10,6 +10,7 @@ from typing import TypeVar
 from peakshift.fields import Fields
 from peakshift.negotiation.machine import COORDINATOR, Timing
 from peakshift.site.calendar import CALENDAR_FIELDS, Calendar, read_calendar
+from peakshift.site.prices.cents import HIGH_PRICES, cents_error, most_usual_price
 from peakshift.site.terms import RULE_FIELDS, Rules, Terms, why_not_private
 from peakshift_service.configuration.meters import MeterConfig, read_meters
 from peakshift_service.configuration.paths import read_path
@@ -30,6 +31,11 @@ class Settings:
     paths: tuple[Path, ...]
     """The files to watch for a change."""
 
+    @property
+    def is_deployed(self) -> bool:
+        """Whether the community's part comes from the organiser, so that the member cannot correct it."""
+        return len(self.paths) > 1
+
 
 @dataclass(frozen=True, eq=False)
 class Community:
@@ -39,6 +45,7 @@ class Community:
     effective: datetime | None
     """When these settings replace the earlier ones."""
     table: Fields
+    warnings: tuple[str, ...] = ()
 
     @property
     def rules(self) -> Rules:
@@ -137,14 +144,27 @@ def read_state_dir(fields: Fields, path: Path, overrides: Overrides) -> Path:
     return overrides.state_dir or named
 
 
-def read_community(fields: Fields, folder: Path, slots: int | None) -> Community:
-    fields.allow(*RULE_FIELDS, *CALENDAR_FIELDS, "effective")
+def read_community(
+    fields: Fields, folder: Path, slots: int | None, *, is_deployed: bool = False
+) -> Community:
+    """Settings that are deployed already must start, even in cents: the fuse needs its guard meanwhile."""
+    fields.allow(*RULE_FIELDS, *CALENDAR_FIELDS, "effective", HIGH_PRICES)
     calendar = read_calendar(fields, folder, slots)
     # A street that runs from day to day has real households. One fixed horizon is an experiment.
     if calendar.rolling and "private" not in fields and not why_not_private(calendar.rules.size):
         calendar = replace(calendar, rules=replace(calendar.rules, private=True))
+    in_cents = cents_error(fields)
+    if in_cents and not is_deployed:
+        raise in_cents
+    most = None if in_cents else most_usual_price(fields)
+    calendar = replace(
+        calendar,
+        prices=calendar.prices and replace(calendar.prices, most_usual=most),
+        export_prices=calendar.export_prices and replace(calendar.export_prices, most_usual=most),
+    )
     terms = calendar.terms_at(calendar.fixed.start.timestamp()) if calendar.fixed else None
-    return Community(calendar, terms, fields.time("effective") if "effective" in fields else None, fields)
+    effective = fields.time("effective") if "effective" in fields else None
+    return Community(calendar, terms, effective, fields, (str(in_cents),) if in_cents else ())
 
 
 def read_network(

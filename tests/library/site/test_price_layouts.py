@@ -211,3 +211,31 @@ def test_what_is_open_or_wrong_is_named(content, settings, named):
     with pytest.raises(InputError) as caught:
         read(content, **settings)
     assert named in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    "across",
+    [
+        [str(hour + 1) for hour in range(24)],
+        [f"H{hour:02}" for hour in range(24)],
+        [f"{hour:02}:00" for hour in range(24)],
+        [f"H{hour + 1}Q{quarter + 1}" for hour in range(24) for quarter in range(4)],
+    ],
+)
+@pytest.mark.parametrize("title", ["Emisión :14/01/2026 - 13:05;;15/01/2026", "Prices for 2026-01-15"])
+def test_one_day_with_its_intervals_across_and_a_row_for_each_zone(across, title):
+    def row(name, first):
+        return ";".join([f"{name} (EUR/MWh)", *(f"{first + n},00" for n in range(len(across)))])
+
+    data = "\n".join([title, ";".join(["", *across]), row("North", 51), row("South", 48)]).encode()
+    with pytest.raises(InputError, match=r"column.*North.*South"):
+        read_quotes(data, "f", PriceSource("f", 0.1), OSLO)
+    quotes = read_quotes(data, "f", PriceSource("f", 0.1, column="south"), OSLO)
+    assert min(quotes) * 900 == datetime(2026, 1, 15, tzinfo=OSLO).timestamp()
+    assert list(quotes.values()) == [(48 + n * len(across) // 96) * 10_000 for n in range(96)]
+
+
+def test_a_second_exchanges_rows_are_left_out():
+    rows = ["start,Sequence,EUR/MWh", "2026-01-15 00:00,Sequence 2,90", "2026-01-15 00:00,Sequence 1,50"]
+    data = "\n".join([*rows, "2026-01-15 01:00,Sequence 2,91"]).encode()
+    assert set(read_quotes(data, "f", PriceSource("f", 0.1), OSLO).values()) == {500_000}

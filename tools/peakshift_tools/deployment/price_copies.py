@@ -8,14 +8,21 @@ import copy
 import fnmatch
 import glob
 import re
+from contextlib import suppress
 from pathlib import Path
 
 from peakshift.errors import InputError, shown
+from peakshift.fields import Fields
 from peakshift.files import read_bytes
+from peakshift.model.home import commonest_length
+from peakshift.site.prices.files import read_quotes
+from peakshift.site.prices.tables import NoPricesError
+from peakshift_service.configuration.tables import read_community
 from peakshift_service.links.tls import FILE_NAMES
 from peakshift_service.updates.signed import UPDATE_FILE, price_tables
 from peakshift_tools.deployment.folders import SHARED_FILE, Document
 from peakshift_tools.membership.register import TOKEN_FILE
+from peakshift_tools.options.community_file import UNKNOWN_SIZE
 
 FOLDER = "prices"
 MAX_FILE_BYTES = 4 << 20
@@ -53,7 +60,20 @@ def read_beside(settings: Path, community: Document) -> tuple[Document, dict[str
                     f"names {shown(path.name)}, which cannot go into a member's folder",
                     "give it a name of its own, of letters, digits, dots and hyphens, as in spot.csv",
                 )
-    return community, {name: read_bytes(path, MAX_FILE_BYTES) for name, path in paths.items()}
+    files = {name: read_bytes(path, MAX_FILE_BYTES) for name, path in paths.items()}
+    if files:
+        _check_files(settings, community, files)
+    return community, files
+
+
+def _check_files(settings: Path, community: Document, files: dict[str, bytes]) -> None:
+    """Read each as a member will, so that the organiser hears of a wrong unit and not every home."""
+    fields = Fields({"size": UNKNOWN_SIZE} | community, f"{settings}: community")
+    calendar = read_community(fields, Path(), commonest_length(fields.table("tariff"), [])).calendar
+    for source in filter(None, [calendar.prices, calendar.export_prices]):
+        if (name := Path(source.location).name) in files:
+            with suppress(NoPricesError):  # it may be filled later
+                read_quotes(files[name], str(settings.parent / name), source, calendar.zone)
 
 
 def kept_files(root: Path, community: Document) -> dict[str, bytes]:
