@@ -51,7 +51,7 @@ def decode_memory(body: bytes) -> Memory:
 
     def vector(_: type, values: Any) -> Vector:
         numbers = msgspec.convert(values, list[float])
-        if len(numbers) != grid.slots:
+        if not numbers or len(numbers) % grid.slots:  # prices and flows have a row for each fuse too
             raise ValueError(f"a list has {len(numbers)} values for {grid.slots} slots")
         return np.array(numbers)
 

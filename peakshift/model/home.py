@@ -17,6 +17,7 @@ from peakshift.model.parts.flexible import SLACK_KWH, FlexibleLoad
 from peakshift.model.plans import DevicePlan, HomeModel, Plan
 from peakshift.model.present import LEAST_SHARE, Present
 from peakshift.site.cost_terms import NO_COST_TERMS, CostTerms
+from peakshift.site.rows import StreetRows
 from peakshift.site.tariff import Tariff
 from peakshift.site.wiring import NO_WIRING, ON_MAIN, PLACEMENT_FIELDS, Placement, Wiring, read_placement
 from peakshift.vectors import MAX_KWH, Vector
@@ -135,19 +136,33 @@ class Home:
         if gone < 1e-7:
             return Present(grid.slots, slot, 1.0, 0.0)
         past_kwh = 0.0 if self.past_kwh is None else float(self.past_kwh[slot])
-        steady_kwh = float(base_kwh[slot]) - past_kwh
-        if self.flexible is not None:
-            steady_kwh += float(self.flexible.min_kwh[slot])
-        spent_kwh = past_kwh + gone * steady_kwh
-        for device in self.devices:
+        flexible_kwh = 0.0 if self.flexible is None else gone * float(self.flexible.min_kwh[slot])
+        devices_kwh = [0.0] * len(self.devices)
+        for index, device in enumerate(self.devices):
             if isinstance(device, Appliance) and device.started is not None:
                 start = grid.position(device.started)
                 ran = min(start + device.minutes / grid.slot_minutes, now) - max(start, slot)
-                spent_kwh += max(ran, 0.0) * device.power_kw * grid.slot_hours
-        return Present(grid.slots, slot, 1 - gone, spent_kwh)
+                devices_kwh[index] = max(ran, 0.0) * device.power_kw * grid.slot_hours
+        spent_kwh = past_kwh + gone * (float(base_kwh[slot]) - past_kwh) + flexible_kwh + sum(devices_kwh)
+        return Present(grid.slots, slot, 1 - gone, spent_kwh, False, tuple(devices_kwh), flexible_kwh)
+
+    def shares(self, rows: StreetRows) -> Vector:
+        """How much is on each of the street's rows: a column for each device, and one for the rest."""
+        of_devices = (rows.shares(device.placement, device.phases) for device in self.devices)
+        return np.column_stack((*of_devices, rows.shares(self.placement)))
+
+    def load_kwh(self, plan: Plan, rows: StreetRows) -> Vector:
+        """A plan's energy in each of the street's cells, for a horizon that has not begun."""
+        devices_kwh = [device.plan_kwh for device in plan.devices[: len(self.devices)]]
+        loads_kwh = np.array([*devices_kwh, plan.net_kwh - sum(devices_kwh)])
+        cells_kwh: Vector = (self.shares(rows) @ loads_kwh).ravel()
+        return cells_kwh
 
     def model(self, cost_terms: CostTerms = NO_COST_TERMS) -> HomeModel:
         """The feasible set and the home's own costs, for one negotiator's own use."""
+        if cost_terms.rows is not None:
+            steady_kwh = self.base_kwh - (0.0 if self.past_kwh is None else self.past_kwh)
+            return self._layout.wired_model(cost_terms, self.shares(cost_terms.rows), steady_kwh)
         box = self.box
         if box is None or self.not_before is not None:
             return self._layout.model(cost_terms)

@@ -11,6 +11,7 @@ from peakshift.errors import shown
 from peakshift.grid import TimeGrid
 from peakshift.model.devices import Appliance, Battery, Car, Device, Thermal
 from peakshift.model.optimiser.installation import Installation
+from peakshift.model.optimiser.own_rows import OwnRows
 from peakshift.model.optimiser.planner import DevicePlanner
 from peakshift.model.optimiser.reconciling import curtailment_part, in_turn, reconcile
 from peakshift.model.parts.battery import battery_part
@@ -68,11 +69,18 @@ class Layout:
         self._guess = self._unplanned(followable=True)
         self.installation, self._feasible = reconcile(self._wished, self._guess, self._pv_kwh)
 
-    def model(self, cost_terms: CostTerms) -> DevicePlanner:
+    def model(self, cost_terms: CostTerms, rows: OwnRows | None = None) -> DevicePlanner:
         """With no cost terms no negotiation follows, so the model starts as the home runs unplanned."""
         is_waiting = cost_terms is not NO_COST_TERMS and self._wished.present is not None
         first_kwh = self._resting_kwh if is_waiting else self.baseline().net_kwh
-        return DevicePlanner(self.installation, self._feasible, first_kwh, cost_terms)
+        installation = self.installation if rows is None else replace(self.installation, rows=rows)
+        return DevicePlanner(installation, self._feasible, first_kwh, cost_terms)
+
+    def wired_model(self, cost_terms: CostTerms, shares: Vector, steady_kwh: Vector) -> DevicePlanner:
+        """With `Home.shares`, and the load that cannot move less what devices have drawn already."""
+        installation, own = self.installation, len(self._devices)
+        of_parts = shares[:, np.minimum(np.arange(len(installation.parts)), own)]
+        return self.model(cost_terms, OwnRows(of_parts, shares[:, own], steady_kwh, installation.present))
 
     @cached_property
     def _resting_kwh(self) -> Vector:

@@ -41,13 +41,16 @@ class Plan:
     wear_cost: float = 0.0
     """The part of `own_cost` that wears batteries out."""
     onward_kwh: Vector | None = None
-    """`told_kwh`, where time has passed."""
+    """`told_kwh`, where time has passed or the street has fuses."""
     weights: Vector | float = 1.0
     """How much each slot of `told_kwh` counts in a cost: a partly gone one by the share that is left."""
 
     @property
     def told_kwh(self) -> Vector:
-        """What the street adds up. A partly gone slot shows the power from now on, as if held throughout."""
+        """What the street adds up, in each of its rows.
+
+        A partly gone slot shows the power from now on, as if held throughout.
+        """
         return self.net_kwh if self.onward_kwh is None else self.onward_kwh
 
     def cost_at(self, price: Vector) -> float:
@@ -59,7 +62,8 @@ class HomeModel(Protocol):
     """One home's feasible set and own costs.
 
     `linear` and `quadratic` are the cost `Σ_h g_h·q_h + w_h·q_h²/2` of a plan's `told_kwh`, with `w ≥ 0`.
-    The model weighs each slot by the plan's `weights`, and adds its `own_cost`.
+    The model weighs each cell by the plan's `weights`, and adds its `own_cost`. Distances are those of the
+    billed row.
     """
 
     @property

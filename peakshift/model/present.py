@@ -25,6 +25,16 @@ class Present:
     spent_kwh: float
     """The net draw in the part that is gone."""
     forgets_past: bool = False
+    spent_by_devices_kwh: tuple[float, ...] = ()
+    spent_by_flexible_kwh: float = 0.0
+    """What their plans hold of `spent_kwh`."""
+
+    def spent_by_part(self, parts: int) -> Vector:
+        """Devices come first among a home's parts, and the flexible load last."""
+        spent_kwh = np.zeros(parts)
+        spent_kwh[: len(self.spent_by_devices_kwh)] = self.spent_by_devices_kwh
+        spent_kwh[-1:] += self.spent_by_flexible_kwh
+        return spent_kwh
 
     @cached_property
     def weights(self) -> Vector:

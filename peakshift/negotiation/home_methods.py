@@ -48,7 +48,8 @@ class HomeMethods:
                 planner.needs_agreement = not agreed.converged
             if memory.surcharge is not None and len(memory.surcharge) == len(planner.surcharge):
                 planner.surcharge = memory.surcharge
-        duals = memory.duals if memory else {}
+        cells = len(planner.draft_kwh)
+        duals = {peer: dual for peer, dual in memory.duals.items() if len(dual) == cells} if memory else {}
         self._admm = NeighbourAdmm(planner.curve, terms.rules.size, planner, rng, duals)
 
     def memory(self, plan: Plan, agreement: Agreement | None) -> Memory:

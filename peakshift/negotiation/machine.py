@@ -9,6 +9,7 @@ from msgspec import Struct
 from peakshift.model.game import Checkpoint
 from peakshift.negotiation.wire.greeting import COORDINATOR as COORDINATOR
 from peakshift.negotiation.wire.messages import End
+from peakshift.site.rows import StreetRows
 from peakshift.site.terms import Mode
 from peakshift.vectors import Vector
 
@@ -83,15 +84,20 @@ class Agreement:
     """With a supply: the total load with no planning."""
     export_kwh: Vector | None = None
     """With a supply: what the homes' own meters export, added up."""
+    fuses_kwh: Vector | None = None
+    """With fuses: the members' load in all of `Terms.rows` but the billed one, as it was checked."""
 
     @classmethod
-    def of(cls, end: End, name: str, homes: int, mode: Mode, load_kwh: Vector, price: Vector) -> Self:
+    def of(
+        cls, end: End, name: str, homes: int, mode: Mode, load_kwh: Vector, price: Vector, rows: StreetRows
+    ) -> Self:
         """From the load and price of the kept plans' check. Only a contract's `End` carries totals."""
         outcome = name, end.converged, homes, mode, end.rounds, end.gap, end.choice_gap
         if not end.totals:
             return cls(*outcome, load_kwh)
         net_kwh, unplanned_kwh, export_kwh = np.frombuffer(end.totals, "<f8").reshape(3, -1)
-        return cls(*outcome, net_kwh, price, unplanned_kwh, export_kwh)
+        fuses_kwh = load_kwh[rows.slots :] if rows.fuses else None
+        return cls(*outcome, net_kwh, rows.billed(price), unplanned_kwh, export_kwh, fuses_kwh)
 
 
 @dataclass(frozen=True)

@@ -34,8 +34,8 @@ class Memory:
         source = np.clip(middles, 0, old.slots - 1).astype(int)
 
         def moved(vector: Vector) -> Vector:
-            return vector.take(source) * stretch
+            return vector.reshape(-1, old.slots)[:, source].ravel()
 
-        duals = {peer: moved(dual) for peer, dual in self.duals.items()}
-        surcharge = None if self.surcharge is None else self.surcharge.take(source)
-        return Memory(grid, b"", Plan(moved(self.plan.net_kwh)), None, duals, surcharge)
+        duals = {peer: moved(dual) * stretch for peer, dual in self.duals.items()}
+        surcharge = None if self.surcharge is None else moved(self.surcharge)
+        return Memory(grid, b"", Plan(moved(self.plan.net_kwh) * stretch), None, duals, surcharge)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from peakshift.site.rows import StreetRows
 from peakshift.vectors import Vector
 
 
@@ -17,6 +18,8 @@ class CostTerms:
     """The price from which the least urgent need gives way. None keeps every need at any price."""
     forgets_past: bool = False
     """Slots that are over are told as empty, so that they can break no limit and set no peak."""
+    rows: StreetRows | None = None
+    """Where the street plans for fuses too, a home tells its share of each, and pays the price of each."""
 
 
 NO_COST_TERMS = CostTerms()

@@ -12,6 +12,7 @@ from peakshift.grid import TimeGrid
 from peakshift.site.cost_terms import CostTerms
 from peakshift.site.peak import PeakRule
 from peakshift.site.peak_slots import PeakSlots
+from peakshift.site.rows import StreetRows
 from peakshift.site.supply import Supply
 from peakshift.site.tariff import Tariff
 from peakshift.vectors import MAX_HOMES
@@ -78,10 +79,10 @@ class Terms:
     supply: Supply | None = None
     """The street's real contract. Without one, the homes play the paper's game on the tariff alone."""
 
-    @property
-    def rows(self) -> int:
-        """Of a negotiation's loads and prices, each with one value per slot. The first is the billed one."""
-        return 1
+    @cached_property
+    def rows(self) -> StreetRows:
+        """Of a negotiation's loads and prices: the billed one, and then the fuses."""
+        return StreetRows(self.planned_supply)
 
     @cached_property
     def planned_supply(self) -> Supply:
@@ -96,7 +97,7 @@ class Terms:
     def is_smooth(self) -> bool:
         """The price rises with the load and has no step, so it follows from the load: the paper's game."""
         supply = self.planned_supply
-        has_limit = supply.has_limit or np.isfinite(supply.export_limit_kw).any()
+        has_limit = self.rows.has_limit or np.isfinite(supply.export_limit_kw).any()
         has_spread = supply.meter == "shared" and supply.spread(self.tariff).any()
         return bool(self.tariff.a.any() and not (has_limit or has_spread or supply.peak))
 
@@ -111,8 +112,9 @@ class Terms:
         return CostTerms(
             price=supply.usual_price(tariff),
             spread=spread if supply.meter == "own" and spread.any() else None,
-            shortfall_price=supply.shortfall_price(tariff) if supply.has_limit else None,
+            shortfall_price=supply.shortfall_price(tariff) if self.rows.has_limit else None,
             forgets_past=True,
+            rows=self.rows if self.rows.fuses else None,
         )
 
     @property

@@ -9,6 +9,7 @@ from peakshift.grid import TimeGrid
 from peakshift.model.home import Home
 from peakshift.model.parts.part import when
 from peakshift.model.plans import Plan
+from peakshift.site.rows import StreetRows, fuse_name
 from peakshift.study.bulk import PlainHomes
 from peakshift.study.scenario import Scenario
 from peakshift.vectors import Vector
@@ -26,9 +27,9 @@ def shortfall_kwh(home: Home, plan: Plan) -> float:
     return home.flexible_shortfall_kwh(plan) + sum(device.shortfall_kwh for device in plan.devices)
 
 
-def plan_warnings(scenario: Scenario, plans: Mapping[str, Plan], load_kwh: Vector) -> list[str]:
+def plan_warnings(scenario: Scenario, plans: Mapping[str, Plan], cells_kwh: Vector) -> list[str]:
     """Where these plans break the street's limits, the scenario's own warnings, and every unmet need."""
-    if scenario.supply is None:
+    if scenario.rows is None:
         return list(scenario.warnings)
     present = [home for home in scenario.homes if home.id in plans]
 
@@ -38,21 +39,27 @@ def plan_warnings(scenario: Scenario, plans: Mapping[str, Plan], load_kwh: Vecto
     # What a home would have lacked anyway is part of what it lacks under the street's limit.
     replaced = {warning for home in present for warning in named(home, home.warnings)}
     return [
-        *overloads(scenario.grid, scenario.supply.excess_kwh(load_kwh)),
+        *overloads(scenario.grid, scenario.rows, scenario.rows.excess_kwh(cells_kwh)),
         *(warning for warning in scenario.warnings if warning not in replaced),
         *(warning for home in present for warning in named(home, home.shortfalls(plans[home.id]))),
     ]
 
 
-def overloads(grid: TimeGrid, excess_kwh: Vector) -> list[str]:
-    """One sentence for each of the street's limits that is broken, with the worst time."""
-    found = []
+def overloads(grid: TimeGrid, rows: StreetRows, cells_kwh: Vector) -> list[str]:
+    """One sentence for each of the street's limits that is broken, with the worst time. From `excess_kwh`."""
+    found, excess_kwh = [], rows.billed(cells_kwh)
     for key, beyond_kwh in (("limit_kw", excess_kwh), ("export_limit_kw", -excess_kwh)):
         if count := int((beyond_kwh > 0).sum()):
             worst = int(beyond_kwh.argmax())
             found.append(
                 f"supply: the street exceeds {key} in {count} slot{'s' * (count > 1)}, by up to "
                 f"{beyond_kwh[worst] / grid.slot_hours:.3g} kW {when(grid, worst)}"
+            )
+    for fuse, beyond_amps in zip(rows.fuses, np.abs(rows.amps(cells_kwh)), strict=True):
+        if count := int((beyond_amps > 0).sum()):
+            found.append(
+                f"supply: {fuse_name(fuse)} is overloaded in {count} slot{'s' * (count > 1)}, by up to "
+                f"{beyond_amps.max():.3g} A {when(grid, int(beyond_amps.argmax()))}"
             )
     return found
 

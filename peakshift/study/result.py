@@ -24,6 +24,21 @@ FORMAT = 1
 
 
 @dataclass(frozen=True, eq=False)
+class FuseLoad:
+    """One line of one circuit, slot by slot. Currents include declared other load, and export is negative."""
+
+    circuit: str
+    line: str
+    limit_amps: Vector
+    amps_before: Vector
+    amps: Vector
+
+    def over_limit_amps(self, amps: Vector) -> float:
+        """In the worst slot. Less than a ten-thousandth of an ampere is rounding."""
+        return round(float((np.abs(amps) - self.limit_amps).max(initial=0)), 4)
+
+
+@dataclass(frozen=True, eq=False)
 class Result:
     """The plans that a solver or a negotiation ended on, and the figures that follow from them.
 
@@ -67,6 +82,29 @@ class Result:
         return game.total_load(self.scenario.baselines_kwh(), len(self.scenario.homes))
 
     @cached_property
+    def fuses(self) -> list[FuseLoad]:
+        """Empty unless the scenario says how the street is wired."""
+        scenario, rows = self.scenario, self.scenario.rows
+        if rows is None or not rows.fuses:
+            return []
+        before_kwh = self._cells_kwh({home.id: home.baseline() for home in scenario.homes})
+        cells_kwh = rows.limit_kwh, before_kwh + rows.other_kwh, self._cells_kwh(self.plans) + rows.other_kwh
+        return [
+            FuseLoad(fuse.circuit, fuse.line, limit_amps, before_amps, amps)
+            for fuse, limit_amps, before_amps, amps in zip(
+                rows.fuses, *map(rows.amps, cells_kwh), strict=True
+            )
+        ]
+
+    def _cells_kwh(self, plans: dict[str, Plan]) -> Vector:
+        """The load in all of the scenario's rows."""
+        homes, rows = self.scenario.homes, self.scenario.rows
+        if rows is None or not rows.fuses:
+            return game.total_load(np.array([plan.net_kwh for plan in plans.values()]), len(homes))
+        loads_kwh = [home.load_kwh(plans[home.id], rows) for home in homes if home.id in plans]
+        return game.total_load(np.array(loads_kwh), len(homes))
+
+    @cached_property
     def street_bill(self) -> StreetBill | None:
         """The supplier's bill and each present home's part of it. None without a supply."""
         supply, scenario = self.scenario.supply, self.scenario
@@ -92,7 +130,9 @@ class Result:
 
     @cached_property
     def warnings(self) -> list[str]:
-        return caveats.plan_warnings(self.scenario, self.plans, self.load_kwh)
+        return caveats.plan_warnings(
+            self.scenario, self.plans, self._cells_kwh(self.plans) if self.fuses else self.load_kwh
+        )
 
     @cached_property
     def assumptions(self) -> list[str]:
@@ -112,6 +152,9 @@ class Result:
             if supply and bill:
                 figures[f"peak_charge_{when}"] = sum(peak.charge for peak in bill.peaks)
                 figures[f"over_limit_kwh_{when}"] = float(np.abs(supply.excess_kwh(load)).sum())
+        if fuses := self.fuses:
+            figures["over_fuse_amps_before"] = max(fuse.over_limit_amps(fuse.amps_before) for fuse in fuses)
+            figures["over_fuse_amps_after"] = max(fuse.over_limit_amps(fuse.amps) for fuse in fuses)
         wear = sum(plan.wear_cost for plan in self.plans.values()) * len(scenario.homes) / len(self.plans)
         if wear:
             figures["wear_cost"] = wear
@@ -120,7 +163,9 @@ class Result:
         least = figures["least_cost"] = self.least_cost
         figures["above_least"] = None
         # Plans that leave a need unmet, or break the limit, are cheaper for the wrong reason.
-        if least is not None and not (figures.get("shortfall_kwh") or figures.get("over_limit_kwh_after")):
+        if least is not None and not any(
+            map(figures.get, ("shortfall_kwh", "over_limit_kwh_after", "over_fuse_amps_after"))
+        ):
             cost = (figures["cost_after"] or 0.0) + wear
             figures["above_least"] = (cost - least) / max(abs(least), game.LEAST_TURNOVER)
         return figures
@@ -141,6 +186,7 @@ class Result:
             "slot_minutes": self.scenario.grid.slot_minutes,
             "load_kwh": self.load_kwh.tolist(),
             **({} if self.price is None else {"price": self.price.tolist()}),
+            **({"fuses": list(map(_fuse_document, self.fuses))} if self.fuses else {}),
             "warnings": self.warnings,
             "assumptions": self.assumptions,
             "homes": list(self._encoded_homes()),
@@ -162,6 +208,10 @@ class Result:
 
     def save(self, path: str | PathLike[str]) -> None:
         write_output(Path(path), self.to_json())
+
+
+def _fuse_document(fuse: FuseLoad) -> dict[str, object]:
+    return {name: value if isinstance(value, str) else value.tolist() for name, value in vars(fuse).items()}
 
 
 def device_document(device: DevicePlan) -> dict[str, object]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC
 from functools import cached_property
 from os import PathLike
@@ -16,9 +16,10 @@ from peakshift.files import MAX_JSON_BYTES, parse_json, read_bytes, refuse_repea
 from peakshift.grid import TimeGrid, read_grid
 from peakshift.model.home import Home, check_export, commonest_length, read_home, unlikely_powers
 from peakshift.site.contract import read_contract
+from peakshift.site.rows import StreetRows
 from peakshift.site.supply import Supply
 from peakshift.site.tariff import Tariff, read_tariff
-from peakshift.site.wiring import read_wiring
+from peakshift.site.wiring import Wiring, read_wiring
 from peakshift.study.bulk import PlainHomes, decode_plain_file, read_plain_homes
 from peakshift.vectors import MAX_HOMES, Vector
 
@@ -61,6 +62,11 @@ class Scenario:
         if isinstance(self._content, bytes):
             return Fields(parse_json(self._content, self.source), self.source).raw
         return self._content
+
+    @cached_property
+    def rows(self) -> StreetRows | None:
+        """With a supply, its billed total and its fuses."""
+        return None if self.supply is None else StreetRows(self.supply)
 
     @property
     def ids(self) -> list[str]:
@@ -157,6 +163,8 @@ def _assemble(
         with slots_of(grid.slot_minutes):
             contract = read_contract(fields.table("supply"), grid.slots, grid.slot_minutes, len(homes))
         supply = contract.on(grid, grid.start.tzinfo or UTC, tariff)
+        if not _says_how_it_is_wired(supply.wiring, special):
+            supply = replace(supply, wiring=replace(supply.wiring, phases=None))
     warnings = [tariff.uniqueness_warning(len(homes))]
     if special and tariff.a.any():
         exporter = max(special, key=lambda home: home.largest_export_kwh)
@@ -174,6 +182,14 @@ def _assemble(
         _content=content,
         supply=supply,
         assumptions=tuple(_read_assumptions(fields)),
+    )
+
+
+def _says_how_it_is_wired(wiring: Wiring, homes: list[Home]) -> bool:
+    """If not, `limit_amps` is only another way to write the limit on the total."""
+    loads = (load for home in homes for load in (home, *home.devices))
+    return (
+        bool(wiring.circuits) or wiring.other_amps is not None or any(load.placement.lines for load in loads)
     )
 
 

@@ -12,6 +12,7 @@ from peakshift.fields import suggest
 from peakshift.model import game
 from peakshift.model.home import Home
 from peakshift.model.plans import HomeModel, Plan
+from peakshift.site.rows import StreetRows, fuse_name
 from peakshift.study.scenario import Scenario, ScenarioSource, as_scenario
 from peakshift.vectors import Vector, as_vector
 
@@ -70,38 +71,56 @@ class _Scoring:
     def __init__(self, scenario: Scenario, plans_kwh: Plans, caller: str) -> None:
         self._caller = caller
         self._homes, self._plans_kwh = _read_plans(scenario, plans_kwh, caller)
-        self._load_kwh = game.total_load(self._plans_kwh, len(scenario.homes))
         self._tariff = scenario.tariff
         self._street: RelaxedStreet | None = None
         self._shortfall_price = None
+        self._rows: StreetRows | None = None
+        self._told_kwh = self._plans_kwh
+        self._load_kwh = game.total_load(self._plans_kwh, len(scenario.homes))
         if (supply := scenario.supply) is not None:
             from peakshift.study.central import street as central  # plain homes need no device planner
 
             self._street = street = central.RelaxedStreet(scenario, self._homes, social=False)
             self._tariff = street.surcharged(street.relaxed) if street.relaxed else self._tariff
-            self._shortfall_price = supply.shortfall_price(scenario.tariff) if supply.has_limit else None
+            self._shortfall_price = (
+                supply.shortfall_price(scenario.tariff) if street.programme.rows.has_limit else None
+            )
+            if street.programme.rows.fuses:
+                self._add_fuses(street, len(scenario.homes))
+
+    def _add_fuses(self, street: "RelaxedStreet", size: int) -> None:
+        """A net draw's load on the fuses is that of the devices' plans that explain it."""
+        self._rows = rows = street.programme.rows
+        self._load_kwh = rows.padded(self._load_kwh)
+        explained = map(self._explained, street.planners, self._plans_kwh)
+        self._told_kwh = np.array([plan.told_kwh for plan in explained])
+        self._told_kwh[:, : rows.slots] = self._plans_kwh
+        self._load_kwh = game.total_load(self._told_kwh, size)
 
     def misfit(self) -> float:
         if self._street is None:
             return 0.0
         overload_kwh = self._street.avoidable_overload_kwh(self._load_kwh)
-        slot = int(overload_kwh.argmax())
-        if overload_kwh[slot] > _BOX_SLACK_KWH * len(self._homes):
+        row, slot = divmod(int(overload_kwh.argmax()), self._plans_kwh.shape[1])
+        if overload_kwh.max() > _BOX_SLACK_KWH * len(self._homes):
+            limit = fuse_name(self._rows.fuses[row - 1]) if row and self._rows else "the street's limit"
             raise InputError(
                 f"{self._caller}: plans_kwh",
-                f"are not feasible: slot {slot} is {overload_kwh[slot]:.3g} kWh over the street's limit",
+                f"are not feasible: slot {slot} is {overload_kwh.max():.3g} kWh over {limit}",
                 "move load out of that slot, or let a need go short",
             )
         return self._street.misfit(self._load_kwh)
 
     def responses(self) -> Iterator[_Response]:
         models = self._street.planners if self._street else (home.model() for home in self._homes)
-        for home, model, plan_kwh in zip(self._homes, models, self._plans_kwh, strict=True):
-            yield self._respond(home, model, plan_kwh)
+        for home, model, told_kwh in zip(self._homes, models, self._told_kwh, strict=True):
+            yield self._respond(home, model, told_kwh)
 
-    def _respond(self, home: Home, model: HomeModel, plan_kwh: Vector) -> _Response:
+    def _respond(self, home: Home, model: HomeModel, told_kwh: Vector) -> _Response:
+        plan_kwh = told_kwh[: home.grid.slots]
+
         def bill_from(plan: Plan) -> game.OwnBill:
-            return game.OwnBill(self._tariff, plan, self._load_kwh - plan_kwh + plan.net_kwh)
+            return game.OwnBill(self._tariff, plan, self._load_kwh - told_kwh + plan.told_kwh)
 
         nearest = self._explained(model, plan_kwh)
         best = bill_from(nearest).best_response(model)
@@ -109,11 +128,11 @@ class _Scoring:
             return _Response(plan_kwh, np.inf)
         _check_feasible(home, plan_kwh, nearest.net_kwh, self._caller)
         if not best.followable:
-            cost = bill_from(best).quadratic_at(best.net_kwh)
+            cost = bill_from(best).quadratic_at(best.told_kwh)
             rounded = model.settle(best, *cost, Random(0))
             best = bill_from(rounded).deviation(model).plan
-        share_saved = bill_from(Plan(plan_kwh)).share_saved(best.net_kwh)
-        turnover = float(np.abs(self._tariff.price(self._load_kwh) * plan_kwh).sum())
+        share_saved = bill_from(Plan(told_kwh)).share_saved(best.told_kwh)
+        turnover = float(np.abs(self._tariff.price(self._load_kwh) * told_kwh).sum())
         share_saved += (nearest.own_cost - best.own_cost) / max(turnover, game.LEAST_TURNOVER)
         return _Response(best.net_kwh, share_saved) if share_saved > 0 else _Response(plan_kwh, 0.0)
 
@@ -126,7 +145,9 @@ class _Scoring:
             return nearest
         price = price or float(np.abs(self._tariff.price(self._load_kwh)).max()) or 1.0
         stiffness = np.full_like(plan_kwh, price / _EXPLAINED_KWH)
-        return model.minimise(-stiffness * plan_kwh, stiffness)
+        if self._rows is None:
+            return model.minimise(-stiffness * plan_kwh, stiffness)
+        return model.minimise(self._rows.padded(-stiffness * plan_kwh), self._rows.padded(stiffness))
 
 
 def _check_feasible(home: Home, plan_kwh: Vector, nearest_kwh: Vector, caller: str) -> None:

@@ -140,13 +140,17 @@ def planned_overloads(terms: Terms | None, agreement: Agreement | None, *, rolli
     """Where the plans could not keep the street's limit. What is over no longer calls for a warning."""
     if terms is None or terms.supply is None or agreement is None or agreement.converged:
         return []
-    excess_kwh = terms.supply.excess_kwh(agreement.load_kwh)
+    rows = terms.rows
+    load_kwh = rows.padded(agreement.load_kwh)
+    if agreement.fuses_kwh is not None and len(agreement.fuses_kwh) == len(load_kwh) - rows.slots:
+        load_kwh[rows.slots :] = agreement.fuses_kwh
+    excess_kwh = rows.excess_kwh(load_kwh)
     if rolling:
         gone = terms.grid.position(datetime.fromtimestamp(time.time(), UTC))
-        excess_kwh[: max(int(gone), 0)] = 0
+        excess_kwh.reshape(rows.count, -1)[:, : max(int(gone), 0)] = 0
     from peakshift.study.caveats import overloads  # only a street over its limit pays for it
 
-    return overloads(terms.grid, excess_kwh)
+    return overloads(terms.grid, rows, excess_kwh)
 
 
 def as_document(value: object, kind: type[_Document]) -> _Document:

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from peakshift.model.optimiser.own_rows import OwnRows
 from peakshift.model.parts.battery_rules import DischargeLimit
 from peakshift.model.parts.part import (
     FLEXIBLE,
@@ -37,6 +38,10 @@ class Installation:
     present: Present | None = None
     discharge_limits: tuple[DischargeLimit, ...] = ()
     cost_terms: CostTerms = UNPRICED
+    rows: OwnRows | None = None
+    """In a street with fuses."""
+    sums_high_kwh: Vector | None = None
+    """Limits on its sums, as `high_kwh` is on the net draw."""
 
     def priced(self, cost_terms: CostTerms) -> "Installation":
         """This installation with its own costs."""
@@ -46,7 +51,46 @@ class Installation:
 
     @cached_property
     def is_limited(self) -> bool:
-        return bool(np.isfinite(self.low_kwh).any() or np.isfinite(self.high_kwh).any())
+        is_finite = np.isfinite(self.low_kwh).any() or np.isfinite(self.high_kwh).any()
+        return bool(is_finite) or self.sums_high_kwh is not None
+
+    @cached_property
+    def split_rows(self) -> OwnRows | None:
+        """`rows`, if the parts hang in several places, so that the net draw does not tell all."""
+        return self.rows if self.rows is not None and len(self.rows.part_shares) else None
+
+    def own_kwh(self, net_kwh: Vector, pieces: Sequence[Piece]) -> Vector:
+        """The net draw and then any sums, end to end. These are what a cost is of."""
+        if self.split_rows is None:
+            return net_kwh
+        return np.append(net_kwh, self.split_rows.sums_kwh([piece.plan.plan_kwh for piece in pieces]))
+
+    def narrowed(self, pieces: Sequence[Piece], room_kwh: Vector) -> "Installation":
+        """With limits that let these pieces add only so much to the street's cells, if they can."""
+        if self.rows is not None:
+            own_room_kwh = self.rows.room_kwh(room_kwh)
+        else:
+            own_room_kwh = (room_kwh if self.present is None else self.present.weights * room_kwh)[None]
+        most_kwh = self.own_kwh(self.net_kwh(pieces), pieces).reshape(own_room_kwh.shape) + own_room_kwh
+        high_kwh = np.minimum(self.high_kwh, np.maximum(most_kwh[0], self.least_kwh))
+        if self.split_rows is None:
+            return replace(self, high_kwh=high_kwh)
+        sums_kwh = np.maximum(most_kwh[1:], self.split_rows.sums_kwh([part.least_kwh for part in self.parts]))
+        if self.sums_high_kwh is not None:
+            sums_kwh = np.minimum(sums_kwh, self.sums_high_kwh)
+        return replace(self, high_kwh=high_kwh, sums_high_kwh=sums_kwh)
+
+    def room_in_sums_kwh(self, index: int, plans_kwh: Sequence[Vector] | None = None) -> Vector | float:
+        """The most that a part may draw within the sums' limits, if the others draw this, or their least."""
+        if self.split_rows is None or self.sums_high_kwh is None:
+            return np.inf
+        plans_kwh = plans_kwh or [part.least_kwh for part in self.parts]
+        shares = self.split_rows.part_shares[:, index]
+        left_kwh = (self.sums_high_kwh - self.split_rows.sums_kwh(plans_kwh))[shares > 0]
+        room_kwh: Vector = plans_kwh[index] + (left_kwh / shares[shares > 0, None]).min(
+            axis=0, initial=np.inf
+        )
+        return room_kwh
 
     @cached_property
     def spread(self) -> Vector | None:
@@ -79,7 +123,15 @@ class Installation:
         plans_kwh = [piece.plan.plan_kwh for piece in pieces]
         if any(rule.left_kwh(plans_kwh).min() < -2 * TOLERANCE_KWH for rule in self.discharge_limits):
             return False
-        return not self.is_limited or self.fits(self.net_kwh(pieces))
+        return not self.is_limited or self.holds(pieces)
+
+    def holds(self, pieces: Sequence[Piece]) -> bool:
+        """Whether the pieces together keep the limits on the net draw and on the sums."""
+        if self.split_rows is not None and self.sums_high_kwh is not None:
+            sums_kwh = self.split_rows.sums_kwh([piece.plan.plan_kwh for piece in pieces])
+            if (sums_kwh - self.sums_high_kwh).max() > TOLERANCE_KWH:
+                return False
+        return self.fits(self.net_kwh(pieces))
 
     def plan(self, pieces: Sequence[Piece]) -> Plan:
         net_kwh = self.base_kwh
@@ -95,7 +147,12 @@ class Installation:
             wear_cost += piece.wear_cost
         if self.spread is not None:
             own_cost -= float(self.spread @ np.minimum(self.onward(net_kwh), 0))
-        present = self.present
+        told_kwh: Vector | None = None
+        weights: Vector | float = 1.0
+        if self.rows is not None:
+            told_kwh, weights = self.rows.told(self.own_kwh(net_kwh, pieces)), self.rows.weights
+        elif self.present is not None:
+            told_kwh, weights = self.present.told(net_kwh), self.present.weights
         return Plan(
             net_kwh if pieces else net_kwh.copy(),
             tuple(devices),
@@ -103,30 +160,43 @@ class Installation:
             followable,
             own_cost=own_cost,
             wear_cost=wear_cost,
-            onward_kwh=None if present is None else present.told(net_kwh),
-            weights=1.0 if present is None else present.weights,
+            onward_kwh=told_kwh,
+            weights=weights,
         )
 
     def margin(self, index: int, pieces: Sequence[Piece], linear: Vector, quadratic: Vector) -> MarginalCost:
         net_kwh = self.net_kwh(pieces)
         room_kwh = self.high_kwh - self.least_kwh + self.parts[index].least_kwh
-        return MarginalCost(
-            linear + quadratic * net_kwh, quadratic, room_kwh, self.spread, self.onward(net_kwh)
-        )
+        marginal = linear + quadratic * self.own_kwh(net_kwh, pieces)
+        if self.split_rows is not None:
+            shares = np.append(1.0, self.split_rows.part_shares[:, index])
+            marginal = shares @ marginal.reshape(len(shares), -1)
+            quadratic = shares**2 @ quadratic.reshape(len(shares), -1)
+            room_kwh = np.minimum(room_kwh, self.room_in_sums_kwh(index))
+        return MarginalCost(marginal, quadratic, room_kwh, self.spread, self.onward(net_kwh))
 
     def programme(
         self, choices: Choices, place: Callable[[Part, Programme, Choice], Reader]
     ) -> tuple[Programme, list[Reader]]:
-        """The parts as `place` writes them down, under those limits that they could break."""
+        """The parts as `place` writes them down, under those limits that they could break.
+
+        Its first columns are `own_kwh`.
+        """
         programme = Programme(
             self.base_kwh,
             np.where(self.least_kwh < self.low_kwh, self.low_kwh, -np.inf),
             np.where(self.most_kwh > self.high_kwh, self.high_kwh, np.inf),
         )
-        readers, draws = [], []
+        readers, draws, sums = [], [], programme.net[:0]
+        if (rows := self.split_rows) is not None:
+            most_kwh = rows.sums_kwh([part.most_kwh for part in self.parts])
+            high_kwh = most_kwh if self.sums_high_kwh is None else self.sums_high_kwh
+            sums = programme.variables(-np.inf, np.where(most_kwh > high_kwh, high_kwh, np.inf).ravel())
         for part, choice in zip(self.parts, choices, strict=True):
             readers.append(place(part, programme, choice))
             draws.append(programme.take_draws())
+        if rows is not None:
+            rows.place(programme, sums, draws)
         for limit in self.discharge_limits:
             limit.place(programme, draws)
         if self.spread is not None:

@@ -11,7 +11,8 @@ import numpy as np
 
 from peakshift.model.optimiser.filling import WaterFilling, are_apart, prepare
 from peakshift.model.optimiser.installation import Installation
-from peakshift.model.optimiser.reconciling import repair
+from peakshift.model.optimiser.own_rows import OwnRows
+from peakshift.model.optimiser.reconciling import repair, served_by_rank
 from peakshift.model.parts.flexible import curved
 from peakshift.model.parts.part import FLEXIBLE, TOLERANCE_KWH, Piece, Reader
 from peakshift.model.plans import Choices, DevicePlan, Plan
@@ -41,6 +42,7 @@ class ConvexProblem(NamedTuple):
 
     arrays: Arrays
     read: Callable[[Vector], Plan]
+    rows: OwnRows | None = None
 
 
 class DevicePlanner:
@@ -90,11 +92,11 @@ class DevicePlanner:
 
     def _projector(self) -> "DevicePlanner":
         """This home with every need firm and no own costs, which would distort a distance."""
-        unpriced = replace(self._unpriced, present=self._installation.present)
+        unpriced = replace(self._unpriced, present=self._installation.present, rows=None, sums_high_kwh=None)
         return DevicePlanner(unpriced, self._unpriced_feasible, self._resting_kwh)
 
     def nearest(self, told_kwh: Vector, choices: Choices = ()) -> Plan:
-        projector = self._projector()
+        projector, told_kwh = self._projector(), told_kwh[: len(self._resting_kwh)]
         plan = projector.minimise(-told_kwh, np.ones_like(told_kwh), choices)
         if not plan.optimal and choices:  # they were held for a plan that fell short
             plan = projector.minimise(-told_kwh, np.ones_like(told_kwh))
@@ -104,8 +106,9 @@ class DevicePlanner:
         present = self._installation.present
         if near_kwh is None:
             near_kwh = self._resting_kwh if present is None else present.told(self._resting_kwh)
-        feasible = self._installation.plan(self._feasible)
-        if not self._parts or np.abs(feasible.told_kwh - near_kwh).max() <= TOLERANCE_KWH:
+        feasible, slots = self._installation.plan(self._feasible), len(self._resting_kwh)
+        near_kwh = near_kwh[:slots]
+        if not self._parts or np.abs(feasible.told_kwh[:slots] - near_kwh).max() <= TOLERANCE_KWH:
             return feasible
         projector = self._projector()
         distance = projector._in_energy(-near_kwh, np.ones_like(near_kwh))
@@ -161,19 +164,35 @@ class DevicePlanner:
             self._per_part(choices), lambda part, programme, choice: part.place(programme, choice)
         )
         return ConvexProblem(
-            programme.arrays(), lambda found: installation.plan([read(found) for read in readers])
+            programme.arrays(),
+            lambda found: installation.plan([read(found) for read in readers]),
+            installation.rows,
         )
 
-    def under(self, room_kwh: Vector) -> "DevicePlanner":
-        """This home with its net draw kept within some room too, as far as its needs can give way."""
-        high_kwh = np.minimum(self._unpriced.high_kwh, np.maximum(room_kwh, self._unpriced.least_kwh))
-        narrowed = replace(self._unpriced, high_kwh=high_kwh)
-        return DevicePlanner(
-            narrowed, self._unpriced_feasible, self._resting_kwh, self._installation.cost_terms
+    def under(self, plan: Plan, room_kwh: Vector, *, always: bool = False) -> "DevicePlanner":
+        """This home with only so much to add to a plan's `told_kwh`, as far as its needs can give way.
+
+        With `always`, even the plan that it falls back on keeps to that room.
+        """
+        cost_terms, narrowed = (
+            self._installation.cost_terms,
+            self._unpriced.narrowed(self._split(plan), room_kwh),
         )
+        feasible = self._unpriced_feasible
+        if always and not narrowed.holds(feasible):
+            feasible = served_by_rank(narrowed.priced(cost_terms), self._per_part(()))
+        return DevicePlanner(narrowed, feasible, self._resting_kwh, cost_terms)
+
+    def on_own_rows(self, room_kwh: Vector) -> Vector:
+        """The room in the street's cells, with no limit in the rows that this home cannot change."""
+        rows = self._installation.rows
+        return room_kwh if rows is None else np.where(rows.is_movable, room_kwh, np.inf)
 
     def _in_energy(self, linear: Vector, quadratic: Vector) -> tuple[Vector, Vector]:
-        """The caller's cost, as one of the true net draw. Everything below works with that."""
+        """The caller's cost, as one of the true net draw and any sums. Everything below works with that."""
+        if (rows := self._installation.rows) is not None:
+            linear, quadratic = rows.in_energy(linear, quadratic)
+            return linear, curved(linear, quadratic)
         quadratic = curved(linear, quadratic)
         present = self._installation.present
         return (linear, quadratic) if present is None else present.in_energy(linear, quadratic)
@@ -197,7 +216,9 @@ class DevicePlanner:
             options = [pieces, self._solve(linear, quadratic, firm, insist=pieces is None)]
             plans = [self._installation.plan(found) for found in options if found is not None]
             return min(
-                plans, key=lambda plan: _cost(plan, linear, quadratic), default=self._plan_or_feasible(None)
+                plans,
+                key=lambda plan: self._cost(plan, linear, quadratic),
+                default=self._plan_or_feasible(None),
             )
         return self._installation.plan(pieces)
 
@@ -210,7 +231,7 @@ class DevicePlanner:
 
     def _improved(self, plan: Plan, linear: Vector, quadratic: Vector) -> Plan:
         def cost(plan: Plan) -> float:
-            return _cost(plan, linear, quadratic)
+            return self._cost(plan, linear, quadratic)
 
         def better(choices: Choices, best: Plan) -> Plan:
             if self._is_spent:
@@ -332,13 +353,16 @@ class DevicePlanner:
 
     def _prepare_anew(self, choices: Choices) -> _Prepared:
         boxes = [box for part, choice in zip(self._parts, choices, strict=True) if (box := part.box(choice))]
-        if len(boxes) == len(self._parts) and are_apart(boxes):
+        if len(boxes) == len(self._parts) and self._installation.split_rows is None and are_apart(boxes):
             return prepare(boxes, self._installation)
         programme, readers = self._installation.programme(
             choices, lambda part, programme, choice: part.place(programme, choice)
         )
-        return QuadraticSolver(programme.arrays(), len(programme.net), self._size_kwh), readers
+        cells = len(self._installation.own_kwh(self._resting_kwh, self._feasible))
+        return QuadraticSolver(programme.arrays(), cells, self._size_kwh), readers
 
-
-def _cost(plan: Plan, linear: Vector, quadratic: Vector) -> float:
-    return float((linear + quadratic * plan.net_kwh / 2) @ plan.net_kwh) + plan.own_cost
+    def _cost(self, plan: Plan, linear: Vector, quadratic: Vector) -> float:
+        own_kwh = plan.net_kwh
+        if self._installation.split_rows is not None:
+            own_kwh = self._installation.own_kwh(own_kwh, self._split(plan))
+        return float((linear + quadratic * own_kwh / 2) @ own_kwh) + plan.own_cost

@@ -21,15 +21,16 @@ class RationedPlanner(DevicePlanner):
 
     def __init__(self, whole: DevicePlanner, plan: Plan, room_kwh: Vector) -> None:
         """`room_kwh` is what may be added to the plan's `told_kwh`, and negative where it must shrink."""
-        installation = whole._installation
-        most_kwh = np.maximum(plan.net_kwh + plan.weights * room_kwh, installation.least_kwh)
-        high_kwh = np.minimum(installation.high_kwh, most_kwh)
-        headroom_kwh = high_kwh - installation.least_kwh
-        parts = tuple(_kept_out_of_gaps(part, headroom_kwh) for part in installation.parts)
-        rationed = replace(installation, parts=parts, high_kwh=high_kwh)
-        super().__init__(rationed, whole._feasible, whole._resting_kwh)
+        narrowed = whole._installation.narrowed(whole._split(plan), room_kwh)
+        self._headrooms_kwh = [
+            np.minimum(
+                narrowed.high_kwh - narrowed.least_kwh, narrowed.room_in_sums_kwh(index) - part.least_kwh
+            )
+            for index, part in enumerate(narrowed.parts)
+        ]
+        parts = tuple(map(_kept_out_of_gaps, narrowed.parts, self._headrooms_kwh))
+        super().__init__(replace(narrowed, parts=parts), whole._feasible, whole._resting_kwh)
         self._whole = whole
-        self._headroom_kwh = headroom_kwh
         self._held = self._per_part(plan.choices)
 
     def best(self, linear: Vector, quadratic: Vector, rng: Random) -> Plan | None:
@@ -40,7 +41,7 @@ class RationedPlanner(DevicePlanner):
         fresh = self._settled(self._cheapest(*cost, ()), *cost, rng)
         plans = []
         for start in (kept, fresh):
-            if start.followable and installation.fits(start.net_kwh):
+            if start.followable and installation.holds(self._split(start)):
                 plans.append(self._whole.resume(self._improved(start, *cost)))
         return min(
             filter(None, plans),
@@ -54,9 +55,11 @@ class RationedPlanner(DevicePlanner):
         Where chargers must take turns, one that draws less than it could keeps the others waiting.
         """
         parts: list[Part] = []
-        for part, piece in zip(self._parts, self._split(like), strict=True):
+        for part, piece, headroom_kwh in zip(
+            self._parts, self._split(like), self._headrooms_kwh, strict=True
+        ):
             if isinstance(part, Charge) and part.on_kwh is not None and part.energy_kwh:
-                slot_kwh = float(np.minimum(part.most_kwh, self._headroom_kwh).max())
+                slot_kwh = float(np.minimum(part.most_kwh, headroom_kwh).max())
                 energy_kwh = float(piece.plan.plan_kwh.sum()) + more_slots * slot_kwh
                 parts.append(replace(part, energy_kwh=min(max(energy_kwh, 0.0), part.energy_kwh)))
             else:
@@ -65,8 +68,9 @@ class RationedPlanner(DevicePlanner):
         wanted = tuple(
             () if isinstance(part, Charge) else choice for part, choice in zip(parts, self._held, strict=True)
         )
-        plan = installation.plan(served_by_rank(installation, wanted))
-        return self._whole.resume(plan) if plan.followable and installation.fits(plan.net_kwh) else None
+        pieces = served_by_rank(installation, wanted)
+        plan = installation.plan(pieces)
+        return self._whole.resume(plan) if plan.followable and installation.holds(pieces) else None
 
 
 def _kept_out_of_gaps(part: Part, headroom_kwh: Vector) -> Part:

@@ -142,8 +142,13 @@ def served_by_rank(installation: Installation, wanted: Choices) -> list[Piece]:
         # What cannot move has its room, whatever its rank.
         later = [one for one in sure if _rank(one) > _rank(part)]
         room_kwh = installation.high_kwh - sum((one.least_kwh for one in later), others_kwh)
-        return part.within(room_kwh, wanted[index])
+        piece = part.within(
+            np.minimum(room_kwh, installation.room_in_sums_kwh(index, plans_kwh)), wanted[index]
+        )
+        plans_kwh[index] = piece.plan.plan_kwh
+        return piece
 
+    plans_kwh = [np.maximum(part.least_kwh, 0) for part in installation.parts]
     sure = [part for part in installation.parts if (part.least_kwh == part.most_kwh).all()]
     return in_turn(installation, _rank, serve)
 

@@ -134,12 +134,12 @@ class Session:
     def _decide(self, rule: StoppingRule, sums: RoundSums) -> Decision | End | None:
         if self._under_check is None or sums.finding is None:
             return None
-        (rounds, fit), homes = self._under_check, len(self.homes)
+        (rounds, fit), homes, rows = self._under_check, len(self.homes), self._terms.rows
         decision = rule.decide(sums.finding, fit, self._copies * sums.totals_kwh, rounds, float(self.rounds))
-        record(self._checks, Checkpoint(rounds, sums.finding.gap, fit.load_kwh, homes))
+        record(self._checks, Checkpoint(rounds, sums.finding.gap, rows.billed(fit.load_kwh), homes))
         best = self._best = fit if decision.keep or self._best is None else self._best
         if isinstance(decision, End):
             price = self._curve.price(best.load_kwh, best.surcharge)
             name = f"{self.number:x}"
-            self.agreement = Agreement.of(decision, name, homes, "coordinator", best.load_kwh, price)
+            self.agreement = Agreement.of(decision, name, homes, "coordinator", best.load_kwh, price, rows)
         return decision

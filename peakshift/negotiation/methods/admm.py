@@ -29,6 +29,8 @@ NOISE = 0.25
 """The spread of a new link's private starting values, as a share of the average load."""
 
 _LEAST_MOVERS = 0.1
+_FUSE_INERTIA = 2.0
+"""A load's squared shares in a circuit's lines add up to between a third and 1, and in the total to 1."""
 _FORGETFUL_STEPS = 10
 
 
@@ -94,6 +96,7 @@ class CoordinatorAdmm:
         self._size = terms.rules.size
         self._terms = terms
         self._steps = 0
+        self._row_inertia = curve.rows.padded(1.0, _FUSE_INERTIA)
         self._movers = np.full(len(price), float(self._size))
 
     def step(self, load_kwh: Vector, movers: Vector, scale: Vector) -> tuple[Vector, Vector, Vector]:
@@ -101,9 +104,13 @@ class CoordinatorAdmm:
         # Homes that moved lately may well do so again. A long negotiation forgets none, to be safe.
         self._steps += 1
         memory = max(0.5, 1 - _FORGETFUL_STEPS / self._steps)
-        least = max(_LEAST_MOVERS * self._size, 1)
+        street_kwh = max(float(np.abs(self._curve.rows.billed(load_kwh)).mean()), self._curve.least_usual_kwh)
+        # A fuse that holds a fifth of the street's load has about a fifth of its homes.
+        least = np.maximum(
+            _LEAST_MOVERS * self._size * (self._curve.row_sizes_kwh(street_kwh) / street_kwh), 1
+        )
         self._movers = np.maximum(np.maximum(movers, memory * self._movers), least)
-        weight = _inertia(self._terms, self._steps - 1) * scale
+        weight = _inertia(self._terms, self._steps - 1) * self._row_inertia * scale
         slope = weight / self._movers
         before = self.price
         self.price = self._curve.cross(before + slope * load_kwh, slope, load_kwh)[0]
@@ -139,7 +146,7 @@ class NeighbourAdmm:
 
     def start(self, neighbours: list[str], average_kwh: Vector, settings: StepSettings) -> None:
         known = self.duals()
-        spread_kwh = NOISE * float(np.abs(average_kwh).mean())
+        spread_kwh = NOISE * float(np.abs(self._curve.rows.billed(average_kwh)).mean())
         flows_kwh = {
             name: known[name] if name in known else _uniform_noise(self._rng, len(average_kwh), spread_kwh)
             for name in neighbours

@@ -10,6 +10,9 @@ In each slot the curve is the tariff's price with steps in it. From left to righ
 
 Beyond a limit the price is flat. If it rose, batteries would charge in one overloaded slot to ease another.
 A street with no contract has none of the steps, and its curve is *smooth*.
+
+Each fuse is one more row of such curves, with a price of zero and only the reserve's and the limits' steps.
+Before those its price rises along a short *ramp*.
 """
 
 from dataclasses import dataclass
@@ -24,10 +27,19 @@ MARGIN = 0.002
 """Plans aim this share under a limit, so that it holds exactly after finitely many rounds."""
 ROOM_TO_SPARE = 0.005
 """No surcharge may stand in a slot whose load is further than this share below the aim."""
+RAMP = 0.02
+"""A fuse's price starts to rise this share of it below the aim.
+
+Hundreds of cells must all be under their limits at once. On a ramp, those whose room is worth little settle
+further off. Its height is `gap/(2·RAMP)` usual prices, so the room that it leaves is worth at most `gap/8`.
+"""
 OVERLOAD_FACTOR = 16.0
 """The overload price, in units of the price at which the least urgent need gives way."""
 
 _RESERVE_FACTOR = 0.5
+_MOST_LINES = 3
+"""An even load has only a third of itself on an overloaded line, and must still give way."""
+_LEAST_ROOM = 0.05
 _PEAK_NORM = 32
 _NO_LIMIT_KWH = MAX_HOMES * MAX_KWH
 _MAX_NEWTON_STEPS = 60
@@ -41,7 +53,7 @@ class Fit:
     surcharge: Vector
     """How far the point's price lies above the tariff's. Empty on a smooth curve."""
     miss_kwh: Vector
-    """By slot: the load less what the contract offers at that price."""
+    """By cell: the load less what the contract offers at that price."""
     excess: float
     """The furthest that the load is beyond a limit, as a share of that limit."""
     avoidable_excess: float
@@ -56,35 +68,48 @@ class SupplyCurve:
     """One horizon's curve. It holds no state, so a coordinator and every home get the same answers."""
 
     def __init__(self, terms: Terms) -> None:
-        tariff, supply = terms.tariff, terms.planned_supply
+        tariff, supply, rows = terms.tariff, terms.planned_supply, terms.rows
         hours = supply.slot_hours
-        self._supply = supply
-        self.tariff = tariff
+        self.rows = rows
+        self.tariff = rows.tariff(tariff)
         self.is_sloped = bool(tariff.a.any())
         self.is_smooth = terms.is_smooth
         shortfall_price = supply.shortfall_price(tariff)
         self.overload_price = OVERLOAD_FACTOR * shortfall_price
         self.usual_price = supply.usual_price(tariff)
-        self.price_spread = float(np.ptp(tariff.c) + supply.spread(tariff).mean())
+        ordered = np.sort(tariff.c)
+        quartiles = ordered[-1 - len(ordered) // 4] - ordered[len(ordered) // 4]
+        self.price_spread = float(min(np.ptp(ordered), 3 * quartiles) + supply.spread(tariff).mean())
+        """Without a spike, which load leaves at any step size. The usual hours are hard to tell apart."""
         self.price_unit = self.overload_price / 1000
         """In this unit a price is of a size with a plan, whatever the currency, so masks serve both."""
         self.least_usual_kwh = min(0.1, float(supply.limit_kw.min())) * hours
         """Stands in for the size of the street's load while that is next to nothing."""
         self.peak_price = supply.peak_price / hours
         """Per kWh in the highest slot."""
-        self.most_kwh = np.minimum(supply.limit_kw * hours, _NO_LIMIT_KWH)
-        self.least_kwh = -np.minimum(supply.export_limit_kw * hours, _NO_LIMIT_KWH)
+        self._limit_kwh = np.minimum(rows.limit_kwh, _NO_LIMIT_KWH)
+        self._most_kwh = self._limit_kwh - rows.other_kwh
+        self._least_kwh = np.maximum(rows.least_kwh, -_NO_LIMIT_KWH)
         # A share of an export limit of zero would be no margin at all.
-        self._export_unit_kwh = np.maximum(-self.least_kwh, hours)
-        self._top_kwh = (1 - MARGIN) * self.most_kwh
-        self._bottom_kwh = self.least_kwh + MARGIN * self._export_unit_kwh
-        self._reserve_kwh = np.clip(supply.reserve_kw * hours, 0, self._top_kwh)
-        self._reserve_price = _RESERVE_FACTOR * shortfall_price
+        self._export_unit_kwh = rows.export_limit_kwh.clip(hours, _NO_LIMIT_KWH)
+        self._top_kwh = (1 - MARGIN) * self._limit_kwh - rows.other_kwh
+        self._bottom_kwh = self._least_kwh + MARGIN * self._export_unit_kwh
+        self._reserve_kwh = np.clip(rows.reserve_kwh, 0, self._top_kwh.clip(min=0))
+        self._overload_prices = self.overload_price * rows.padded(1.0, _MOST_LINES)
+        # A load pays for the reserve of each circuit above it, and the sum must stay below a need's worth.
+        self._reserve_prices = _RESERVE_FACTOR * shortfall_price * rows.padded(1.0, 1 / rows.depth)
+        self.room_when_empty_kwh = np.maximum(self._most_kwh, _LEAST_ROOM * self._limit_kwh)
+        self._fuse_room_kwh = self.room_when_empty_kwh + rows.padded(np.inf)
+        self._ramp_kwh = RAMP * self._limit_kwh * rows.padded(0.0, 1.0)
+        self._ramp_start_kwh = self._top_kwh - self._reserve_kwh - self._ramp_kwh
+        self._ramp_price = rows.padded(0.0, self.usual_price * min(terms.rules.gap / (2 * RAMP), 0.5))
+        self._ramp_slope = self._ramp_price / (RAMP * self._limit_kwh)
         self._paid_kwh = supply.peak_paid_kw * hours
-        self._spread = supply.spread(tariff) if supply.meter == "shared" else None
-        self._has_limit = supply.has_limit
+        self._spread = rows.padded(supply.spread(tariff)) if supply.meter == "shared" else None
+        self._balanced_kwh = np.maximum(self._bottom_kwh, -rows.expected_other_kwh)
+        self._has_limit = rows.has_limit
         self._has_reserve = bool(self._reserve_kwh.any())
-        self._has_export_limit = bool(np.isfinite(supply.export_limit_kw).any())
+        self._has_export_limit = bool(np.isfinite(rows.export_limit_kwh).any())
 
     def base_price(self, load_kwh: Vector) -> Vector:
         """The tariff's price, without any step."""
@@ -95,21 +120,30 @@ class SupplyCurve:
 
     def working_slope(self, load_kwh: Vector) -> Vector:
         """The tariff's slope at no less than the mean load. With `b > 1` an empty slot would look flat."""
-        return self.tariff.price_and_slope(np.maximum(load_kwh, np.abs(load_kwh).mean()))[1]
+        return self.tariff.price_and_slope(np.maximum(load_kwh, np.abs(self.rows.billed(load_kwh)).mean()))[1]
+
+    def row_sizes_kwh(self, street_kwh: float) -> Vector:
+        """By cell, the size of the load whenever its price matters: on a fuse, no more than fills it."""
+        return np.minimum(street_kwh, self._fuse_room_kwh)
 
     def beyond_limits_kwh(self, load_kwh: Vector) -> Vector:
         """Positive over the limit, and negative beyond the export limit."""
-        return self._supply.excess_kwh(load_kwh)
+        return self.rows.excess_kwh(load_kwh)
 
     def room_kwh(self, load_kwh: Vector) -> Vector:
         """What may be added in each slot, or must go where the load is over the limit."""
         room_kwh = self._top_kwh - load_kwh
         return np.where(self.beyond_limits_kwh(load_kwh) > 0, room_kwh, np.maximum(room_kwh, 0.0))
 
+    def overload_surcharge(self, room_kwh: Vector) -> Vector:
+        """The price of an overload, in each cell that has less than no room."""
+        surcharge: Vector = self._overload_prices * (room_kwh < 0)
+        return surcharge
+
     def unpaid_kwh(self, load_kwh: Vector) -> Vector:
         """How far each slot, with its reserve, lies above the peak that is paid for anyway."""
-        unpaid_kwh: Vector = np.minimum(load_kwh + self._reserve_kwh, self.most_kwh) - self._paid_kwh
-        return unpaid_kwh
+        metered_kwh = np.minimum(load_kwh + self._reserve_kwh, self._most_kwh) + self.rows.other_kwh
+        return self.rows.billed(metered_kwh) - self._paid_kwh
 
     def crowding_cost(self, load_kwh: Vector) -> float:
         """What the steps cost, and a little more for each further slot at or near the peak.
@@ -141,28 +175,36 @@ class SupplyCurve:
     def _climb_steps(self, load_kwh: Vector, slope: Vector) -> Vector:
         """From where the line would meet a curve with no steps. A step holds the load until it is climbed."""
         if self._spread is not None:
-            below_kwh = np.maximum(self._bottom_kwh, 0.0) - load_kwh
+            below_kwh = self._balanced_kwh - load_kwh
             load_kwh = load_kwh + _within(below_kwh, self._spread / slope)
         if self._has_export_limit:
-            load_kwh = load_kwh + _within(self._bottom_kwh - load_kwh, self.overload_price / slope)
+            load_kwh = load_kwh + _within(self._bottom_kwh - load_kwh, self._overload_prices / slope)
         if self.peak_price:
             load_kwh = self._shave_peak(load_kwh, slope)
+        if self.rows.fuses:
+            along_kwh = (load_kwh - self._ramp_start_kwh) * self._ramp_slope / (self._ramp_slope + slope)
+            load_kwh = load_kwh - _within(along_kwh, self._ramp_price / slope)
         if self._has_limit and self._has_reserve:
             into_reserve_kwh = load_kwh + self._reserve_kwh - self._top_kwh
-            load_kwh = load_kwh - _within(into_reserve_kwh, self._reserve_price / slope)
+            load_kwh = load_kwh - _within(into_reserve_kwh, self._reserve_prices / slope)
         if self._has_limit:
-            load_kwh = load_kwh - _within(load_kwh - self._top_kwh, self.overload_price / slope)
+            load_kwh = load_kwh - _within(load_kwh - self._top_kwh, self._overload_prices / slope)
         return load_kwh
 
     def _shave_peak(self, load_kwh: Vector, slope: Vector) -> Vector:
         """Lower the highest slots to one level, at which their surcharges add up to the peak charge."""
-        wanted_kwh = load_kwh + self._reserve_kwh
-        reach_kwh = np.minimum(wanted_kwh, self._top_kwh)
+        row = slice(self.rows.slots)
+        slope, reserve_kwh, other_kwh = slope[row], self._reserve_kwh[row], self.rows.other_kwh[row]
+        top_kwh = self._top_kwh[row] + other_kwh
+        wanted_kwh = load_kwh[row] + other_kwh + reserve_kwh
+        reach_kwh = np.minimum(wanted_kwh, top_kwh)
         order = (-reach_kwh).argsort()
         levels_kwh = ((slope * wanted_kwh)[order].cumsum() - self.peak_price) / slope[order].cumsum()
         level_kwh = max(np.minimum(levels_kwh, reach_kwh[order]).max(), (1 - MARGIN) * self._paid_kwh)
-        shaved_kwh = np.minimum(load_kwh, np.maximum(level_kwh - self._reserve_kwh, 0.0))
-        return np.where(level_kwh < self._top_kwh, shaved_kwh, load_kwh)
+        allowed_kwh = np.where(
+            level_kwh < top_kwh, np.maximum(level_kwh - reserve_kwh, 0.0) - other_kwh, np.inf
+        )
+        return np.minimum(load_kwh, self.rows.padded(allowed_kwh, np.inf))
 
     def fit(self, load_kwh: Vector, near_price: Vector, slope: Vector) -> Fit:
         """Compare a load with the point of the curve that is nearest to it and to `near_price`."""
@@ -172,13 +214,12 @@ class SupplyCurve:
         surcharge = price - self.base_price(offered_kwh)
         surcharge[np.abs(surcharge) < 1e-9 * self.usual_price] = 0.0
         miss_kwh = load_kwh - offered_kwh
-        over = (load_kwh - self.most_kwh - LIMIT_TOLERANCE_KWH) / self.most_kwh
-        under = (self.least_kwh - load_kwh - LIMIT_TOLERANCE_KWH) / self._export_unit_kwh
+        over = (load_kwh - self._most_kwh - LIMIT_TOLERANCE_KWH) / self._limit_kwh
+        under = (self._least_kwh - load_kwh - LIMIT_TOLERANCE_KWH) / self._export_unit_kwh
         excess = np.maximum(over, under).clip(min=0)
-        unavoidable = np.abs(surcharge) >= (1 - 1e-6) * self.overload_price
-        spare = np.where(
-            surcharge > 0, -miss_kwh / np.maximum(offered_kwh, MARGIN * load_kwh.max() + 1e-9), 0
-        )
+        unavoidable = np.abs(surcharge) >= (1 - 1e-6) * self._overload_prices
+        carried_kwh = np.maximum(offered_kwh + self.rows.other_kwh, MARGIN * load_kwh.max() + 1e-9)
+        spare = np.where(surcharge > 0, -(miss_kwh + self._ramp_kwh) / carried_kwh, 0)
         if self._has_export_limit:
             at_bottom = offered_kwh <= self._bottom_kwh + LIMIT_TOLERANCE_KWH
             spare = np.where(at_bottom & (surcharge < 0), miss_kwh / self._export_unit_kwh, spare)
@@ -198,12 +239,12 @@ class SupplyCurve:
         """The area under the curve's steps, which here stand at the true limits, without a margin."""
         cost = 0.0
         if self._spread is not None:
-            cost += float(self._spread @ np.maximum(-load_kwh, 0))
+            cost += float(self._spread @ np.maximum(-load_kwh - self.rows.expected_other_kwh, 0))
         with_reserve_kwh = load_kwh + self._reserve_kwh
         cost += self.peak_price * max(float(self.unpaid_kwh(load_kwh).max()), 0.0)
         if self._has_reserve:
-            cost += self._reserve_price * float(np.maximum(with_reserve_kwh - self.most_kwh, 0).sum())
-        return cost + self.overload_price * float(np.abs(self.beyond_limits_kwh(load_kwh)).sum())
+            cost += float(self._reserve_prices @ np.maximum(with_reserve_kwh - self._most_kwh, 0))
+        return cost + float(self._overload_prices @ np.abs(self.beyond_limits_kwh(load_kwh)))
 
 
 def _within(amount: Vector, most: Vector) -> Vector:

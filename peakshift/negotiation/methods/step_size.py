@@ -15,6 +15,11 @@ _CANCELLED = 0.4
 _LEAST_SPREAD = 0.05
 """Flat prices count as spread by this share of themselves."""
 _SURCHARGE_WEIGHT = 3.0
+_NEARLY_FULL = 0.1
+_IDLE = (0.1, 0.02)
+"""In a street with fuses, the share of the spread that counts in a billed cell with room, and in a fuse's."""
+_PATIENCE_PER_OVERSHOOT = 3
+"""Rounds. Rows that pass load between them swing, and a gain that rose with each swing would keep it up."""
 _AGILE_ROUNDS = 40
 _GAIN_RANGE = (0.02, 1e4)
 
@@ -40,17 +45,28 @@ class StepSize:
         """The plans have jumped."""
         self._started_at = rounds
         self._gain = 1.0
-        self._stalled_rounds = 0
+        self._stalled_rounds = self._patience = 0
+        self._raised_for_kwh = 0.0
+        """The miss that last raised the gain, until the load has swung to the other side."""
 
     def scale(self, load_kwh: Vector, price: Vector) -> Vector:
         """It grows with the surcharge, so that a price climbs or falls by factors, not by increments."""
-        curve, sizes_kwh = self._curve, np.abs(load_kwh)
+        curve, sizes_kwh = self._curve, np.abs(self._curve.rows.billed(load_kwh))
         if curve.is_smooth and sizes_kwh.any():
             return curve.working_slope(load_kwh)
         usual_kwh = float(sizes_kwh.sum()) / max(int(np.count_nonzero(sizes_kwh)), 1)
+        usual_kwh = max(usual_kwh, curve.least_usual_kwh)
         spread = max(curve.price_spread, _LEAST_SPREAD * curve.usual_price)
-        prices = spread + _SURCHARGE_WEIGHT * np.abs(price - curve.base_price(load_kwh))
-        wanted = prices / max(usual_kwh, curve.least_usual_kwh)
+        surcharge = np.abs(price - curve.base_price(load_kwh))
+        if curve.rows.fuses:
+            # A home feels the inertia of all its rows, so those that do not bind must add next to none.
+            binds = (surcharge > 1e-3 * spread) | (
+                curve.room_kwh(load_kwh) < _NEARLY_FULL * curve.room_when_empty_kwh
+            )
+            prices = spread * np.where(binds, 1.0, curve.rows.padded(*_IDLE)) + _SURCHARGE_WEIGHT * surcharge
+            wanted = prices / np.sqrt(usual_kwh * curve.row_sizes_kwh(usual_kwh))
+        else:
+            wanted = (spread + _SURCHARGE_WEIGHT * surcharge) / usual_kwh
         share = _AGILE_ROUNDS / max(self._observed_at - self._started_at, _AGILE_ROUNDS)
         if share < 1 and self._scale is not None and not self.is_stalled:
             wanted = self._scale * (wanted / self._scale) ** (share * share)
@@ -67,7 +83,11 @@ class StepSize:
         self._miss_kwh = total_kwh
         self._observed_at = rounds
         self._stalled_rounds = self._stalled_rounds + elapsed if one_sided and persists else 0
-        if self._stalled_rounds >= 2 + (rounds - self._started_at) // 60:
+        if total_kwh * self._raised_for_kwh < 0 and self._curve.rows.fuses:
+            self._patience += _PATIENCE_PER_OVERSHOOT
+            self._raised_for_kwh = 0.0
+        if self._stalled_rounds >= 2 + self._patience + (rounds - self._started_at) // 60:
+            self._raised_for_kwh = total_kwh
             self._gain = min(self._gain * 1.6 ** min(elapsed, 2), _GAIN_RANGE[1])
         elif self._gain > 1:
             self._gain = max(self._gain * 0.7 ** min(elapsed, 2), 1.0)

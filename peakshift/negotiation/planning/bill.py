@@ -70,7 +70,7 @@ class PricedBill:
         curve = self.curve
         surcharge = np.abs(self.price - curve.base_price(self.load_kwh))
         size_kwh = max(np.abs(self.load_kwh).max(), np.abs(self.plan.told_kwh).max(), curve.least_usual_kwh)
-        impact: Vector = (surcharge / 4 + 0.01 * curve.usual_price) / size_kwh
+        impact: Vector = surcharge / 4 / curve.row_sizes_kwh(size_kwh) + 0.01 * curve.usual_price / size_kwh
         return impact
 
     def deviation(self, model: HomeModel) -> Deviation:

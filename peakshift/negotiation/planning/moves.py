@@ -98,15 +98,15 @@ class MoveSearch:
         peak_kwh = max(float(unpaid_kwh.max()), 0.0)
 
         def under(level_kwh: float) -> RationedPlanner:
-            room_kwh = np.minimum(level_kwh - unpaid_kwh, curve.room_kwh(load_kwh))
+            room_kwh = np.minimum(curve.rows.padded(level_kwh - unpaid_kwh, np.inf), curve.room_kwh(load_kwh))
             return RationedPlanner(model, plan, room_kwh / copies)
 
         under_peak = under(peak_kwh)
         yield under_peak.best(price - faint * plan.told_kwh, faint, rng)
         if not peak_kwh:
             return
-        rise = np.full_like(price, curve.peak_price / (_PEAK_SLOTS * size_kwh))
-        others_kwh = unpaid_kwh - unpaid_kwh.min() - copies * plan.told_kwh
+        rise = curve.rows.padded(curve.peak_price / (_PEAK_SLOTS * size_kwh))
+        others_kwh = curve.rows.padded(unpaid_kwh - unpaid_kwh.min()) - copies * plan.told_kwh
         yield under_peak.best(price + rise * others_kwh, copies * rise, rng)
         if unpaid_kwh.min() < 0:
             yield under(0.0).best(price - faint * plan.told_kwh, faint, rng)

@@ -207,7 +207,9 @@ class Planner:
         if end.converged and best.finding.gap > end.gap:
             raise PeerError("claimed convergence while this home could still gain")
         self.plan = self.draft = best.bill.plan
-        self.agreement = Agreement.of(end, name, homes, mode, best.bill.load_kwh, best.bill.price)
+        self.agreement = Agreement.of(
+            end, name, homes, mode, best.bill.load_kwh, best.bill.price, self._terms.rows
+        )
         self._relaxed = False
         self.ended = True
         self.needs_agreement = not end.converged
@@ -217,7 +219,10 @@ class Planner:
             if not checked.bill.plan.followable:
                 raise PeerError("asked to keep a plan that the hardware cannot follow")
             self._best = checked
-        record(self.checks, Checkpoint(checked.rounds, decision.gap, checked.bill.load_kwh))
+        record(
+            self.checks,
+            Checkpoint(checked.rounds, decision.gap, self._terms.rows.billed(checked.bill.load_kwh)),
+        )
 
     def _last_checked(self) -> _Checked:
         if self._checked is None:

@@ -44,11 +44,13 @@ def find_turn(
     The load holds this home's plan `copies` times, since absent homes count at the average.
     """
     curve, plan, load_kwh = bill.curve, bill.plan, bill.load_kwh
-    room_kwh = curve.room_kwh(load_kwh) / copies
+    if not isinstance(model, DevicePlanner):
+        return None
+    room_kwh = model.on_own_rows(curve.room_kwh(load_kwh) / copies)
     if room_kwh.min() < 0 and _can_make_room(curve, model, plan, room_kwh):
         room_kwh = np.maximum(room_kwh, 0.0)  # the price will see to that, and no choice need change
     is_scarce = _missing_share(fair) > _BARELY_SHORT
-    if not isinstance(model, DevicePlanner) or not (room_kwh.min() < 0 or missing_kwh(plan) or is_scarce):
+    if not (room_kwh.min() < 0 or missing_kwh(plan) or is_scarce):
         return None
     rationed = RationedPlanner(model, plan, room_kwh)
     price = curve.base_price(load_kwh)
@@ -85,7 +87,7 @@ def find_turn(
 
 def _can_make_room(curve: SupplyCurve, model: HomeModel, plan: Plan, room_kwh: Vector) -> bool:
     """Whether the home could end the overload with its choices held."""
-    price = curve.tariff.c + curve.overload_price * (room_kwh < 0)
+    price = curve.tariff.c + curve.overload_surcharge(room_kwh)
     least = model.minimise(price, np.zeros_like(price), plan.choices)
     return bool((least.told_kwh <= plan.told_kwh + room_kwh)[room_kwh < 0].all())
 

@@ -15,7 +15,7 @@ class Bounds:
     """A vector that these terms have no use for is empty. Each reader raises `PeerError`."""
 
     def __init__(self, terms: Terms) -> None:
-        self.cells = terms.rows * terms.grid.slots
+        self.cells = terms.rows.count * terms.grid.slots
         self.surcharges = 0 if terms.is_smooth else self.cells
         self.signals = self.cells if terms.rules.method == "admm" else 0
         """Of ADMM's prices and weights. The paper's algorithms send nothing but loads."""

@@ -313,7 +313,8 @@ BYE_PREFIX = _ENCODER.encode(Bye(0))[:-1]
 
 def max_message_bytes(terms: Terms) -> int:
     """A masked report is the longest, at five vectors. The rest is room for the partners' certificates."""
-    return 5 * 8 * terms.rows * terms.grid.slots + (1 << 16)
+    rows = 1 + len(terms.planned_supply.wiring.fuses)  # a horizon may leave some out, and the next not
+    return 8 * rows * max(5 * terms.grid.slots, rows) + (1 << 16)
 
 
 def encode(frame: Frame) -> bytes:

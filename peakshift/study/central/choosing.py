@@ -47,7 +47,7 @@ class Chooser:
             return None
         best = self._under_the_limit(best)
         price = self._programme.tariff.price(best.load_kwh)
-        turnover = sum(float(np.abs(price * plan.net_kwh).sum()) for plan in best.plans)
+        turnover = sum(float(np.abs(price * plan.told_kwh).sum()) for plan in best.plans)
         movers, failures = len(self._with_choices), 0
         for _ in range(_MOST_TRIALS):
             excess_cost = best.cost - self._relaxed.cost
@@ -75,7 +75,7 @@ class Chooser:
                 before = plans[index]
                 best = OwnBill(self._programme.tariff, before, load_kwh).deviation(self._planners[index])
                 if best.gap > gap:
-                    plans[index], load_kwh = best.plan, load_kwh + best.plan.net_kwh - before.net_kwh
+                    plans[index], load_kwh = best.plan, load_kwh + best.plan.told_kwh - before.told_kwh
             if tuple(plans) == found.plans or (moved := self._rounded(self._solved(plans))) is None:
                 break
             found = moved
@@ -90,7 +90,9 @@ class Chooser:
         """How fast the price is taken to rise when one home draws more: the faster, the scarcer the slot."""
         programme, supply = self._programme, self._programme.supply
         signal, slope = programme.goal.signal(found.load_kwh)
-        usual_price = float(np.abs(signal).mean()) or supply.usual_price(programme.tariff)
+        usual_price = float(np.abs(programme.rows.billed(signal)).mean()) or supply.usual_price(
+            programme.terms.tariff
+        )
         scarcity = (0.02 * usual_price + 0.3 * np.abs(found.price - signal)) / (
             _DEVICE_KW * supply.slot_hours
         )
@@ -109,9 +111,9 @@ class Chooser:
             stiffness = self._stiffness(found)
             for index in self._rng.sample(range(len(plans)), len(plans)):
                 before = plans[index]
-                linear = price - stiffness * before.net_kwh
+                linear = price - stiffness * before.told_kwh
                 plans[index] = self._planners[index].settle(before, linear, stiffness, self._rng)
-                price = price + stiffness * (plans[index].net_kwh - before.net_kwh)
+                price = price + stiffness * (plans[index].told_kwh - before.told_kwh)
             found = self._solved(plans)
         return found if found is not None and found.followable else None
 
@@ -125,25 +127,27 @@ class Chooser:
         return best
 
     def _repaired(self, found: StreetPlans) -> StreetPlans | None:
-        supply = self._programme.supply
-        most_kwh = np.maximum(supply.limit_kw * supply.slot_hours, self._relaxed.load_kwh)
+        most_kwh = np.maximum(self._programme.rows.most_kwh, self._relaxed.load_kwh)
         plans, load_kwh = list(found.plans), found.load_kwh
         for index in self._rng.sample(self._with_choices, len(self._with_choices)):
             before = plans[index]
             plans[index] = self._within_room(self._planners[index], before, most_kwh - load_kwh)
-            load_kwh = load_kwh + plans[index].net_kwh - before.net_kwh
+            load_kwh = load_kwh + plans[index].told_kwh - before.told_kwh
         return self._rounded(self._solved(plans))
 
     def _within_room(self, planner: HomeModel, plan: Plan, free_kwh: Vector) -> Plan:
         """The home's plan again, if it draws where the street has less than nothing free."""
-        over = free_kwh < -_ROUNDING_KWH / 100
-        drawn_kwh = max(float(device.plan_kwh[over].max(initial=0)) for device in plan.devices)
-        if not drawn_kwh or not isinstance(planner, DevicePlanner):
+        if not isinstance(planner, DevicePlanner):
             return plan
         programme, price = self._programme, self._relaxed.price
+        free_kwh = planner.on_own_rows(free_kwh)
+        over = (free_kwh < -_ROUNDING_KWH / 100).reshape(programme.rows.count, -1).any(axis=0)
+        drawn_kwh = max(float(device.plan_kwh[over].max(initial=0)) for device in plan.devices)
+        if not drawn_kwh:
+            return plan
         stiffness = self._stiffness(self._relaxed)
-        linear = price - stiffness * plan.net_kwh
-        narrowed = planner.under(plan.net_kwh + free_kwh)
+        linear = price - stiffness * plan.told_kwh
+        narrowed = planner.under(plan, free_kwh)
         found = narrowed.settle(narrowed.minimise(linear, stiffness), linear, stiffness, self._rng)
         if not found.optimal:  # no choices fit, so a whole need must give way
             barred = programme.overload_price * (free_kwh < drawn_kwh)
@@ -157,9 +161,9 @@ class Chooser:
         stiffness = self._stiffness(found) * 4 ** self._rng.uniform(-1, 1)
         for index in movers:
             before = plans[index]
-            after = self._planners[index].improve(before, price - stiffness * before.net_kwh, stiffness)
+            after = self._planners[index].improve(before, price - stiffness * before.told_kwh, stiffness)
             if after.optimal and after.choices != before.choices:
-                plans[index], price = after, price + stiffness * (after.net_kwh - before.net_kwh)
+                plans[index], price = after, price + stiffness * (after.told_kwh - before.told_kwh)
         if tuple(plans) == found.plans:
             return None
         trial = self._rounded(self._solved(plans))

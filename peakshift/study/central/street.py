@@ -38,11 +38,17 @@ class RelaxedStreet:
         terms = Terms(Rules(size), scenario.grid, tariff, supply)
         cost_terms = NO_COST_TERMS if supply is None else terms.cost_terms
         self.planners = [home.model(cost_terms) for home in homes]
-        unmoved_kwh = [home.base_kwh + (home.flexible.min_kwh if home.flexible else 0.0) for home in homes]
+        unmoved_kwh = [
+            np.kron(
+                terms.rows.shares(home.placement),
+                home.base_kwh + (home.flexible.min_kwh if home.flexible else 0.0),
+            )
+            for home in homes
+        ]
         self.programme = StreetProgramme(
             self.planners,
             Goal(tariff, social, size / len(homes)),
-            terms.planned_supply,
+            terms,
             unmoved_kwh=game.total_load(np.array(unmoved_kwh), size),
             usual_kwh=size * float(np.mean([home.baseline().net_kwh for home in homes])),
         )
@@ -50,7 +56,7 @@ class RelaxedStreet:
 
     def money(self, found: StreetPlans) -> float:
         """The supplier's bill, or with no contract that at the agreed price, and the batteries' wear."""
-        tariff, scale = self.programme.tariff, self.programme.scale
+        tariff, scale = self.programme.terms.tariff, self.programme.scale
         wear_cost = scale * sum(plan.wear_cost for plan in found.plans)
         if self._contract is None:
             return game.total_cost(tariff, found.load_kwh) + wear_cost
@@ -69,7 +75,7 @@ class RelaxedStreet:
         """How far any plans are from an equilibrium: by a home's gain, the street's waste, or an overload."""
         if self.relaxed is None:
             return math.inf
-        load_kwh = self.programme.scale * np.sum([plan.net_kwh for plan in plans], axis=0)
+        load_kwh = self.programme.scale * np.sum([plan.told_kwh for plan in plans], axis=0)
         tariff = self.surcharged(self.relaxed)
         pairs = zip(self.planners, plans, strict=True)
         gaps = (game.OwnBill(tariff, plan, load_kwh).gap(model, _GAP_PRECISION) for model, plan in pairs)
@@ -92,9 +98,9 @@ class RelaxedStreet:
         return max(float(waste) / turnover, float(overload))
 
     def avoidable_overload_kwh(self, load_kwh: Vector) -> Vector:
-        supply = self.programme.supply
-        unavoidable_kwh = 0.0 if self.relaxed is None else np.abs(supply.excess_kwh(self.relaxed.load_kwh))
-        overload_kwh: Vector = np.maximum(np.abs(supply.excess_kwh(load_kwh)) - unavoidable_kwh, 0)
+        rows = self.programme.rows
+        unavoidable_kwh = 0.0 if self.relaxed is None else np.abs(rows.excess_kwh(self.relaxed.load_kwh))
+        overload_kwh: Vector = np.maximum(np.abs(rows.excess_kwh(load_kwh)) - unavoidable_kwh, 0)
         return overload_kwh
 
 
@@ -127,7 +133,7 @@ def solve_street(scenario: Scenario, social: bool, gap: float, rng: Random) -> R
         gap=nash_gap,
         choice_gap=choice_gap,
         least_cost=cheapest.least_money(),
-        price=found.price if found and has_contract else None,
+        price=street.programme.rows.billed(found.price) if found and has_contract else None,
     )
 
 

@@ -1,15 +1,15 @@
 """A whole street as one sparse QP, with each home's on/off choices held or relaxed.
 
 Every home writes down its own programme, with its own costs and with needs that give way at a price. They
-meet in one row per slot, which adds their draws up to the street's load. The multipliers of those rows are
-the prices at which no home wants to change its plan.
+meet in one row per cell, which adds their draws up to the street's load, billed or on a fuse. The
+multipliers of those rows are the prices at which no home wants to change its plan.
 
 An interior-point method ends in the middle of equally cheap plans, so homes that are alike get alike plans.
 """
 
 import importlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,9 +17,9 @@ from peakshift.model.game import total_cost
 from peakshift.model.optimiser.planner import ConvexProblem, DevicePlanner
 from peakshift.model.parts.flexible import FlexibleLoad
 from peakshift.model.plans import Choices, HomeModel, Plan
-from peakshift.model.programme import Arrays, Programme
+from peakshift.model.programme import Arrays, Indices, Programme
 from peakshift.model.solvers import piqp_solver
-from peakshift.site.supply import Supply
+from peakshift.site.terms import Terms
 from peakshift.study.central.goal import Goal
 from peakshift.vectors import Vector
 
@@ -62,7 +62,7 @@ class StreetProgramme:
         self,
         planners: Sequence[HomeModel],
         goal: Goal,
-        supply: Supply,
+        terms: Terms,
         unmoved_kwh: Vector,
         usual_kwh: float,
     ) -> None:
@@ -72,9 +72,12 @@ class StreetProgramme:
         """
         self._unmoved_kwh = unmoved_kwh
         self.planners = planners
-        self.goal = goal
-        self.tariff = goal.tariff
-        self.supply = supply
+        self.terms = terms
+        self.rows = terms.rows
+        self.supply = supply = terms.planned_supply
+        self.tariff = terms.rows.tariff(goal.tariff)
+        """Of every cell. That of the `terms` is the billed row's."""
+        self.goal = replace(goal, tariff=self.tariff)
         self.scale = goal.scale
         self.overload_price = _OVERLOAD_FACTOR * supply.shortfall_price(goal.tariff)
         self.solves = 0
@@ -109,7 +112,7 @@ class StreetProgramme:
     def _tangent_fits(self, found: StreetPlans) -> bool:
         """Whether the marginal costs that the homes answered are the true ones at their plans."""
         signal, slope, own_slope = self._tangent()
-        plans_kwh = np.array([plan.net_kwh for plan in found.plans])
+        plans_kwh = np.array([plan.told_kwh for plan in found.plans])
         answered = signal + slope * (found.load_kwh - self._tangent_kwh) + own_slope * plans_kwh
         error = np.abs(self.goal.marginal(plans_kwh, found.load_kwh) - answered).max()
         return bool(error <= _PRICE_PRECISION * np.abs(self.tariff.price(found.load_kwh)).mean())
@@ -125,37 +128,39 @@ class StreetProgramme:
             found = self._solve_once(homes, margin_kwh) or found
             if found is None:
                 break
-            excess_kwh = np.abs(self.supply.excess_kwh(found.load_kwh))
+            excess_kwh = np.abs(self.rows.excess_kwh(found.load_kwh))
             if not ((excess_kwh > 0) & (excess_kwh < _MARGINS_KWH[-1])).any():
                 break
         return found
 
     def _solve_once(self, homes: list[ConvexProblem], margin_kwh: float) -> StreetPlans | None:
         self.solves += 1
-        slots = len(self.tariff.c)
         price, slope, own_slope = self._tangent()
         street = self._street(price - slope * self._tangent_kwh, slope, margin_kwh)
-        unit = float(np.abs(price).mean()) or self.supply.usual_price(self.tariff)
-        solved = _solve_together(street, [home.arrays for home in homes], own_slope, self.scale, unit)
+        unit = float(np.abs(self.rows.billed(price)).mean()) or self.supply.usual_price(self.terms.tariff)
+        solved = _solve_together(street, homes, own_slope, self.scale, unit)
         if solved is None:
             return None
         solutions, multipliers = solved
         plans = tuple(home.read(solution) for home, solution in zip(homes, solutions, strict=True))
-        load_kwh = self.scale * np.sum([plan.net_kwh for plan in plans], axis=0)
+        load_kwh = self.scale * np.sum([plan.told_kwh for plan in plans], axis=0)
         bill = total_cost(self.tariff, load_kwh) + self.step_cost(load_kwh)
         return StreetPlans(
             plans,
             load_kwh,
-            price=multipliers[:slots],
-            overload_kwh=float(np.abs(self.supply.excess_kwh(load_kwh)).sum()),
+            price=multipliers[: len(load_kwh)],
+            overload_kwh=float(np.abs(self.rows.excess_kwh(load_kwh)).sum()),
             cost=bill + self.scale * sum(plan.own_cost for plan in plans),
         )
 
     def step_cost(self, load_kwh: Vector) -> float:
         """What the contract adds to the tariff's price. Export on own meters is the homes' own cost."""
-        cost = self.supply.peak.charge(load_kwh)
+        tariff, rows = self.terms.tariff, self.rows
+        cost = self.supply.peak.charge(rows.billed(load_kwh + rows.other_kwh))
         if self.supply.meter == "shared":
-            cost += float(self.supply.spread(self.tariff) @ np.maximum(-load_kwh, 0))
+            cost += float(
+                self.supply.spread(tariff) @ rows.billed(-load_kwh - rows.expected_other_kwh).clip(min=0)
+            )
         return cost
 
     def _street(self, price: Vector, slope: Vector, margin_kwh: float) -> Arrays:
@@ -163,19 +168,22 @@ class StreetProgramme:
         supply, hours = self.supply, self.supply.slot_hours
         zeros, endless = np.zeros_like(price), np.full_like(price, np.inf)
         programme = Programme(zeros, -endless, endless)
-        load = programme.net
+        load, street = programme.net, self.rows
         if supply.meter == "shared":
-            spread = supply.spread(self.tariff)
-            programme.charge_below(load[spread > 0], zeros[spread > 0], spread[spread > 0])
+            spread = street.padded(supply.spread(self.terms.tariff))
+            programme.charge_below(
+                load[spread > 0], -street.expected_other_kwh[spread > 0], spread[spread > 0]
+            )
         if supply.peak_price:
             peak = programme.variables(supply.peak_paid_kw * hours, np.inf, price=supply.peak_price / hours)
-            rows = programme.rows(zeros, zeros)
-            programme.put(rows, load, 1.0)
-            programme.put(rows, programme.variables(zeros, np.inf), 1.0)
+            other_kwh = street.billed(street.other_kwh)
+            rows = programme.rows(-other_kwh, -other_kwh)
+            programme.put(rows, load[: street.slots], 1.0)
+            programme.put(rows, programme.variables(street.billed(zeros), np.inf), 1.0)
             programme.put(rows, peak, -1.0)
-        for sign, limit_kw in ((1.0, supply.limit_kw), (-1.0, supply.export_limit_kw)):
-            slots = np.flatnonzero(np.isfinite(limit_kw))
-            limit_kwh = limit_kw[slots] * hours - margin_kwh
+        for sign, most_kwh in ((1.0, street.most_kwh), (-1.0, -street.least_kwh)):
+            slots = np.flatnonzero(np.isfinite(most_kwh))
+            limit_kwh = most_kwh[slots] - margin_kwh
             rows = programme.rows(limit_kwh, limit_kwh)
             programme.put(rows, load[slots], sign)
             programme.put(rows, programme.variables(zeros[slots], np.inf), 1.0)
@@ -209,33 +217,51 @@ def _written(model: HomeModel, choices: Choices) -> ConvexProblem:
     )
 
 
+def _loads_in_cells(
+    homes: list[ConvexProblem], firsts: Indices, cells: int
+) -> tuple[Indices, Indices, Vector, Vector]:
+    """The cells that the homes add to, from which columns, by what factors, and a constant."""
+    entries, constant_kwh = [], np.zeros(cells)
+    for home, first in zip(homes, firsts, strict=True):
+        factors, offsets_kwh = (np.ones((1, 1)), 0.0) if home.rows is None else home.rows.as_matrix()
+        rows, own_rows = factors.nonzero()
+        slots = np.arange(cells // len(factors))
+        places = (np.add.outer(each * len(slots), slots).ravel() for each in (rows, own_rows))
+        entries.append((next(places), first + next(places), factors[rows, own_rows].repeat(len(slots))))
+        constant_kwh += offsets_kwh
+    added_cells, columns, values = map(np.concatenate, zip(*entries, strict=True))
+    return added_cells, columns, values, constant_kwh
+
+
 def _solve_together(
-    street: Arrays, homes: list[Arrays], own_slope: Vector, scale: float, unit: float
+    street: Arrays, homes: list[ConvexProblem], own_slope: Vector, scale: float, unit: float
 ) -> tuple[list[Vector], Vector] | None:
     """Each home's solution, and the price of each row. Money is counted in `unit`s, to be about one."""
     sparse = importlib.import_module("scipy.sparse")
     piqp = importlib.import_module("piqp")
-    blocks, slots = [street, *homes], len(own_slope)
+    blocks, cells = [street, *(home.arrays for home in homes)], len(own_slope)
 
     def joined(name: str) -> Vector:
         return np.concatenate([getattr(block, name) for block in blocks])
 
     firsts = np.cumsum([0, *(len(block.low) for block in blocks)])
-    draws = (firsts[1:-1, None] + np.arange(slots)).ravel()
     first_rows = np.cumsum([0, *(len(block.row_low) for block in blocks)])
     rows = joined("rows") + np.repeat(first_rows[:-1], [len(block.rows) for block in blocks])
     starts = np.cumsum(np.concatenate([[0], *(np.diff(block.starts) for block in blocks)]))
     matrix = sparse.csc_matrix((joined("values"), rows, starts), (first_rows[-1], firsts[-1]))
-    adding = np.full(len(draws), -scale), (np.tile(np.arange(slots), len(homes)), draws)
+    added_cells, draws, factors, constant_kwh = _loads_in_cells(homes, firsts[1:-1], cells)
+    adding = -scale * factors, (added_cells, draws)
+    sides = joined("row_low")
+    sides[:cells] += scale * constant_kwh
     weights = np.where(np.arange(firsts[-1]) < firsts[1], 1.0, scale)
     curvature = joined("curvature")
     # In the paper's game a home also counts what its own draw does to the price.
-    curvature[draws] += np.tile(own_slope, len(homes))
+    np.add.at(curvature, draws, own_slope[added_cells])
     problem = {
         "P": sparse.diags(weights * curvature / unit, format="csc"),
         "c": weights * joined("price") / unit + _TIE_BREAK * joined("cost"),
         "A": (matrix + sparse.coo_matrix(adding, matrix.shape)).tocsc(),
-        "b": joined("row_low"),
+        "b": sides,
         "x_l": joined("low"),
         "x_u": joined("high"),
     }

@@ -165,8 +165,10 @@ class SimulatedNegotiation:
         self._step_count += 1
         self._active_at = self._network.now
         if self._steps is not None:
-            choices = self._street.agents[name].draft.choices
-            self._steps.append((self._rows[name], Plan(plan_kwh, choices=choices)))
+            draft = self._street.agents[name].draft
+            self._steps.append(
+                (self._rows[name], Plan(plan_kwh, choices=draft.choices, onward_kwh=draft.onward_kwh))
+            )
         if name in self._steps_to_crash:
             self._steps_to_crash[name] -= 1
             if not self._steps_to_crash[name]:

@@ -90,6 +90,8 @@ def _table(result: Result, width: int) -> list[Line]:
             names["peak_charge"] = "of it, peak charge"
         if supply.has_limit or np.isfinite(supply.export_limit_kw).any():
             names["over_limit_kwh"] = "Over the limit, kWh"
+        if result.fuses:
+            names["over_fuse_amps"] = "Most over a fuse, A"
     for key, name in names.items():
         before = figures[f"{key}_before"]
         after = figures[f"{key}_after"]

@@ -20,24 +20,23 @@ from peakshift.negotiation.wire.messages import (
     encode,
     max_message_bytes,
 )
-from peakshift.site.terms import Terms
 from peakshift.vectors import MAX_SLOTS
 from tests.helpers.chaos import cars, street_of
 
 
-def terms_of(slots, rows, monkeypatch):
-    terms = street_of(cars(3, slots) | {"supply": {"limit_kw": 50}}).setup.terms
-    monkeypatch.setattr(Terms, "rows", rows)
-    return terms
+def terms_of(slots, rows):
+    circuits = [{"name": f"c{number}", "limit_amps": 16} for number in range(rows - 1)]
+    supply = {"limit_kw": 50, "phases": 1, "circuits": circuits}
+    return street_of(cars(3, slots) | {"supply": supply}).setup.terms
 
 
 def carried(message, terms):
     return decode(encode(Data(1, 1, 0, message)), max_message_bytes(terms)).message
 
 
-@pytest.mark.parametrize(("rows", "slots"), [(11, 192), (101, 192), (101, MAX_SLOTS)])
-def test_rows_of_prices_and_their_masked_reports_pass_the_codec(rows, slots, monkeypatch):
-    terms = terms_of(slots, rows, monkeypatch)
+@pytest.mark.parametrize(("rows", "slots"), [(11, 192), (65, 192), (65, MAX_SLOTS)])
+def test_rows_of_prices_and_their_masked_reports_pass_the_codec(rows, slots):
+    terms = terms_of(slots, rows)
     bounds, summands = Bounds(terms), Summands(terms)
     values = np.linspace(1, 2, rows * slots)
     data = pack_vector(values)
@@ -58,12 +57,12 @@ def test_rows_of_prices_and_their_masked_reports_pass_the_codec(rows, slots, mon
     assert max_message_bytes(terms) <= MAX_MESSAGE_BYTES
 
 
-def test_a_street_of_one_row_refuses_more(monkeypatch):
-    terms = terms_of(192, 1, monkeypatch)
+def test_a_street_of_one_row_refuses_more():
+    terms = terms_of(192, 1)
     with pytest.raises(PeerError, match="for 192 numbers"):
         Bounds(terms).load(bytes(8 * 2 * 192))
     with pytest.raises(PeerError, match="bytes in one message"):
-        carried(MaskedReport(1, bytes(8 * 101 * 192), 1), terms)
+        carried(MaskedReport(1, bytes(8 * 65 * 192), 1), terms)
 
 
 def test_without_a_contract_a_home_accepts_no_surcharge():
