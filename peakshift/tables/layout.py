@@ -14,7 +14,7 @@ from peakshift.tables.turning import with_times_down
 from peakshift.tables.values import headings
 from peakshift.tables.values.cells import Cells, Indices, Mask, scattered_places
 from peakshift.tables.values.moments import ColumnTimes, split_hours, with_numeric_times_spelt
-from peakshift.tables.values.numbers import split_number
+from peakshift.tables.values.numbers import is_blank, split_number
 from peakshift.tables.values.times import CellTime, numeric_time, read_cell_time
 
 _MOST_TITLE_ROWS = 2000
@@ -66,17 +66,22 @@ def is_summary(cells: list[str]) -> bool:
 
 
 def find_table(
-    sheet: Sheet, inquiry: Inquiry, names_block: Callable[[str], object] | None = None
+    sheet: Sheet,
+    inquiry: Inquiry,
+    names_block: Callable[[str], object] | None = None,
+    *,
+    sessions: bool = False,
 ) -> Table | None:
     """The rows that have a time, by column. None if there are none.
 
     `names_block` picks the cells of a repeated heading that tell its block of rows from the others.
+    `sessions` says that a row has several times, any of which may be blank.
     """
     sheet = with_times_down(sheet)
     if len(sheet) and sheet.widths.max() > limits.MAX_COLUMNS:
         line = int(sheet.lines[sheet.widths.argmax()])
         raise inquiry.error(f"has more than {limits.MAX_COLUMNS} columns", limits.AS_CSV, line)
-    key = _key_column(sheet)
+    key = _key_column(sheet, sessions)
     if key is None:
         return None
     keys = sheet.column(key)
@@ -153,7 +158,7 @@ def _has_numbers(cells: list[str]) -> bool:
     return any(map(split_number, cells))
 
 
-def _key_column(sheet: Sheet) -> int | None:
+def _key_column(sheet: Sheet, sessions: bool) -> int | None:
     """The column that most often holds a time. A date counts for more than a number that might be one."""
     weights: dict[int, list[int]] = {}
     seen: dict[int, set[str]] = {}
@@ -166,7 +171,10 @@ def _key_column(sheet: Sheet) -> int | None:
                 seen[at].add(cell)
     most = max(map(len, weights.values()), default=0)
     counts = {at: sum(found) for at, found in weights.items() if len(found) > most / 10}  # not a title's date
-    return min(counts, key=lambda at: (counts[at] < 0.9 * max(counts.values()), at), default=None)
+    usual = sorted(at for at, count in counts.items() if count >= 0.9 * max(counts.values()))
+    return min(
+        usual, key=lambda at: int(sheet.column(at).where(is_blank).sum()) if sessions else 0, default=None
+    )
 
 
 def _first_reading(sheet: Sheet, timed: Mask, key: int) -> int:

@@ -73,7 +73,7 @@ def _intervals_across(cells: list[str]) -> tuple[int, str, list[str]]:
             continue
         if all((time := read_cell_time(cell)) and not time.date for cell in run):
             return labels, "time", run
-        numbers = [tuple(map(int, re.findall(r"\d{1,3}", cell))) for cell in run]
+        numbers = [tuple(map(int, re.findall(r"\d{1,3}", re.sub(r"[.,]0+$", "", cell)))) for cell in run]
         count = range(len(run))
         # Iberia's quarter-hours are H1Q1 to H24Q4.
         if numbers in (

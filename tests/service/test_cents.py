@@ -86,7 +86,14 @@ def test_a_price_file_is_judged_by_its_median():
 
 @pytest.mark.parametrize(
     ("head", "mark"),
-    [("Preis (ct/kWh)", ""), ("øre/kWh", ""), ("Rate p/kWh", ""), ("snt", ""), ("price", "p")],
+    [
+        ("Preis (ct/kWh)", ""),
+        ("øre/kWh", ""),
+        ("Rate p/kWh", ""),
+        ("snt", ""),
+        ("price\n,ct/kWh", ""),
+        ("price", "p"),
+    ],
 )
 def test_a_file_that_says_cents_is_read_in_cents(head, mark):
     assert quoted(prices(f"start,{head}", [f"8.5{mark}", f"1.2{mark}"])) == [0.085, 0.012]

@@ -42,7 +42,7 @@ START = Words("start* begin* from von ab van vanaf fra fran alku* debut inicio d
 END = Words("end ends ending ende end[dtuz]* to until till bis tot til slut* loppu* fin fim hasta fine eind*")
 BOOKKEEPING = Words("""
     revis* creat* insert* modif* updat* regist* download* received publish* generated issued printed emision
-    emissao erstellt veroffentlicht
+    exported emissao erstellt veroffentlicht
 """)
 """A time at which a row was written, and not one at which energy was used."""
 PERIOD = Words("hour* hora* heure ora ore uur stunde* time timme tunti godzina period* interval* he hh slot")
@@ -89,4 +89,5 @@ def unit_in(text: str) -> str | None:
 
 
 def is_unit(text: str) -> bool:
-    return unit_in(text) is not None and len(plain(text).split()) == 1
+    """Alone in its cell, as `kWh` or `ct/kWh`."""
+    return unit_in(text) is not None and len(plain(text.rpartition("/")[2]).split()) == 1

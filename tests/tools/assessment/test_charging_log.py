@@ -1,6 +1,7 @@
 import csv
 import json
 from datetime import datetime
+from itertools import permutations
 from zoneinfo import ZoneInfo
 
 import pytest
@@ -112,6 +113,19 @@ PLAIN = {"user": "ADA", "from": "2026-01-13T16:30:00Z", "to": "2026-01-14T06:00:
 )
 def test_more_layouts_give_the_same_stay(tmp_path, text):
     assert stays_in(read(tmp_path, text, {"Ada"})) == {"Ada": [NIGHT]}
+
+
+@pytest.mark.parametrize("order", list(permutations(range(3))))
+@pytest.mark.parametrize("blank_day", [1, 9])
+def test_a_blank_time_of_being_full_loses_nothing_in_any_order_of_columns(tmp_path, order, blank_day):
+    def row(day):
+        left = f"2026-01-{day:02} 07:00" if day == blank_day else f"2026-01-{day:02} 23:00"
+        times = [f"2026-01-{day:02} 06:00", "" if day == blank_day else f"2026-01-{day:02} 06:10", left]
+        return ",".join([*(times[at] for at in order), "5"])
+
+    head = ",".join([*(["in", "full", "out"][at] for at in order), "kWh"])
+    found = stays_in(read(tmp_path, "\n".join([head, *map(row, range(1, 21))])))["log"]
+    assert [start for start, _, _ in found] == [f"01-{day:02} 06:00" for day in range(1, 21)]
 
 
 def test_times_and_measurements_under_a_cars_heading_name_no_driver(tmp_path):

@@ -120,7 +120,8 @@ def _tables(path: Path, inquiry: Inquiry) -> list[Table]:
     """The longest, and each other sheet or file of an archive that has its headings."""
     with opened(path) as file:
         parts = open_parts(file, inquiry, sessions=True)
-        tables = [table for part in parts if isinstance(part, Sheet) and (table := find_table(part, inquiry))]
+        sheets = (part for part in parts if isinstance(part, Sheet))
+        tables = [table for sheet in sheets if (table := find_table(sheet, inquiry, sessions=True))]
     if not tables:
         raise inquiry.error("has no rows with a date", COLUMNS_FIX)
     longest = max(tables, key=lambda table: len(table.lines))

@@ -61,17 +61,17 @@ def moments_s(table: Table, zone: tzinfo, inquiry: Inquiry) -> list[tuple[str, V
     found = [(table.columns[places[0]].name, _instants_s(table, places, reader, clock)) for places in moments]
     sure = next((at for at, (first, *_) in enumerate(moments) if not _is_numeric(written[first])), 0)
 
-    def lag_s(instants_s: Vector) -> float:
-        apart_s = instants_s - found[sure][1]
-        return float(apart_s[np.isfinite(apart_s)].mean()) if np.isfinite(apart_s).any() else np.inf
-
     # A number that is no time of this charge, such as its id, lies far from those that are.
-    near = sorted(
-        (each for each in found if abs(lag_s(each[1])) < _LONGEST_STAY_S), key=lambda e: lag_s(e[1])
-    )
+    near = [each for each in found if abs(_lag_s(each[1], found[sure][1])) < _LONGEST_STAY_S]
     if len(near) < 2:
         raise inquiry.error("does not give a date and time for both ends of a charge", COLUMNS_FIX)
-    return near
+    return sorted(near, key=lambda each: sum(_lag_s(each[1], other_s) > 0 for _, other_s in near))
+
+
+def _lag_s(later_s: Vector, earlier_s: Vector) -> float:
+    """The mean over the rows that have both. NaN if none has."""
+    apart_s = later_s - earlier_s
+    return float(np.nanmean(apart_s)) if np.isfinite(apart_s).any() else np.nan
 
 
 def _filled(column: Column) -> list[str]:

@@ -65,7 +65,7 @@ def member_rows(path: Path, columns: tuple[str, ...]) -> dict[str, Fields]:
         if [cell.lower() for cell in cells] == header:  # two lists pasted together
             continue
         if _is_total(row, cells):
-            label = shown(next(filter(None, cells)))
+            label = shown(row.get("id") or next(filter(None, cells)))
             print(f"{where}: {label} sums up the rows above, and is no home.", file=sys.stderr)
             continue
         if not row.get("id"):
