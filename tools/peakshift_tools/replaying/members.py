@@ -1,7 +1,7 @@
 """The settings that each member of a replayed street starts with. They hold nothing of the future."""
 
 from dataclasses import dataclass, fields, replace
-from datetime import tzinfo
+from datetime import datetime, tzinfo
 from pathlib import Path
 
 import numpy as np
@@ -31,8 +31,6 @@ TIMING = Timing(heartbeat_s=300.0, dead_s=900.0)
 
 That errs on the bad side: a silent member is noticed later than it would be.
 """
-_PACK_KWH = 60.0
-"""The need that is assumed of a car with no earlier stays, whose driver gives none."""
 _ONE_PHASE_MOST_KW = 7.7
 
 
@@ -146,8 +144,15 @@ def _device_table(recording: Recording, device: RecordedDevice, conditions: Cond
     """A heater's owner knows its usual day: the history's average, or without one the present values."""
     table = dict(device.table)
     if isinstance(device.model, Car) and conditions.cars != "told":
-        # Too high a guess costs money, where too low a one would leave the car short.
-        table["energy_kwh"] = max((stay.energy_kwh for stay in device.earlier_stays), default=0) or _PACK_KWH
+        table["until_full"] = True
+        table["earlier_stays"] = [
+            {
+                "arrive": datetime.fromtimestamp(stay.opens_s, recording.zone).isoformat(),
+                "depart": datetime.fromtimestamp(stay.closes_s, recording.zone).isoformat(),
+                "energy_kwh": stay.energy_kwh,
+            }
+            for stay in device.earlier_stays
+        ]
     if isinstance(device.model, Thermal):
         day_slots = round(MINUTES_PER_DAY / recording.grid.slot_minutes)
         for key in THERMAL_SERIES:
