@@ -26,7 +26,7 @@ from peakshift.home.core.home_core import HomeCore, HomeSettings
 from peakshift.home.core.prices import PriceNews, SharePrices
 from peakshift.home.inputs.readings import AnyReading
 from peakshift.home.inputs.wishes import Wish
-from peakshift.home.records.setpoint import Setpoint
+from peakshift.home.records.setpoint import ChargerFeedback, Setpoint
 from peakshift.home.records.view import OwnerView
 from peakshift.home.views.history import export
 from peakshift.vectors import Vector
@@ -111,6 +111,9 @@ class HomeDriver(Extension):
 
     def take_sample(self, measures: str, sample: CircuitSample | None) -> None:
         self._react(self.core.take_sample(measures, sample, wall_clock.look()))
+
+    def take_feedback(self, feedback: ChargerFeedback) -> None:
+        self._react(self.core.take_feedback(feedback, wall_clock.look()))
 
     def negotiator_changed(self) -> None:
         self._react(self.core.negotiator_changed())

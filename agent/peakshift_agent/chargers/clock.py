@@ -1,6 +1,9 @@
 """A charger's own clock, which may be wrong by hours or by decades."""
 
 from datetime import UTC, datetime
+from typing import NamedTuple
+
+from peakshift.clock.trust import Moment
 
 TOLERANCE_S = 10.0
 """A message that took this long to arrive is still news."""
@@ -24,6 +27,20 @@ def read_time(text: object) -> float | None:
 
 def write_time(at_s: float) -> str:
     return f"{datetime.fromtimestamp(max(at_s, 0.0), UTC):%Y-%m-%dT%H:%M:%SZ}"
+
+
+class ChargerTime(NamedTuple):
+    """The present, by the agent's clocks and by a charger's.
+
+    Stamps that differ from our time may show a wrong clock, or a right one that writes local time and names
+    no zone or the wrong one. So the charger may read a profile by either time.
+    """
+
+    steady_s: float
+    wall_s: float
+    early_s: float
+    late_s: float
+    is_right: bool
 
 
 class ChargerClock:
@@ -56,6 +73,11 @@ class ChargerClock:
     @property
     def in_doubt(self) -> bool:
         return self._doubted is not None
+
+    def read(self, moment: Moment) -> ChargerTime:
+        is_right = abs(self.ahead_s) <= TOLERANCE_S and not self.in_doubt
+        early_s, late_s = sorted((moment.wall_s, moment.wall_s + self.ahead_s))
+        return ChargerTime(moment.steady_s, moment.wall_s, early_s, late_s, is_right)
 
     def _believe(self, ahead_s: float) -> bool:
         self.ahead_s = ahead_s

@@ -1,15 +1,23 @@
-"""What a charger has said of one connector: its plug, its session and its meter."""
+"""What a charger shows of one connector: its plug, its vehicle, its session and its meter."""
 
 import math
 
 from peakshift_agent.chargers.clock import TOLERANCE_S
+from peakshift_agent.chargers.meter import IDLE_KW, ConnectorMeter
 from peakshift_agent.chargers.samples import MeterSample
+from peakshift_agent.chargers.sessions import ChargingSession
+from peakshift_agent.chargers.vehicle import Vehicle
 from peakshift_agent.outlets import Outlet
 
-_IN_SESSION = ("Charging", "SuspendedEV", "SuspendedEVSE")
-_EMPTY = ("Available", "Reserved", "Unavailable")
-_INTERRUPTIONS = ("PowerLoss", "Reboot", "HardReset", "SoftReset", "Remote", "Other")
-"""The reasons for a session's end that are no person's wish."""
+_SUSPENDED = ("SuspendedEV", "SuspendedEVSE")
+_IN_SESSION = ("Charging", *_SUSPENDED)
+_NO_SESSION = ("Available", "Reserved", "Unavailable", "Finishing")
+STATUSES = (*_IN_SESSION, *_NO_SESSION, "Preparing", "Faulted")
+
+_BY_PERSON = ("Local", "EVDisconnected", "UnlockCommand", "EmergencyStop", "DeAuthorized")
+"""The reasons for a session's end that are someone's wish. A charger gives the first two for its own, too."""
+_CAUSE_S = 60.0
+"""What follows a command this soon was caused by it."""
 
 
 class Connector:
@@ -21,50 +29,79 @@ class Connector:
 
     def __init__(self, outlet: Outlet) -> None:
         self.outlet = outlet
+        self.meter = ConnectorMeter(outlet)
         self.status: str | None = None
-        self.status_since_s = 0.0
         self.status_in_doubt = True
         self.fault: str | None = None
-        self.transaction_id: int | None = None
-        self.card: str | None = None
-        """What started this stay's session."""
-        self.unwelcome = False
-        """The session was started with a card that is not listed."""
-        self._end_reason: str | None = None
-        self.power_kw: float | None = None
-        self.measured_s = -math.inf
-        self._status_stamp_s = -math.inf
+        self.vehicle: Vehicle | None = None
+        self.in_session = False
+        self.session: ChargingSession | None = None
+        """The running one, once its id is known, or else the last of this stay."""
+        self.changed_s = -math.inf
+        """When a session last began or ended, or a vehicle came."""
+        self.saw_start = False
+        """The running session began at `changed_s`, and not at some time before."""
+        self.ended_by_person = False
+        self.paused_since_s: float | None = None
+        """Since when the charger has been told to offer nothing. The steering keeps this."""
+        self._disturbed_s = -math.inf
+        self._paused_at_end_s: float | None = None
+        self._has_booted = False
+        self._status_s = self._status_stamp_s = -math.inf
         self._readings: dict[str, bool | float | None] = {}
 
     @property
-    def in_session(self) -> bool:
-        return self.status in _IN_SESSION or (self.transaction_id is not None and self.status not in _EMPTY)
+    def transaction_id(self) -> int | None:
+        session = self.session
+        return session.transaction_id if session and session.ended_s is None else None
 
     @property
-    def ended_by_person(self) -> bool:
-        return self._end_reason is not None and self._end_reason not in _INTERRUPTIONS
+    def is_unwelcome(self) -> bool:
+        """The session was started with a card that is not listed."""
+        return self.session is not None and not self.session.is_accepted
 
     @property
     def awaits_start(self) -> bool:
         """A car is there, and nobody has said that it should not charge."""
-        return self.status in ("Preparing", "Finishing") and not (self.in_session or self.ended_by_person)
+        return self.vehicle is not None and not (self.in_session or self.ended_by_person)
+
+    @property
+    def is_drawing(self) -> bool:
+        if self.meter.power_kw is None or self.meter.measured_s < self._status_s:
+            return self.in_session and self.status == "Charging"
+        return self.meter.power_kw > IDLE_KW
 
     def take_readings(self) -> dict[str, bool | float | None]:
-        """The latest of each since the last call, by the names that the home knows."""
-        readings = self._readings
-        self._readings = {}
+        """The latest of each since the last call, by the home's names. An unplugging comes last."""
+        readings, self._readings = self._readings, {}
+        if readings.get("plugged_in") is False:
+            readings["plugged_in"] = readings.pop("plugged_in")
         return readings
 
     def forget(self) -> None:
         """The charger has been out of touch for long."""
         self.status = None
-        self.power_kw = None
+        self.meter.forget()
         self._readings["plugged_in"] = None
 
-    def restart(self) -> None:
+    def restart(self, *, booted: bool = False) -> None:
         """The charger has connected or booted. Its session may have outlived that, and its clock may not."""
         self.status_in_doubt = True
         self._status_stamp_s = -math.inf
+        self._has_booted = self._has_booted or booted
+        if self.vehicle:
+            self.vehicle.took_this_offer = False
+
+    def disturb(self, now_s: float) -> None:
+        """The agent is about to end the session, or to take the connector out of service for a moment."""
+        self._disturbed_s = now_s
+
+    def pass_time(self, now_s: float) -> None:
+        """A connector that comes back into service may show as empty before it finds its car again."""
+        if self.status == "Available" and self.vehicle and now_s - self._disturbed_s > _CAUSE_S:
+            self.vehicle = self.session = None
+            self.ended_by_person = False
+            self._report_plug()
 
     def take_status(
         self, status: str, fault: str | None, stamp_s: float | None, now_s: float, *, fresh: bool
@@ -75,59 +112,120 @@ class Connector:
                 self.restart()
                 return
             self._status_stamp_s = stamp_s
+        before, self.status = self.status, status
         self.status_in_doubt = False
         self.fault = fault if status == "Faulted" else None
-        if status in (*_EMPTY, "Finishing"):
-            self.transaction_id = None
-        if status in _EMPTY:
-            self.card = None
-            self.unwelcome = False
+        if status != before:
+            self._status_s = now_s
+        if status != "Charging" and (status != before or status not in _IN_SESSION):
+            self._stop_meter()
+        # "Preparing" may also come just after the start that it led to.
+        is_lost = status == "Preparing" and (self._has_booted or before not in (None, "Available", status))
+        if status in _NO_SESSION or (is_lost and not (self.saw_start and now_s - self.changed_s < 2)):
+            self._end(now_s)
         # Some chargers go back to Preparing with the car still there, and some only when it returns.
-        has_returned = status == "Preparing" and self._end_reason == "EVDisconnected"
-        if status in (*_EMPTY, *_IN_SESSION) or has_returned:
-            self._end_reason = None
-        self._enter(status, now_s)
+        if status == "Preparing" and self.ended_by_person and self.session:
+            self.ended_by_person = self.session.end_reason != "EVDisconnected"
+        if status in ("Preparing", "Finishing", *_IN_SESSION):
+            self._find_vehicle(now_s)
+        has_stopped = self.session is not None and self.session.ended_s is not None
+        if status == "Charging" or (status in _SUSPENDED and not has_stopped):
+            self._begin(now_s)
+        self.pass_time(now_s)
+        self._report_plug()
 
-    def take_start(self, transaction_id: int, card: str, now_s: float, *, welcome: bool, fresh: bool) -> None:
-        if not fresh and self.transaction_id is not None:
+    def take_start(self, session: ChargingSession, now_s: float, *, fresh: bool) -> None:
+        is_repeated = self.in_session and session is self.session
+        is_outdated = not fresh and self.in_session and self.transaction_id is not None
+        if is_repeated or is_outdated or session.ended_s is not None:
             return
-        self.transaction_id = transaction_id
-        self.card = card if welcome else None
-        self.unwelcome = not welcome
-        self._end_reason = None
-        if self.status is not None and (self.status in _IN_SESSION or not fresh):
-            self._enter(self.status, now_s)
-        else:
-            self._enter("SuspendedEV", now_s)
+        if not (fresh or self.in_session or self.status_in_doubt) and self.status in _NO_SESSION:
+            return
+        if self.status in _NO_SESSION:
+            self.status = "Preparing"
+        vehicle = self._find_vehicle(now_s)
+        vehicle.card = session.card if session.is_accepted else None
+        vehicle.took_this_offer = False
+        self.session = session
+        self._begin(now_s)
+        self.changed_s, self.saw_start = now_s, fresh
+        self._report_plug()
 
-    def take_stop(self, transaction_id: int, reason: str, now_s: float, *, fresh: bool) -> None:
-        if transaction_id == self.transaction_id:
-            self.transaction_id = None
-        elif self.transaction_id is not None or not fresh or self.status != "Finishing":
+    def take_stop(self, session: ChargingSession, now_s: float, *, fresh: bool) -> None:
+        is_unnamed = self.transaction_id is None and session.started_s is None and fresh and self.vehicle
+        if session is not self.session and not is_unnamed:
             return
+        self.session = session
+        self._end(now_s)
+        self._stop_meter()
         if fresh or self.status == "Finishing":
-            self._end_reason = reason
-            self._enter("Finishing", now_s)
+            self.ended_by_person = self._was_wished(session, now_s)
+        self._report_plug()
 
-    def take_sample(self, sample: MeterSample, transaction_id: int | None, now_s: float) -> None:
-        """Only a fresh one. The next counter includes all that an old one could tell."""
-        if transaction_id and transaction_id > 0 and self.status not in (*_EMPTY, "Finishing"):
-            self.transaction_id = transaction_id  # a session that began before this agent did
-            if self.status is None:
-                self._readings["plugged_in"] = True
-        self.measured_s = now_s
-        if sample.power_kw is not None:
-            self.power_kw = self._readings["power_kw"] = sample.power_kw
-        if sample.counter_kwh is not None:
-            self._readings["session_kwh"] = sample.counter_kwh
+    def take_sample(self, sample: MeterSample, session: ChargingSession | None, now_s: float) -> None:
+        """Only a fresh one."""
+        is_running = session is not None and session.ended_s is None and self.status not in _NO_SESSION
+        if is_running and not self._has_booted:  # it may have begun before this agent did
+            self.session = session
+            self._find_vehicle(now_s)
+            if not self.in_session:
+                self._begin(now_s)
+                self._report_plug()
+        meter = self.meter
+        meter.take(
+            sample, now_s, is_charging=self.status == "Charging", is_suspended=self.status in _SUSPENDED
+        )
+        if meter.measured_s == now_s:
+            if meter.power_kw is not None:
+                self._readings["power_kw"] = meter.power_kw
+            if sample.counter_kwh is not None and meter.counter_kwh is not None:
+                self._readings["session_kwh"] = meter.counter_kwh
         if sample.charge_percent is not None and self.outlet.knows_capacity:
             self._readings["charge_percent"] = sample.charge_percent
 
-    def _enter(self, status: str, now_s: float) -> None:
-        if status != self.status:
-            self.status = status
-            self.status_since_s = now_s
-        if status != "Faulted":  # which says nothing of the plug
-            self._readings["plugged_in"] = not (status in _EMPTY or self.ended_by_person or self.unwelcome)
-        if status != "Charging" and self.power_kw:  # many chargers send no more samples
-            self.power_kw = self._readings["power_kw"] = 0.0
+    def take_late_count(self, counter_kwh: float | None, now_s: float) -> None:
+        """From a session's end, or from a message that was queued."""
+        if counter_kwh is not None and self.meter.catch_up(counter_kwh, now_s):
+            self._readings["session_kwh"] = counter_kwh
+
+    def _find_vehicle(self, now_s: float) -> Vehicle:
+        if self.vehicle is None:
+            self.vehicle = Vehicle()
+            self.changed_s = now_s
+        return self.vehicle
+
+    def _begin(self, now_s: float) -> None:
+        self._has_booted = self.ended_by_person = False
+        self._find_vehicle(now_s).has_had_session = True
+        if not self.in_session:
+            self.in_session, self.changed_s, self.saw_start = True, now_s, False
+
+    def _end(self, now_s: float) -> None:
+        if self.in_session:
+            paused_s = self.paused_since_s
+            self._paused_at_end_s = None if paused_s is None else now_s - max(paused_s, self.changed_s)
+            self.in_session, self.changed_s = False, now_s
+
+    def _was_wished(self, session: ChargingSession, now_s: float) -> bool:
+        """A charger that ends a session by itself gives any reason, so the circumstances decide."""
+        if session.end_reason not in _BY_PERSON:
+            return False
+        if session.end_reason not in _BY_PERSON[:2]:
+            return True
+        if self._has_booted or now_s - self._disturbed_s <= _CAUSE_S:
+            return False
+        if self._paused_at_end_s is None:
+            return True
+        shows_person = session.ended_with_card or session.end_reason == "EVDisconnected"
+        return shows_person and self._paused_at_end_s > _CAUSE_S
+
+    def _stop_meter(self) -> None:
+        if self.meter.power_kw:
+            self._readings["power_kw"] = 0.0
+        self.meter.stop()
+
+    def _report_plug(self) -> None:
+        if self.vehicle is not None:
+            self._readings["plugged_in"] = not (self.ended_by_person or self.is_unwelcome)
+        elif self.status == "Available":  # the other statuses with no car say nothing of the plug
+            self._readings["plugged_in"] = False

@@ -1,28 +1,36 @@
-"""One charger's websocket: OCPP's calls and answers, bounded in size, rate and time.
-
-The frames, errors and schemas are the `ocpp` library's. Its `ChargePoint` class is not used: it queues
-without bound, hides a handler's own faults, and refuses the small liberties that real chargers take.
-"""
+"""One charger's websocket: OCPP's calls and answers, bounded in size, rate and time."""
 
 import asyncio
 import itertools
+import json
 import os
+from collections import Counter
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 
 from aiohttp import WSMsgType, web
-from ocpp import exceptions
-from ocpp.messages import Call, CallError, CallResult, MessageType, get_validator, unpack
 
 from peakshift.errors import PeerError
-from peakshift_agent.chargers.profiles import Payload
-from peakshift_agent.chargers.station import ACTIONS, Station
-from peakshift_agent.chargers.steering import ChargeOrder, ChargerRequest
+from peakshift_agent.chargers.frames import (
+    CALL,
+    ERROR,
+    RESULT,
+    CallRefusedError,
+    OcppFrame,
+    read_call,
+    read_frame,
+)
+from peakshift_agent.chargers.orders import ChargeOrder, ChargerRequest, Payload
+from peakshift_agent.chargers.station import Station
 from peakshift_service import wall_clock
 
 MOST_MESSAGE_BYTES = 1 << 18
 """The end of a session may carry a night's meter values."""
-ANSWER_S = 10.0
+ANSWER_S = 60.0
+SILENCE_S = 240.0
+"""A quiet charger is asked something well before this, since many answer no pings."""
+PING_S = 30.0
+"""Keeps routers' tables open, and has TCP find a peer that is gone."""
 TICK_S = 1.0
 MESSAGES_PER_S = 20
 BURST_MESSAGES = 500
@@ -30,24 +38,34 @@ BURST_MESSAGES = 500
 
 _BYTES_PER_MESSAGE = 2048
 """A larger message counts as several."""
-_MOST_ID_CHARS = 128
-_LIBERTIES = ("additionalProperties", "maxLength", "format", "minItems")
-_ERROR_CODES = {"type": "TypeConstraintViolation", "required": "ProtocolError"}
+_MOST_NONSENSE = 20
+"""In a row."""
 
 
 class ChargerLink:
     """Carries a `Station`'s answers and requests over one socket, one request at a time."""
 
     def __init__(
-        self, ws: web.WebSocketResponse, station: Station, orders: Callable[[], Mapping[str, ChargeOrder]]
+        self,
+        ws: web.WebSocketResponse,
+        station: Station,
+        orders: Callable[[], Mapping[str, ChargeOrder]],
+        changed: Callable[[], None],
     ) -> None:
+        """`changed` is called whenever the station may know more."""
         self._ws = ws
         self._station = station
         self._orders = orders
+        self._changed = changed
         self._loop = asyncio.get_running_loop()
         self._woken = asyncio.Event()
         self._closing = asyncio.Event()
-        self._awaited: dict[str, asyncio.Future[Payload]] = {}
+        self._awaited: tuple[str, asyncio.Future[Payload | None]] | None = None
+        self._heard_s = self._loop.time()
+        self._nonsense = 0
+        self.seen: Counter[str] = Counter()
+        """Counts the pings, the pongs and the frames that could not be read."""
+        self.slowest_s = 0.0
         # A charger may answer over a new socket what it was asked over an old one.
         prefix = os.urandom(4).hex()
         self._call_ids = (f"{prefix}-{number}" for number in itertools.count())
@@ -62,7 +80,8 @@ class ChargerLink:
     async def run(self) -> None:
         """Until either end closes. Raises `PeerError`, or `OSError` for a socket that fails or stalls."""
         self._station.connected(wall_clock.look())
-        tasks = [asyncio.ensure_future(each) for each in (self._read(), self._steer(), self._closing.wait())]
+        work = (self._read(), self._steer(), self._ping(), self._closing.wait())
+        tasks = [asyncio.ensure_future(each) for each in work]
         try:
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
             for task in done:
@@ -72,16 +91,28 @@ class ChargerLink:
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
 
+    async def _ping(self) -> None:
+        while True:
+            await asyncio.sleep(PING_S)
+            if self._loop.time() - self._heard_s > SILENCE_S:
+                return
+            self.seen["ping"] += 1
+            async with asyncio.timeout(ANSWER_S):
+                await self._ws.ping()
+
     async def _read(self) -> None:
         paid_until_s = 0.0
         async for message in self._ws:
+            self._heard_s = self._loop.time()
             if message.type is WSMsgType.TEXT:
                 await self._take(message.data)
+            elif message.type is WSMsgType.BINARY:
+                await self._take(message.data.decode(errors="replace"))
             elif message.type is WSMsgType.PING:
                 async with asyncio.timeout(ANSWER_S):
                     await self._ws.pong(message.data)
-            elif message.type is WSMsgType.BINARY:
-                raise PeerError("it sent a frame that is not text")
+            elif message.type is WSMsgType.PONG:
+                self.seen["pong"] += 1
             elif message.type is WSMsgType.ERROR:
                 if hasattr(message.data, "code"):
                     raise PeerError(f"it sent a broken frame, or more than {MOST_MESSAGE_BYTES} bytes")
@@ -92,58 +123,65 @@ class ChargerLink:
             await asyncio.sleep(paid_until_s - now_s)
 
     async def _take(self, text: str) -> None:
-        try:
-            message = unpack(text)
-        except (exceptions.OCPPError, ValueError, RecursionError):
-            raise PeerError("it sent a message that is not OCPP") from None
-        call_id = message.unique_id
-        if not isinstance(call_id, str | int) or len(str(call_id)) > _MOST_ID_CHARS:
-            raise PeerError("it sent a message with no usable id")
-        if isinstance(message, Call):
-            await self._send(self._answer(message))
+        frame = read_frame(text)
+        if frame is None:
+            self._pass_over(text)
+            return
+        self._nonsense = 0
+        if frame.kind == CALL:
+            await self._send(self._answer(frame))
+            self._changed()
             self.wake()
-        elif awaited := self._awaited.pop(str(call_id), None):
-            payload = message.payload if isinstance(message, CallResult) else {}
-            if not awaited.done():
-                awaited.set_result(payload if isinstance(payload, dict) else {})
+        elif self._awaited and self._awaited[0] == frame.call_id:
+            self._resolve(frame.payload if frame.kind == RESULT and isinstance(frame.payload, dict) else {})
 
-    def _answer(self, call: Call) -> CallResult | CallError:
-        if not isinstance(call.action, str) or call.action not in ACTIONS:
-            return CallError(call.unique_id, "NotImplemented", "This action is not known here.", {})
-        payload = {} if call.payload is None else call.payload
-        if isinstance(payload, dict):
-            payload = {key: value for key, value in payload.items() if value is not None}
-            payload.pop("transactionData", None)
-        for error in get_validator(MessageType.Call, call.action, "1.6").iter_errors(payload):
-            # A refused call about a session is sent again and again, and holds up all that follow it.
-            in_a_sample = "sampledValue" in list(error.path)[:-1]
-            if not (error.validator in _LIBERTIES or in_a_sample or "reason" in error.path):
-                code = _ERROR_CODES.get(error.validator, "PropertyConstraintViolation")
-                return CallError(call.unique_id, code, f"{error.json_path}: {error.message}"[:200], {})
-        return CallResult(call.unique_id, self._station.answer(call.action, payload, wall_clock.look()))
+    def _pass_over(self, text: str) -> None:
+        self.seen["nonsense"] += 1
+        self._nonsense += 1
+        if self._nonsense > _MOST_NONSENSE:
+            raise PeerError("it sends only messages that are not OCPP")
+        if self._awaited and f'"{self._awaited[0]}"' in text:  # a broken answer, so no other will come
+            self._resolve(None)
+
+    def _resolve(self, answer: Payload | None) -> None:
+        if self._awaited and not self._awaited[1].done():
+            self._awaited[1].set_result(answer)
+
+    def _answer(self, frame: OcppFrame) -> list[object]:
+        try:
+            action, call = read_call(frame.action, frame.payload)
+        except CallRefusedError as error:
+            return [ERROR, frame.call_id, *error.args, {}]
+        return [RESULT, frame.call_id, self._station.answer(action, call, wall_clock.look())]
 
     async def _steer(self) -> None:
         while True:
             self._woken.clear()
-            if request := self._station.next_request(self._orders(), wall_clock.look()):
+            request = self._station.next_request(self._orders(), wall_clock.look())
+            self._changed()
+            if request:
                 request.answered(await self._ask(request))
                 continue
-            with suppress(TimeoutError):
-                async with asyncio.timeout(TICK_S):
-                    await self._woken.wait()
+            timer = self._loop.call_later(TICK_S, self._woken.set)
+            try:
+                await self._woken.wait()
+            finally:
+                timer.cancel()
 
-    async def _ask(self, request: ChargerRequest) -> Payload:
+    async def _ask(self, request: ChargerRequest) -> Payload | None:
         call_id = next(self._call_ids)
-        answer: asyncio.Future[Payload] = self._loop.create_future()
-        self._awaited[call_id] = answer
-        await self._send(Call(call_id, request.action, request.payload))
-        try:
+        answer: asyncio.Future[Payload | None] = self._loop.create_future()
+        self._awaited = call_id, answer
+        asked_s = self._loop.time()
+        await self._send([CALL, call_id, request.action, request.payload])
+        with suppress(TimeoutError):
             async with asyncio.timeout(ANSWER_S):
-                return await answer
-        except TimeoutError:
-            self._awaited.pop(call_id, None)
-            return {}
+                await answer
+            self.slowest_s = max(self.slowest_s, self._loop.time() - asked_s)
+            return answer.result()
+        self.seen["unanswered"] += 1
+        return None
 
-    async def _send(self, message: Call | CallResult | CallError) -> None:
+    async def _send(self, frame: list[object]) -> None:
         async with asyncio.timeout(ANSWER_S):
-            await self._ws.send_str(message.to_json())
+            await self._ws.send_str(json.dumps(frame, separators=(",", ":")))

@@ -1,133 +1,157 @@
-"""Charging profiles, in the forms that chargers take.
+"""Charging profiles as they are written. A connector holds up to three, each above the one before.
 
-The fallback is a `TxDefaultProfile` that never ends. The working profile lies over it for `LEASE_S` and is
-renewed while the agent lives. It says that it ends in three ways, since chargers differ in which they heed:
-a second period at the fallback, a duration, and `validTo`.
+| the fallback | a default that never ends, at the current that is safe at any time |
+| the turns | a daily default, where the safe share goes round |
+| the working profile | what the home wants now, and then the fallback, until it ends |
 """
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from enum import Enum, auto
-from typing import Any, Self
 
-from peakshift_agent.chargers.clock import write_time
+from peakshift.home.records.setpoint import Turns
+from peakshift_agent.chargers.clock import ChargerTime, write_time
+from peakshift_agent.chargers.forms import Abilities, Form, Purpose, Shape, TimeBase
+from peakshift_agent.chargers.orders import NOTHING, ChargeLimit, Payload
 from peakshift_agent.outlets import Outlet
 
-LEASE_S = 90
-RENEW_S = 30
-
+_DAY_S = 86400
 _BACKDATE_S = 60
 """A schedule that starts a moment ahead of the charger's clock would not apply yet."""
-_TAIL_S = 10
-
-Payload = dict[str, Any]
+_AGE_ERROR_S = 3
 
 
 @dataclass(frozen=True)
-class ChargeLimit:
-    """What a car may draw, in both of the units that a charger may ask for."""
+class WorkingLimit:
+    """A working profile. Its times are on the steady clock."""
 
-    power_kw: float
-    current_a: int
+    limit: ChargeLimit
+    until_s: float
+    fallback: ChargeLimit
+    """Follows the limit."""
+    ends_s: float
 
-    def limit(self, unit: str) -> int:
-        return self.current_a if unit == "A" else round(self.power_kw * 1000)
+    @property
+    def is_above_fallback(self) -> bool:
+        return self.limit.current_a > self.fallback.current_a
 
-
-@dataclass(frozen=True)
-class Abilities:
-    """What a charger's configuration says of it. The defaults are for one that says nothing."""
-
-    units: tuple[str, ...] = ("A", "W")
-    can_stack: bool = True
-    has_periods: bool = True
-
-    @classmethod
-    def read(cls, configuration: dict[str, str]) -> Self:
-        words = configuration.get("ChargingScheduleAllowedChargingRateUnit", "").lower().split(",")
-        named = {word.strip() for word in words}
-        units = [unit for unit, word in (("A", "current"), ("W", "power")) if {word, unit.lower()} & named]
-        return cls(
-            units=tuple(units) or cls.units,
-            can_stack=configuration.get("ChargeProfileMaxStackLevel") != "0",
-            has_periods=configuration.get("ChargingScheduleMaxPeriods") != "1",
-        )
+    def at(self, now_s: float) -> ChargeLimit | None:
+        return self.limit if now_s < self.until_s else self.fallback if now_s < self.ends_s else None
 
 
-class ProfileForm(Enum):
-    """How the working profile is put, the best first."""
-
-    SESSION = auto()
-    """A `TxProfile`, which ends with the session and need not be written to flash."""
-    STACKED = auto()
-    """A second `TxDefaultProfile`, one level above the fallback."""
-    MERGED = auto()
-    """The fallback itself, with the working limit as its first period, for a charger that holds only one."""
-
-    def suits(self, abilities: Abilities) -> bool:
-        needs = {ProfileForm.STACKED: abilities.can_stack, ProfileForm.MERGED: abilities.has_periods}
-        return needs.get(self, True)
+def fallback_id(outlet: Outlet) -> int:
+    """Small, since some chargers take the id for a place in a short table."""
+    return 3 * outlet.connector - 2
 
 
-def fallback_profile(outlet: Outlet, fallback: ChargeLimit, unit: str, charger_s: float | None) -> Payload:
-    """With no `charger_s` it is relative to each session, and so holds whatever the charger's clock says."""
-    schedule = _schedule(outlet, unit, [(0, fallback)])
-    if charger_s is not None:
-        schedule["startSchedule"] = write_time(charger_s - 86400)
-    return _request(outlet, _fallback_id(outlet), "TxDefaultProfile", 0, schedule)
+def turns_id(outlet: Outlet) -> int:
+    return fallback_id(outlet) + 2
+
+
+def fallback_profile(outlet: Outlet, limit: ChargeLimit, form: Form, time: ChargerTime) -> Payload:
+    schedule = _schedule(outlet, form, [(0, limit)])
+    if not form.timing.is_relative:
+        schedule["startSchedule"] = write_time(time.early_s - _DAY_S)
+    return _profile(fallback_id(outlet), "TxDefaultProfile", 0, schedule)
+
+
+def turns_profile(
+    outlet: Outlet,
+    turns: Turns,
+    fallback: ChargeLimit,
+    form: Form,
+    time: ChargerTime,
+    *,
+    count: int,
+    recurs: bool,
+) -> Payload:
+    """`count` turns, from the one that began last. Each is a little short, since clocks differ."""
+    first_s = (time.wall_s - turns.first_s) // turns.period_s * turns.period_s + turns.first_s
+    margin_s = round(time.late_s - time.early_s + 0.5)
+    limit = ChargeLimit.at(outlet, turns.current_a, turns.power_kw)
+    periods = []
+    for number in range(count):
+        start_s = round(number * turns.period_s)
+        periods += [(start_s, limit), (start_s + max(int(turns.length_s) - 2 * margin_s, 1), fallback)]
+    schedule = _schedule(outlet, form, periods) | {"startSchedule": write_time(first_s + margin_s)}
+    profile = _profile(turns_id(outlet), "TxDefaultProfile", 1, schedule)
+    return profile | {"chargingProfileKind": "Recurring", "recurrencyKind": "Daily"} if recurs else profile
 
 
 def working_profile(
     outlet: Outlet,
-    power: ChargeLimit,
-    fallback: ChargeLimit,
-    *,
-    form: ProfileForm,
-    unit: str,
+    lease: WorkingLimit,
+    form: Form,
     abilities: Abilities,
-    transaction_id: int | None,
-    charger_s: float,
+    time: ChargerTime,
+    *,
+    session_age_s: float,
+    age_is_exact: bool,
 ) -> Payload:
-    """`charger_s` is the present by the charger's own clock."""
-    start_s = max(int(charger_s) - _BACKDATE_S, 0)
-    lease_s = int(charger_s) + LEASE_S - start_s
-    periods = [(0, power), (lease_s, fallback)] if abilities.has_periods else [(0, power)]
-    schedule: Payload = _schedule(outlet, unit, periods) | {"startSchedule": write_time(start_s)}
-    if form is ProfileForm.MERGED:
-        return _request(outlet, _fallback_id(outlet), "TxDefaultProfile", 0, schedule)
-    schedule["duration"] = lease_s + (_TAIL_S if abilities.has_periods else 0)
-    # Both forms have one id, so that each replaces the other.
-    purpose = "TxProfile" if form is ProfileForm.SESSION else "TxDefaultProfile"
-    request = _request(outlet, _fallback_id(outlet) + 1, purpose, int(abilities.can_stack), schedule)
-    request["csChargingProfiles"]["validTo"] = write_time(start_s + schedule["duration"])
-    if form is ProfileForm.SESSION and transaction_id is not None:
-        request["csChargingProfiles"]["transactionId"] = transaction_id
-    return request
+    """`session_age_s` is never more than the true age, so a lease that counts from it never ends late."""
+    clock_s = time.early_s if form.timing is TimeBase.EARLY_CLOCK else time.late_s
+    start_s = max(int(clock_s) - _BACKDATE_S, 0)
+    age_s = {TimeBase.SESSION: session_age_s, TimeBase.RECEIPT: 0.0}.get(form.timing, clock_s - start_s)
+    until_s, ends_s = (max(int(age_s + at_s - time.steady_s), 1) for at_s in (lease.until_s, lease.ends_s))
+    doubt_s = int(time.late_s - time.early_s)
+    if (
+        form.timing is TimeBase.EARLY_CLOCK
+        and not (time.is_right or lease.is_above_fallback)
+        and doubt_s < _DAY_S
+    ):
+        until_s, ends_s = until_s + doubt_s, ends_s + doubt_s  # so that a cut holds by either clock
+    periods = [(0, lease.limit)]
+    if form.shape.has_periods:
+        periods.append((until_s, lease.fallback))
+    elif lease.is_above_fallback:
+        ends_s = until_s
+    is_by_session = form.timing is TimeBase.SESSION
+    begins_s = min(int(age_s) - _AGE_ERROR_S, until_s - 1)
+    if is_by_session and lease.is_above_fallback and begins_s > 0 and 1 < len(periods) < abilities.periods:
+        # A charger that counts from a later time would end the lease late. This way it never begins it.
+        periods[:1] = [(0, lease.fallback), (begins_s, lease.limit)]
+    is_open_ended = is_by_session and not (
+        age_is_exact or lease.is_above_fallback
+    )  # or it may be over already
+    schedule = _schedule(outlet, form, periods[:1] if is_open_ended else periods)
+    if not form.timing.is_relative:
+        schedule["startSchedule"] = write_time(start_s)
+    if form.purpose is Purpose.MERGED:
+        return _profile(fallback_id(outlet), "TxDefaultProfile", 0, schedule)
+    if form.shape is not Shape.PERIODS and not is_open_ended:
+        schedule["duration"] = ends_s
+    # Both purposes have one id, so that each replaces the other.
+    if form.purpose is Purpose.SESSION:
+        level = 0 if form.shape is Shape.MINIMAL else min(abilities.top_level, 1)
+        profile = _profile(fallback_id(outlet) + 1, "TxProfile", level, schedule)
+    else:
+        profile = _profile(fallback_id(outlet) + 1, "TxDefaultProfile", min(abilities.top_level, 2), schedule)
+    if form.shape in (Shape.FULL, Shape.SINGLE):
+        # On a relative lease the date is a second guard, which holds whatever the charger counts from.
+        guards = form.timing.is_relative and lease.is_above_fallback
+        profile["validTo"] = write_time(clock_s - age_s + (until_s if guards else ends_s))
+    return profile
 
 
-def _fallback_id(outlet: Outlet) -> int:
-    """Small, since some chargers take the id for a place in a short table."""
-    return 2 * outlet.connector - 1
-
-
-def _schedule(outlet: Outlet, unit: str, periods: Iterable[tuple[int, ChargeLimit]]) -> Payload:
+def _schedule(outlet: Outlet, form: Form, periods: Iterable[tuple[int, ChargeLimit]]) -> Payload:
+    pause = ChargeLimit.at(outlet, form.pause_a)
     return {
-        "chargingRateUnit": unit,
+        "chargingRateUnit": form.unit,
         "chargingSchedulePeriod": [
-            {"startPeriod": start_s, "limit": allowance.limit(unit), "numberPhases": outlet.phases}
-            for start_s, allowance in periods
+            {
+                "startPeriod": start_s,
+                "limit": (pause if limit == NOTHING else limit).written(form.unit),
+                "numberPhases": outlet.phases,
+            }
+            for start_s, limit in periods
         ],
     }
 
 
-def _request(outlet: Outlet, profile_id: int, purpose: str, level: int, schedule: Payload) -> Payload:
+def _profile(profile_id: int, purpose: str, level: int, schedule: Payload) -> Payload:
     return {
-        "connectorId": outlet.connector,
-        "csChargingProfiles": {
-            "chargingProfileId": profile_id,
-            "stackLevel": level,
-            "chargingProfilePurpose": purpose,
-            "chargingProfileKind": "Absolute" if "startSchedule" in schedule else "Relative",
-            "chargingSchedule": schedule,
-        },
+        "chargingProfileId": profile_id,
+        "stackLevel": level,
+        "chargingProfilePurpose": purpose,
+        "chargingProfileKind": "Absolute" if "startSchedule" in schedule else "Relative",
+        "chargingSchedule": schedule,
     }

@@ -1,12 +1,14 @@
 """The `[ocpp]` table of an agent's file."""
 
+import ipaddress
 import ssl
 from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import quote
 
 from peakshift.errors import shown
-from peakshift.fields import Fields
+from peakshift.fields import Fields, suggest
+from peakshift_agent.chargers.sessions import Cards
 from peakshift_agent.config import AgentConfig
 from peakshift_service.configuration.paths import read_path
 from peakshift_service.links.addresses import Address, read_address
@@ -14,6 +16,18 @@ from peakshift_service.logins import load_certificate, load_password_file, read_
 
 _FILES = ("password_file", "certificate", "key")
 _MOST_CARD_CHARS = 20
+_RSA_CIPHERS = ("AES128-GCM-SHA256", "AES256-GCM-SHA384")
+"""OCPP's security whitepaper asks for these (A00.FR.317). They lack forward secrecy."""
+
+
+@dataclass(frozen=True)
+class Exemption:
+    """What one charger, at one address, need not do."""
+
+    charge_point: str
+    address: str
+    no_password: bool = False
+    rsa_ciphers: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,15 +36,17 @@ class OcppSettings:
     password: str | None = field(repr=False)
     certificate: Path | None
     key: Path | None
-    cards: frozenset[str]
-    """In upper case, since OCPP compares them so. With none, whoever plugs in may charge."""
+    cards: Cards
+    exemptions: tuple[Exemption, ...] = ()
 
-    def load_context(self) -> ssl.SSLContext | None:
+    def load_context(self, *, rsa_ciphers: bool = False) -> ssl.SSLContext | None:
         """Raises `InputError`."""
         if self.certificate is None:
             return None
         context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
         load_certificate(context, self.certificate, self.key)
+        if rsa_ciphers:
+            context.set_ciphers(":".join([*(each["name"] for each in context.get_ciphers()), *_RSA_CIPHERS]))
         return context
 
     def url(self, charge_point: str) -> str:
@@ -44,7 +60,7 @@ def read_ocpp(config: AgentConfig) -> OcppSettings | None:
     """None for a file without `[ocpp]`. Reads the password's file. Raises `InputError`."""
     if (fields := config.ocpp) is None:
         return None
-    fields.allow("listen", "password", *_FILES, "insecure", "cards")
+    fields.allow("listen", "password", *_FILES, "insecure", "cards", "exemptions")
     listen = read_address(fields, "listen", listening=True)
     files = {key: read_path(fields, key, config.path.parent) for key in _FILES if key in fields}
     password = read_password(fields)
@@ -70,8 +86,26 @@ def read_ocpp(config: AgentConfig) -> OcppSettings | None:
         password=password,
         certificate=files.get("certificate"),
         key=files.get("key"),
-        cards=_read_cards(fields),
+        cards=Cards(_read_cards(fields)),
+        exemptions=tuple(_read_exemption(table, config) for table in fields.tables("exemptions")),
     )
+
+
+def _read_exemption(fields: Fields, config: AgentConfig) -> Exemption:
+    fields.allow("charge_point", "address", "no_password", "rsa_ciphers")
+    name = fields.name("charge_point")
+    if name not in (names := [outlet.charge_point for outlet in config.outlets]):
+        raise fields.error("charge_point", f"is {shown(name)}, which no car has", suggest(name, names))
+    text = fields.text("address")
+    try:
+        address = str(ipaddress.ip_address(text.strip().removeprefix("::ffff:")))
+    except ValueError:
+        fix = "write the charger's own IP address, such as 192.168.1.40, and have the router keep it fixed"
+        raise fields.error("address", f"is {shown(text)}", fix) from None
+    exemption = Exemption(name, address, fields.flag("no_password"), fields.flag("rsa_ciphers"))
+    if not (exemption.no_password or exemption.rsa_ciphers):
+        raise fields.error("no_password", "is not set, nor is rsa_ciphers", "set one to true, or remove this")
+    return exemption
 
 
 def _read_cards(fields: Fields) -> frozenset[str]:

@@ -1,273 +1,291 @@
-"""What to ask of one connector so that it draws what the home allows, and whether it does."""
+"""Compares what one connector is ordered with what it shows, and acts until the two agree."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Generic, TypeVar
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
 
 from peakshift.errors import shown
-from peakshift.home.records.setpoint import Setpoint
-from peakshift_agent.chargers import profiles
+from peakshift.home.records.setpoint import ChargerFeedback
+from peakshift_agent.chargers.clock import ChargerTime
 from peakshift_agent.chargers.connector import Connector
-from peakshift_agent.chargers.profiles import Abilities, ChargeLimit, Payload, ProfileForm
+from peakshift_agent.chargers.keeper import ProfileKeeper
+from peakshift_agent.chargers.ladders import LADDERS, ConnectorState, Remedy
+from peakshift_agent.chargers.orders import LEAST_A, NOTHING, ChargeLimit, ChargeOrder, ChargerRequest
+from peakshift_agent.chargers.remedies import Remedies
+from peakshift_agent.chargers.sessions import Cards
 
-RETRY_S = 60.0
-OBEY_S = 60.0
-"""A charger, its car and its next meter value have this long to follow a new limit."""
+FOLLOW_S = 40.0
+"""A charger, its car and its meter have this long to follow a lower limit."""
 SELF_START_S = 3.0
 """A charger that starts by itself on plug-in has done so by then."""
 STOPPED_S = 600.0
-"""How long a charger that had to be stopped stays so."""
-
-OWN_CARD = "peakshift"
+"""How long a charger that had to be stopped for the street's sake stays so."""
+PATIENCE_S = 60.0
+"""What has lasted this long is no passing state."""
 
 _EXCESS_SHARE = 1.15
 """A limit in amperes gives a tenth more power at the highest normal voltage."""
 _EXCESS_KW = 0.3
-_NOTHING = ChargeLimit(0.0, 0)
+_SAME_A = 1.0
 
-Option = TypeVar("Option")
-
-
-@dataclass(frozen=True)
-class ChargeOrder:
-    """The part of a car's setpoint that its charger is sent, so that only a change in this is written."""
-
-    power: ChargeLimit | None
-    """None while the agent cannot say. The working profile then runs out."""
-    fallback: ChargeLimit
-    street_overloaded: bool = False
-
-    @classmethod
-    def of(cls, setpoint: Setpoint) -> "ChargeOrder":
-        def limit(power_kw: float, current_a: int | None) -> ChargeLimit:
-            return ChargeLimit(round(power_kw, 3), current_a) if current_a else _NOTHING
-
-        power = None if setpoint.power_kw is None else limit(setpoint.power_kw, setpoint.current_a)
-        return cls(power, limit(setpoint.fallback_kw, setpoint.fallback_a), setpoint.overload)
-
-
-@dataclass(frozen=True)
-class ChargerRequest:
-    action: str
-    payload: Payload
-    answered: Callable[[Payload], None] = lambda answer: None
-    """The answer is empty if the charger sent an error, or nothing in time."""
-
-
-class _Ladder(Generic[Option]):
-    """Ways to put one request, tried in turn until one is accepted. When none is, it pauses."""
-
-    def __init__(self, options: Sequence[Option]) -> None:
-        self._options = options
-        self._index = 0
-        self._resume_s = -math.inf
-        self.exhausted = False
-
-    def current(self, now_s: float) -> Option | None:
-        return self._options[self._index] if now_s >= self._resume_s else None
-
-    def judge(self, answer: Payload, now_s: float) -> bool:
-        if answer.get("status") == "Accepted":
-            self.exhausted = False
-            return True
-        self._index = (self._index + 1) % len(self._options)
-        if self._index == 0:
-            self.exhausted = True
-            self._resume_s = now_s + RETRY_S
-        return False
+_State = ConnectorState
+_MEASURED = (_State.OVER_LIMIT, _State.AT_FALLBACK)
+"""These last only as long as samples have shown them."""
+_OF_PROFILES = (_State.HELD_BACK, _State.AT_FALLBACK, _State.ASLEEP)
+"""These count only from when the charger has accepted its limit."""
 
 
 class ConnectorSteering:
-    """Keeps a fallback and a working profile on one connector, and starts its sessions.
+    """Names the connector's state, and climbs that state's ladder. `look` comes before each request."""
 
-    It compares what is wanted with what was last accepted, so nothing queues up behind a slow charger.
-    """
-
-    def __init__(self, connector: Connector, *, needs_card: bool) -> None:
+    def __init__(self, connector: Connector, cards: Cards) -> None:
         self._connector = connector
-        self._needs_card = needs_card
-        self._forms = list(ProfileForm)
-        """One that is accepted and then ignored moves to the end."""
-        self._cleared = False
-        self._start_at_s = -math.inf
-        self._stop_at_s = -math.inf
-        self._stopped = False
-        self._excess_since_s: float | None = None
-        self._held_since_s: float | None = None
-        self._disobeys = False
-        self.restart(Abilities())
+        self.keeper = ProfileKeeper(connector)
+        self.remedies = Remedies(connector, self.keeper, cards)
+        self.state = _State.UNKNOWN
+        self.climbed: Counter[ConnectorState] = Counter()
+        """How many rungs of each ladder have been tried."""
+        self._order = ChargeOrder(None, NOTHING)
+        self._since_s = self._rung_s = -math.inf
+        self._vehicle = connector.vehicle
+        self._has_invited = False
+        self._allowed: dict[ChargeLimit, float] = {}
+        """The limits of the last `FOLLOW_S`, each with when it last held."""
+        self._watched_from_s = math.inf
+        self._pauses_at_least = False
+        """It accepts a pause, and gives 6 A."""
+        self._proven: object = None
+        """The form that has been seen to apply."""
+        self._banned_until_s = self._stop_at_s = -math.inf
 
-    def restart(self, abilities: Abilities) -> None:
-        """The charger may have lost its profiles."""
-        self._abilities = abilities
-        self._fallback_ladder = _Ladder(
-            [(unit, timed) for timed in (False, True) for unit in abilities.units]
-        )
-        self._fallback_in_force: ChargeLimit | None = None
-        self._reset_working()
+    def look(self, order: ChargeOrder, time: ChargerTime) -> None:
+        connector, now_s = self._connector, time.steady_s
+        connector.pass_time(now_s)
+        if connector.vehicle is not self._vehicle:
+            self._vehicle, self._has_invited, self._banned_until_s = connector.vehicle, False, -math.inf
+            self.climbed.clear()
+        if connector.is_unwelcome or now_s < self.remedies.paused_until_s:
+            order = replace(order, power=NOTHING)
+        self._order = order
+        allowed = self._note_offer(time)
+        state = self._diagnose(allowed, time)
+        if state is not self.state:
+            self.state, self._since_s, self._rung_s = state, now_s, now_s
+        if state in _OF_PROFILES and not self.keeper.is_settled and self.keeper.form is None:
+            self._rung_s = now_s
+        self._note_progress(time)
+        if not self.remedies.requests:
+            self._protect_street(now_s)
+            self._invite(time)
+            self._climb(time)
 
-    def next_request(self, order: ChargeOrder, now_s: float, charger_s: float) -> ChargerRequest | None:
-        """`now_s` is on the steady clock, and `charger_s` on the charger's."""
-        power = _NOTHING if self._connector.unwelcome else order.power
-        self._watch(power or order.fallback, now_s)
+    def urgent_request(self, time: ChargerTime) -> ChargerRequest | None:
+        """A stop, or the working profile."""
+        requests = self.remedies.requests
+        if requests and requests[0].action == "RemoteStopTransaction":
+            return requests.popleft()
         if not self._connector.in_session:
-            self._reset_working()
-            return (
-                self._clear()
-                or self._set_fallback(order.fallback, now_s, charger_s)
-                or self._start(order, now_s)
-            )
-        return (
-            self._stop(order, now_s)
-            or (power and self._set_working(power, order.fallback, now_s, charger_s))
-            or (None if self._merged else self._set_fallback(order.fallback, now_s, charger_s))
+            return None
+        return self.keeper.set_working(self._order, time, resting=self._is_resting(time.steady_s))
+
+    def routine_request(self, time: ChargerTime) -> ChargerRequest | None:
+        requests = self.remedies.requests
+        return self.keeper.set_defaults(self._order, time) or (requests.popleft() if requests else None)
+
+    def feedback(self, time: ChargerTime, *, reachable: bool) -> ChargerFeedback:
+        connector = self._connector
+        is_unheeded = self.state is _State.OVER_LIMIT or connector.status is None
+        offered_a = self.keeper.offered_a(time) if connector.in_session or not reachable else 0.0
+        if offered_a is not None and connector.in_session and self._pauses_at_least:
+            offered_a = max(offered_a, LEAST_A)
+        return ChargerFeedback(
+            device=connector.outlet.device,
+            drawn_a=self._drawn_a() if reachable else None,
+            terminals_a=connector.meter.currents_a if reachable else None,
+            phases=connector.vehicle.phases if connector.vehicle else None,
+            offered_a=None if is_unheeded else offered_a,
+            reachable=reachable,
         )
 
     def problems(self, now_s: float) -> Iterator[str]:
         """Each ends a sentence about the charger, and keeps its words while it lasts."""
-        connector = self._connector
+        connector, lasted_s = self._connector, now_s - self._since_s
         if connector.fault:
             yield f"reports the fault {shown(connector.fault)}; see its manual"
-        if self._working_ladder.exhausted:
-            yield "refuses to be limited, so the plan is not followed; turn on smart charging in its settings"
-        elif self._fallback_ladder.exhausted:
-            yield "refuses a safe limit for when this agent is silent; turn on smart charging in its settings"
-        if self._stopped:
-            yield "was stopped for a while, since it took too much with the street over its limit"
-        elif self._disobeys:
-            yield "takes more than it is told; turn off its own schedule or app, and update its firmware"
-        if self._held_since_s is not None and now_s - self._held_since_s > OBEY_S:
-            yield "holds back the power that is planned; turn off its own schedule or app"
-        if connector.unwelcome:
+        yield from self.keeper.problems(self._order)
+        yield from connector.meter.problems()
+        if connector.is_unwelcome and connector.in_session:
             yield "was started with a card that is not listed, and gets no power; add the card to [ocpp]"
-        if connector.awaits_start and not self._stopped and now_s - connector.status_since_s > OBEY_S:
-            yield "has a car but has not started; show it a card, or plug in again"
+        if now_s < self._banned_until_s and not connector.in_session:
+            yield "was stopped for a while, since it took too much with the street over its limit"
+        elif self.state is _State.RESERVED:
+            yield "is reserved by another system; cancel that there, or restart the charger"
+        elif self.state is _State.WAITING and self.remedies.card is None and lasted_s > PATIENCE_S:
+            yield LADDERS[_State.NOT_STARTED].notice
+        elif ladder := LADDERS.get(self.state):
+            is_late = ladder.notice_after_s is not None and lasted_s > ladder.notice_after_s
+            if is_late or self._has_given_up(self.state, now_s):
+                yield ladder.notice
 
-    def _reset_working(self) -> None:
-        forms = [form for form in self._forms if form.suits(self._abilities)]
-        self._working_ladder = _Ladder([(form, unit) for form in forms for unit in self._abilities.units])
-        self._working_in_force: object = None
-        self._working_form: ProfileForm | None = None
-        self._renewed_s = -math.inf
-
-    @property
-    def _merged(self) -> bool:
-        return self._working_form is ProfileForm.MERGED
-
-    def _clear(self) -> ChargerRequest | None:
-        """An earlier operator's default could outrank the fallback. It is cleared while no car is there."""
-        if self._cleared or self._connector.status != "Available":
-            return None
-        self._cleared = True
-        self._fallback_in_force = None
-        which = {
-            "connectorId": self._connector.outlet.connector,
-            "chargingProfilePurpose": "TxDefaultProfile",
-        }
-        return ChargerRequest("ClearChargingProfile", which)
-
-    def _set_fallback(self, fallback: ChargeLimit, now_s: float, charger_s: float) -> ChargerRequest | None:
-        ladder = self._fallback_ladder
-        if fallback == self._fallback_in_force or (option := ladder.current(now_s)) is None:
-            return None
-        unit, timed = option
-
-        def answered(answer: Payload) -> None:
-            if ladder.judge(answer, now_s):
-                self._fallback_in_force = fallback
-                self._working_in_force = None  # a charger that holds one profile has just lost the other
-
-        payload = profiles.fallback_profile(
-            self._connector.outlet, fallback, unit, charger_s if timed else None
-        )
-        return ChargerRequest("SetChargingProfile", payload, answered)
-
-    def _set_working(
-        self, power: ChargeLimit, fallback: ChargeLimit, now_s: float, charger_s: float
-    ) -> ChargerRequest | None:
-        ladder = self._working_ladder
-        wanted = power, fallback, self._connector.transaction_id
-        # By the charger's clock, so that a jump of either clock renews it too.
-        is_due = abs(charger_s - self._renewed_s) >= profiles.RENEW_S
-        if (wanted == self._working_in_force and not is_due) or (option := ladder.current(now_s)) is None:
-            return None
-        form, unit = option
-
-        def answered(answer: Payload) -> None:
-            if ladder.judge(answer, now_s):
-                self._working_in_force = wanted
-                self._working_form = form
-                self._renewed_s = charger_s
-                if self._merged:
-                    self._fallback_in_force = None
-
-        payload = profiles.working_profile(
-            self._connector.outlet,
-            power,
-            fallback,
-            form=form,
-            unit=unit,
-            abilities=self._abilities,
-            transaction_id=self._connector.transaction_id,
-            charger_s=charger_s,
-        )
-        return ChargerRequest("SetChargingProfile", payload, answered)
-
-    def _start(self, order: ChargeOrder, now_s: float) -> ChargerRequest | None:
-        connector = self._connector
-        card = connector.card if self._needs_card else OWN_CARD
-        is_due = now_s >= max(self._start_at_s, connector.status_since_s + SELF_START_S)
-        if not (connector.awaits_start and card and is_due):
-            return None
-        if self._stopped and (order.street_overloaded or order.power in (None, _NOTHING)):
-            return None
-        self._start_at_s = now_s + RETRY_S
-        self._stopped = False
-        return ChargerRequest(
-            "RemoteStartTransaction", {"connectorId": connector.outlet.connector, "idTag": card}
-        )
-
-    def _stop(self, order: ChargeOrder, now_s: float) -> ChargerRequest | None:
-        """The last resort, since some chargers need a new plug-in after it."""
-        transaction_id = self._connector.transaction_id
-        if not (order.street_overloaded and self._disobeys and transaction_id and now_s >= self._stop_at_s):
-            return None
-        self._stop_at_s = now_s + RETRY_S
-
-        def answered(answer: Payload) -> None:
-            if answer.get("status") == "Accepted":
-                self._stopped = True
-                self._start_at_s = now_s + STOPPED_S
-
-        return ChargerRequest("RemoteStopTransaction", {"transactionId": transaction_id}, answered)
-
-    def _watch(self, allowed: ChargeLimit, now_s: float) -> None:
-        """Compare what the charger does with what it is allowed."""
-        connector = self._connector
-        if connector.status == "Available":
-            self._stopped = False
-            self._start_at_s = -math.inf
-        if connector.status != "SuspendedEVSE" or allowed == _NOTHING:
-            self._held_since_s = None
-        elif self._held_since_s is None:
-            self._held_since_s = now_s
-
-        if connector.power_kw is None:  # with no meter, only a pause can be checked
-            in_excess = connector.status == "Charging" and allowed == _NOTHING
-            seen_s = now_s
+    def _note_offer(self, time: ChargerTime) -> ChargeLimit:
+        """Returns what the car may draw."""
+        connector, order, now_s = self._connector, self._order, time.steady_s
+        offered_a = self.keeper.offered_a(time)
+        allowed = order.power
+        if allowed is None:
+            allowed = max(order.fallback, ChargeLimit.at(connector.outlet, int(offered_a or 0)))
+        if allowed == NOTHING or offered_a == 0:
+            connector.paused_since_s = now_s if connector.paused_since_s is None else connector.paused_since_s
         else:
-            in_excess = connector.power_kw > allowed.power_kw * _EXCESS_SHARE + _EXCESS_KW
-            seen_s = connector.measured_s
-        if not in_excess:
-            self._excess_since_s = None
-            self._disobeys = False
-        elif self._excess_since_s is None:
-            self._excess_since_s = now_s
-        elif seen_s - self._excess_since_s >= OBEY_S:
-            self._excess_since_s = now_s
-            self._disobeys = True
-            if self._working_form is not None:
-                self._forms.remove(self._working_form)
-                self._forms.append(self._working_form)
-                self._reset_working()
+            connector.paused_since_s = None
+        if not connector.in_session or connector.status_in_doubt:
+            self._watched_from_s = now_s
+        self._watched_from_s = min(self._watched_from_s, now_s)
+        self._allowed[allowed] = now_s
+        oldest_s = max(connector.meter.measured_s, now_s - 3600) if connector.meter.power_kw else now_s
+        grace_s = FOLLOW_S + self.keeper.latency_s
+        self._allowed = {limit: at_s for limit, at_s in self._allowed.items() if at_s > oldest_s - grace_s}
+        if vehicle := connector.vehicle:
+            if connector.is_drawing:
+                vehicle.draws(connector.meter.currents_a, connector.outlet.wiring)
+            if connector.paused_since_s is not None or connector.status == "SuspendedEVSE":
+                vehicle.took_this_offer = False
+        return allowed
+
+    def _diagnose(self, allowed: ChargeLimit, time: ChargerTime) -> ConnectorState:
+        connector, vehicle, now_s = self._connector, self._connector.vehicle, time.steady_s
+        by_status = {
+            "Faulted": _State.FAULTED,
+            "Unavailable": _State.UNAVAILABLE,
+            "Reserved": _State.RESERVED,
+        }
+        if connector.status in by_status:
+            return by_status[connector.status]
+        if vehicle is None:
+            return _State.UNKNOWN if connector.status is None else _State.EMPTY
+        if connector.ended_by_person:
+            return _State.ENDED
+        if not connector.in_session:
+            is_banned = self._banned_until_s > -math.inf and (
+                now_s < self._banned_until_s or self._order.street_overloaded
+            )
+            return _State.WAITING if allowed == NOTHING or is_banned else _State.NOT_STARTED
+        if allowed == NOTHING and (self.keeper.refuses_pause or self._pauses_at_least):
+            return _State.CANNOT_PAUSE
+        if self._is_in_excess(now_s):
+            return _State.OVER_LIMIT
+        if allowed == NOTHING:
+            return _State.PAUSED
+        if connector.is_drawing:
+            return _State.AT_FALLBACK if self._draws_fallback(allowed, time) else _State.CHARGING
+        if self._is_resting(now_s):
+            return _State.FULL if vehicle.is_full else _State.ASLEEP
+        if connector.status == "SuspendedEVSE":
+            return _State.HELD_BACK
+        return _State.FULL if vehicle.took_this_offer else _State.ASLEEP
+
+    def _drawn_a(self) -> float | None:
+        """On the terminal that carries most. A power is spread over the phases that the car may be using."""
+        connector = self._connector
+        meter, outlet = connector.meter, connector.outlet
+        if not connector.in_session:
+            return None if connector.status is None else 0.0
+        if connector.is_drawing and not meter.power_kw:  # it has only just begun, or has no meter
+            return None
+        if meter.currents_a is not None:
+            return max(meter.currents_a)
+        phases = (connector.vehicle.phases if connector.vehicle else None) or outlet.phases
+        return None if meter.power_kw is None else round(meter.power_kw / outlet.wiring.kw_per_amp(phases), 1)
+
+    def _is_in_excess(self, now_s: float) -> bool:
+        connector, meter, allowed = self._connector, self._connector.meter, max(self._allowed)
+        if now_s < self._watched_from_s + FOLLOW_S:
+            return False
+        if meter.power_kw is None:  # with no meter, only a pause can be checked
+            return connector.status == "Charging" and allowed == NOTHING
+        is_over_a = max(meter.currents_a or (0.0,)) > allowed.current_a * 1.05 + _SAME_A
+        return is_over_a or meter.power_kw > allowed.power_kw * _EXCESS_SHARE + _EXCESS_KW
+
+    def _draws_fallback(self, allowed: ChargeLimit, time: ChargerTime) -> bool:
+        drawn_a, form, order = self._drawn_a(), self.keeper.form, self._order
+        if drawn_a is None or form is None or self._proven == (form, time.is_right):
+            return False
+        in_turn = order.turns is not None and order.turns.covers(time.wall_s)
+        default_a = (order.turns.current_a or 0) if order.turns and in_turn else order.fallback.current_a
+        if drawn_a > default_a + _SAME_A and not form.timing.is_relative and time.is_right:
+            self._proven = (form, time.is_right) if drawn_a < allowed.current_a + _SAME_A else None
+        return abs(drawn_a - default_a) < _SAME_A and allowed.current_a >= default_a + 2 * _SAME_A
+
+    def _is_resting(self, now_s: float) -> bool:
+        vehicle = self._connector.vehicle
+        if vehicle is None or self._connector.is_drawing:
+            return False
+        return vehicle.is_full or self._has_given_up(_State.ASLEEP, now_s)
+
+    def _has_given_up(self, state: ConnectorState, now_s: float) -> bool:
+        """Every remedy has been tried, and the last has had its time."""
+        rungs = len(LADDERS[state].rungs)
+        if self.climbed[state] == rungs and self.state is state and now_s - self._rung_s >= PATIENCE_S:
+            self.climbed[state] += 1
+        return self.climbed[state] > rungs
+
+    def _note_progress(self, time: ChargerTime) -> None:
+        connector, state, now_s = self._connector, self.state, time.steady_s
+        lasted_s = now_s - self._since_s
+        if state is _State.FULL and connector.vehicle and lasted_s >= PATIENCE_S / 2:
+            connector.vehicle.is_full = True
+        if state is _State.CHARGING and lasted_s >= 2 * PATIENCE_S:
+            self.climbed.clear()
+            self.remedies.note_success()
+        if connector.is_drawing:
+            del self.climbed[_State.ASLEEP]
+        if connector.in_session and now_s - connector.changed_s >= PATIENCE_S / 2:
+            del self.climbed[_State.NOT_STARTED], self.climbed[_State.UNAVAILABLE]
+        if state in (_State.EMPTY, _State.WAITING) and lasted_s >= PATIENCE_S:
+            del self.climbed[_State.CANNOT_PAUSE], self.climbed[_State.UNAVAILABLE]
+        if state is _State.OVER_LIMIT and self._order.power == NOTHING:
+            drawn_a = self._drawn_a() or 0.0
+            is_least = abs(drawn_a - LEAST_A) <= _SAME_A < abs(drawn_a - self._order.fallback.current_a)
+            has_tried_all = self.climbed[state] >= len(LADDERS[state].rungs)
+            self._pauses_at_least = is_least or has_tried_all
+        if self._has_given_up(_State.NOT_STARTED, now_s) and self.remedies.card is not None:
+            self.remedies.stops_are_final = True
+
+    def _protect_street(self, now_s: float) -> None:
+        """The last resort, since some chargers need a new plug-in after it."""
+        is_due = (
+            self.state is _State.OVER_LIMIT and self._order.street_overloaded and now_s >= self._stop_at_s
+        )
+        if is_due and self.remedies.stop(now_s):
+            self._stop_at_s, self._banned_until_s = now_s + PATIENCE_S, now_s + STOPPED_S
+
+    def _invite(self, time: ChargerTime) -> None:
+        """A car that comes gets a session even if no power is due, so that it charges if the agent dies."""
+        vehicle = self._connector.vehicle
+        is_new = vehicle is not None and not (vehicle.has_had_session or self._has_invited)
+        if is_new and self.state is _State.WAITING and time.steady_s - self._since_s >= SELF_START_S:
+            self._has_invited = True
+            if not (self.keeper.refuses_pause or self._pauses_at_least):
+                self.remedies.apply(Remedy.START, self._order, time)
+
+    def _climb(self, time: ChargerTime) -> None:
+        state, now_s, meter = self.state, time.steady_s, self._connector.meter
+        ladder = LADDERS.get(state)
+        if ladder is None:
+            return
+        seen_s = meter.measured_s if state in _MEASURED and meter.power_kw is not None else now_s
+        waited_s = max(seen_s - self._rung_s, 0.0)
+        if self.climbed[state] >= len(ladder.rungs):
+            if ladder.repeat_s is not None and waited_s >= ladder.repeat_s:
+                self._rung_s = now_s
+                self.remedies.apply(ladder.rungs[0][1], self._order, time)
+            return
+        for wait_s, remedy in ladder.rungs[self.climbed[state] :]:
+            if waited_s < wait_s:
+                return
+            if remedy is Remedy.STOP and self._connector.transaction_id is None:
+                return  # the next sample names it
+            self.climbed[state] += 1
+            if self.remedies.apply(remedy, self._order, time):
+                self._rung_s, waited_s = now_s, 0.0

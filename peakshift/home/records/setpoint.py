@@ -49,6 +49,8 @@ class ChargerFeedback(Struct, frozen=True, kw_only=True, tag=True):
     device: str
     drawn_a: float | None = None
     """Measured, on the terminal that carries most."""
+    terminals_a: tuple[float, float, float] | None = None
+    """Measured on each of the charger's own terminals, where it tells them apart."""
     phases: int | None = None
     """Of the vehicle that is plugged in, once its currents have shown them."""
     offered_a: float | None = None

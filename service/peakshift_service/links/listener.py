@@ -67,6 +67,8 @@ class AcceptedConnection(asyncio.Protocol):
         self.settled = asyncio.Event()
         """Set when it is admitted or lost."""
         self.lost = asyncio.Event()
+        self.opening = b""
+        """The start of the first line that it sent."""
 
     def admit(self) -> None:
         """It has shown what it came for, so it may stay beyond `GREETING_S`."""
@@ -84,6 +86,7 @@ class AcceptedConnection(asyncio.Protocol):
         self._inner.connection_made(transport)
 
     def data_received(self, data: bytes) -> None:
+        self.opening = self.opening or data[:256].partition(b"\n")[0]
         self._inner.data_received(data)
 
     def pause_writing(self) -> None:
@@ -148,6 +151,14 @@ class Listener:
         await asyncio.sleep(0)  # a task that is cancelled before it starts would not close its socket
         await self._supervisor.cancel_tasks()
 
+    def context_for(self, host: str) -> ssl.SSLContext | None:
+        return self._context
+
+    def ended(self, host: str, connection: AcceptedConnection, error: ssl.SSLError | None) -> None:
+        if error:
+            problem = describe(error)
+            self._log.once((host, problem), f"refused a connection from {host}: {problem}")
+
     def _resume_accepting(self) -> None:
         if self._open:
             self._loop.add_reader(self._socket, self._supervisor.call, self._accept)
@@ -177,15 +188,16 @@ class Listener:
         try:
             try:
                 async with asyncio.timeout(GREETING_S):
-                    await self._loop.connect_accepted_socket(lambda: connection, sock, ssl=self._context)
+                    context = self.context_for(host)
+                    await self._loop.connect_accepted_socket(lambda: connection, sock, ssl=context)
                     await connection.settled.wait()
             finally:
                 self._pending -= Counter([host])
                 self._resume_accepting()
             await connection.lost.wait()
+            self.ended(host, connection, None)
         except ssl.SSLError as error:
-            problem = describe(error)
-            self._log.once((host, problem), f"refused a connection from {host}: {problem}")
+            self.ended(host, connection, error)
         except OSError as error:  # port checks and browsers' spare connections end like this
             self._log.debug("dropped a connection from %s: %s", host, describe(error))
         finally:

@@ -11,8 +11,8 @@ import aiohttp
 import pytest
 
 from peakshift.errors import InputError
+from peakshift_agent.chargers.keeper import HOLD_S
 from peakshift_agent.chargers.link import MOST_MESSAGE_BYTES
-from peakshift_agent.chargers.profiles import LEASE_S
 from peakshift_agent.chargers.settings import read_ocpp
 from peakshift_agent.config import read_agent_config
 from peakshift_service import wall_clock
@@ -64,7 +64,7 @@ async def test_a_car_gets_its_energy_and_a_dead_agent_leaves_a_safe_current(
 
     def obeys():
         told_kw = min(garage.car_view.power_kw, most_a * 0.23)
-        renewed = any(p["validTo"] > time.strftime("%FT%T", time.gmtime(now_s + 50)) for p in leases())
+        renewed = any(p["validTo"] > time.strftime("%FT%T", time.gmtime(now_s + 45)) for p in leases())
         return renewed and abs(box.power_kw - told_kw) < 0.23
 
     def leases():
@@ -84,7 +84,7 @@ async def test_a_car_gets_its_energy_and_a_dead_agent_leaves_a_safe_current(
     assert (box.drawn_kwh, box.power_kw, garage.notices) == (pytest.approx(3, abs=0.1), 0, "")
 
     await garage.street.stop(garage.agent.id)
-    now_s += LEASE_S
+    now_s += 2 * HOLD_S  # the car is paused, which lasts longer than a lease
     assert box.power_kw == pytest.approx(safe_kw)
 
 
@@ -139,13 +139,8 @@ async def test_a_bad_call_gets_an_error_and_a_bent_one_an_answer(garage):
         (["Heartbeat"], {}, "NotImplemented"),
         ("StartTransaction", {"connectorId": 1}, "ProtocolError"),
         ("Authorize", [], "TypeConstraintViolation"),
-        ("StatusNotification", status | {"connectorId": "1"}, "TypeConstraintViolation"),
-        ("StatusNotification", status | {"status": "Dancing"}, "PropertyConstraintViolation"),
-        (
-            "MeterValues",
-            {"connectorId": 1, "meterValue": [{"timestamp": "", "sampledValue": 1}]},
-            "TypeConstraintViolation",
-        ),
+        ("StatusNotification", status | {"connectorId": "one"}, "TypeConstraintViolation"),
+        ("MeterValues", {"connectorId": 1, "meterValue": 1}, "TypeConstraintViolation"),
     ]:
         assert (await line.call(action, payload))[2] == code
     odd = [{"value": 1e300}, {"value": "40", "unit": "Celcius"}, {"value": "1", "phase": ["L1"]}, 7]
@@ -156,7 +151,11 @@ async def test_a_bad_call_gets_an_error_and_a_bent_one_an_answer(garage):
             {"chargePointVendor": "x" * 99, "chargePointModel": "y", "extra": 1, "imsi": None},
         ),
         ("StatusNotification", status | {"timestamp": "yesterday", "connectorId": 9}),
+        ("StatusNotification", status | {"status": "Dancing"}),
+        ("StatusNotification", status | {"connectorId": "1", "errorCode": "E42", "status": "charging"}),
         ("StatusNotification", status | {"timestamp": "8999-01-01T00:00:00"}),
+        ("FirmwareStatusNotification", {"status": "Sulking"}),
+        ("MeterValues", {"connectorId": 1, "meterValue": [{"timestamp": "", "sampledValue": 1}]}),
         ("MeterValues", {"connectorId": 1, "meterValue": [{"timestamp": "", "sampledValue": odd}]}),
         ("StopTransaction", {"transactionId": -1, "meterStop": 0, "timestamp": "", "reason": "Tired"}),
         ("DataTransfer", {"vendorId": "x"}),
@@ -165,17 +164,18 @@ async def test_a_bad_call_gets_an_error_and_a_bent_one_an_answer(garage):
     await until(lambda: garage.car_view.plugged_in)
 
 
-@pytest.mark.parametrize(
-    "frame",
-    ["{", "[9]", '[2,[],"Heartbeat",{}]', "[" * 100_000, " " * (MOST_MESSAGE_BYTES + 1), b"[2]"],
-    ids=["not JSON", "no kind", "no id", "too deep", "too long", "binary"],
-)
-async def test_nonsense_ends_only_that_connection(garage, frame):
+async def test_nonsense_is_passed_over_and_only_a_stream_of_it_ends_that_connection(garage):
     await garage.start()
     line = await garage.dial()
-    await (line.ws.send_bytes if isinstance(frame, bytes) else line.ws.send_str)(frame)
-    await until(lambda: line.ws.closed)
-    assert (await (await garage.dial()).call("Heartbeat", {}))[0] == 3
+    for frame in ("{", '[9,"1",{}]', '[2,[],"Heartbeat",{}]', "[" * 100_000, b"[2]", "[3]", "null"):
+        await (line.ws.send_bytes if isinstance(frame, bytes) else line.ws.send_str)(frame)
+    assert (await line.call("Heartbeat", {}))[0] == 3
+    for frames in (["{"] * 21, [" " * (MOST_MESSAGE_BYTES + 1)]):
+        for frame in frames:
+            await line.ws.send_str(frame)
+        await until(lambda ws=line.ws: ws.closed)
+        line = await garage.dial()
+        assert (await line.call("Heartbeat", {}))[0] == 3
 
 
 async def test_a_charger_that_stays_away_is_reported_and_its_plug_is_unknown(garage, monkeypatch):

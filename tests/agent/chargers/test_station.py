@@ -5,82 +5,15 @@ from dataclasses import replace
 
 import pytest
 
-from peakshift.clock.trust import Moment
-from peakshift_agent.chargers.profiles import LEASE_S, ChargeLimit
+from peakshift_agent.chargers.keeper import HOLD_S, LEASE_S
+from peakshift_agent.chargers.meter import ConnectorMeter
+from peakshift_agent.chargers.orders import ChargeOrder
 from peakshift_agent.chargers.samples import read_sample
+from peakshift_agent.chargers.sessions import Cards
 from peakshift_agent.chargers.station import Station
-from peakshift_agent.chargers.steering import OBEY_S, STOPPED_S, ChargeOrder
+from peakshift_agent.chargers.steering import PATIENCE_S, STOPPED_S
 from peakshift_agent.outlets import Outlet
-from tests.helpers.virtual_days import oslo
-from tests.helpers.wallbox import KW_PER_A, Wallbox
-
-EVENING_S = oslo("2026-01-12T19:10")
-SAFE_A = 8
-
-
-class Bench:
-    """A station wired to a wallbox. Each step of ten seconds ends with a meter value."""
-
-    def __init__(self, ahead_s=0, phases=1, cards=(), **hardware):
-        self.now_s, self.ahead_s, self.cards = 0.0, ahead_s, frozenset(cards)
-        self.outlet = Outlet("car", "box", 1, phases, knows_capacity=True)
-        self.box = Wallbox(lambda: EVENING_S + self.now_s + self.ahead_s, phases=phases, **hardware)
-        self.order = ChargeOrder(self.allowance(0), self.allowance(SAFE_A))
-        self.box.boot()
-        self.restart_agent()
-
-    def allowance(self, current_a):
-        return ChargeLimit(current_a * KW_PER_A * self.outlet.phases, current_a)
-
-    def restart_agent(self):
-        self.station, self.readings = Station([self.outlet], self.cards), {}
-        self.connect()
-
-    def connect(self):
-        self.online = True
-        self.station.connected(self.moment)
-
-    @property
-    def moment(self):
-        return Moment(EVENING_S + self.now_s, self.now_s)
-
-    @property
-    def current_a(self):
-        return round(self.box.power_kw / KW_PER_A / self.outlet.phases)
-
-    @property
-    def problems(self):
-        return " ".join(self.station.problems(1, self.now_s))
-
-    def allow(self, current_a):
-        self.order = replace(self.order, power=None if current_a is None else self.allowance(current_a))
-        return self.talk()
-
-    def talk(self):
-        for _ in range(1000):
-            if not self.online:
-                return self
-            if self.box.outbox:
-                action, call = self.box.outbox.pop(0)
-                self.box.hear_answer(action, self.station.answer(action, call, self.moment))
-            elif request := self.station.next_request({"car": self.order}, self.moment):
-                request.answered(self.box.answer(request.action, request.payload))
-            else:
-                self.readings |= self.station.connectors[1].take_readings()
-                return self
-        raise AssertionError(f"they never stop talking: {self.box.requests[-4:]}")
-
-    def wait(self, duration_s):
-        for _ in range(round(duration_s / 10)):
-            self.now_s += 10
-            if self.box.started_s is not None:
-                self.box.sample()
-            self.talk()
-        return self
-
-    def charging(self, current_a=16):
-        self.talk().box.plug()
-        return self.allow(current_a).wait(20)
+from tests.helpers.charger_bench import EVENING_S, SAFE_A, Bench
 
 
 def of_purpose(purpose):
@@ -198,7 +131,8 @@ def test_queued_messages_are_answered_but_are_not_news():
     bench.wait(600).connect()
     bench.readings.clear()
     bench.talk()
-    assert bench.readings == {"plugged_in": False, "power_kw": 0}
+    counter_kwh = pytest.approx(1234.567 + bench.box.drawn_kwh, abs=1e-3)
+    assert bench.readings == {"plugged_in": False, "power_kw": 0, "session_kwh": counter_kwh}
     assert bench.charging(10).current_a == 10  # so the clock was not taken for slow
 
 
@@ -233,7 +167,7 @@ def test_a_form_that_is_accepted_but_ignored_is_replaced():
     bench = Bench()
     bench.box.ignores = of_purpose("TxProfile")
     assert bench.charging(0).current_a == SAFE_A
-    assert (bench.wait(OBEY_S).current_a, bench.problems) == (0, "")
+    assert (bench.wait(PATIENCE_S).current_a, bench.problems) == (0, "")
 
 
 def test_a_charger_that_ignores_everything_is_reported_and_stopped_only_to_save_the_street():
@@ -251,7 +185,7 @@ def test_a_charger_that_ignores_everything_is_reported_and_stopped_only_to_save_
 
 def test_a_charger_that_holds_back_or_has_a_fault_is_reported():
     bench = Bench(max_a=0).charging()
-    assert "holds back" in bench.wait(OBEY_S).problems
+    assert "holds back" in bench.wait(PATIENCE_S).problems
     fault = {"connectorId": 1, "status": "Faulted", "errorCode": "GroundFailure"}
     bench.station.answer("StatusNotification", fault, bench.moment)
     assert "reports the fault 'GroundFailure'" in bench.problems
@@ -271,7 +205,7 @@ def test_with_cards_only_a_listed_one_charges():
 
 def test_each_connector_of_a_twin_charger_has_its_own_profiles():
     bench = Bench()
-    station = Station([bench.outlet, Outlet("van", "box", 2, 1, knows_capacity=False)], frozenset())
+    station = Station([bench.outlet, Outlet("van", "box", 2, 1, knows_capacity=False)], Cards())
     orders = {
         name: ChargeOrder(bench.allowance(current_a), bench.allowance(SAFE_A))
         for name, current_a in (("car", 6), ("van", 20))
@@ -304,7 +238,8 @@ def test_whatever_happens_the_charger_soon_follows_or_falls_back(seed):
             bench.restart_agent()
         elif event == "outage":
             bench.online = False
-            assert bench.wait(LEASE_S + 10).current_a == SAFE_A
+            assert bench.wait(LEASE_S + 10).current_a <= SAFE_A
+            assert bench.wait(HOLD_S).current_a == SAFE_A
             bench.connect()
         current_a = rng.choice([0, 6, 10, 16])
         assert (bench.allow(current_a).wait(70).current_a, bench.problems) == (current_a, ""), event
@@ -324,9 +259,14 @@ def value(number, measurand=None, **more):
         ([value("10", "Current.Import", phase=phase) for phase in ("L1", "L2", "N")], 4.6, None),
         ([value("10", "Current.Import")], 6.9, None),
         ([value("0"), value("NaN", "Power.Active.Import"), value("7", "Voltage"), None], None, None),
+        ([value("7400", "Power.Active.Import", unit="kW")], 7.4, None),
+        ([value("0", "Power.Active.Import"), value("10", "Current.Import", phase="L1")], 2.3, None),
+        ([value("900", context="Transaction.Begin"), value("5", location="Body"), value("1500")], None, 1.5),
+        ([value("1500"), value("1400", context="Sample.Clock"), value("9000", location="Inlet")], None, 1.5),
         ([value("1234", format="SignedData"), value("5", unit="varh")], None, None),
     ],
 )
 def test_meter_values_are_read_in_each_style(values, power_kw, counter_kwh):
-    sample = read_sample(values, phases=3)
-    assert (sample.power_kw, sample.counter_kwh) == pytest.approx((power_kw, counter_kwh))
+    meter = ConnectorMeter(Outlet("car", "box", 1, 3, knows_capacity=False))
+    meter.take(read_sample(values), 0.0, is_charging=True, is_suspended=False)
+    assert (meter.power_kw, meter.counter_kwh) == pytest.approx((power_kw, counter_kwh))

@@ -8,7 +8,7 @@ from datetime import UTC, datetime, timedelta
 import aiohttp
 import pytest
 
-from peakshift_agent.chargers.profiles import LEASE_S
+from peakshift_agent.chargers.keeper import LEASE_S
 from tests.helpers.street_harness import process
 from tests.helpers.wallbox import Wallbox, WallboxLine
 
