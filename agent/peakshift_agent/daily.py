@@ -58,6 +58,8 @@ class HomeDriver(Extension):
         settings = _home_settings(node.config)
         self.core = HomeCore(settings, stored, memory, rng=rng, on_step=on_step, keyring=node.keyring)
         self._feed = PriceFeed(node, lambda: self.core.market, self._take_prices)
+        self.feedback: dict[str, ChargerFeedback] = {}
+        """The latest from each charger."""
         self._config = node.config
         self._subscribers: list[Callable[[], None]] = []
         self._setpoint_subscribers: list[Callable[[], None]] = []
@@ -113,6 +115,7 @@ class HomeDriver(Extension):
         self._react(self.core.take_sample(measures, sample, wall_clock.look()))
 
     def take_feedback(self, feedback: ChargerFeedback) -> None:
+        self.feedback[feedback.device] = feedback
         self._react(self.core.take_feedback(feedback, wall_clock.look()))
 
     def negotiator_changed(self) -> None:

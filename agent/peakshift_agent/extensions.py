@@ -26,6 +26,7 @@ def extensions_for(agent: HomeNode, daily: HomeDriver) -> list[Extension]:
         extensions.append(Bridge(agent))
     if agent.config.ocpp is not None:
         from peakshift_agent.chargers.server import ChargerServer
+        from peakshift_agent.wiring_watch import WiringWatch
 
-        extensions.append(ChargerServer(agent, daily))
+        extensions += [ChargerServer(agent, daily), WiringWatch(agent, daily)]
     return extensions
