@@ -121,5 +121,11 @@ def _money(negotiator: Negotiator, terms: Terms) -> _Money | None:
     if terms.supply is None:
         price = terms.tariff.price(load_kwh)
         return _Money(price, price * net_kwh, 0.0)
-    payments, peak_charge = own_part(terms.supply.prices(terms.tariff), net_kwh, load_kwh, export_kwh)
+    prices, rows = terms.supply.prices(terms.tariff), terms.rows
+    payments, peak_charge = own_part(prices, net_kwh, load_kwh, export_kwh)
+    if rows.charges_a_circuit:
+        cells_kwh = agreement.cells_kwh(rows) if agreement else None
+        told_kwh, peak_charge = negotiator.plan.told_kwh, 0.0
+        if cells_kwh is not None and len(told_kwh) == len(cells_kwh):
+            peak_charge = own_part(prices, told_kwh[rows.peak_cells], cells_kwh[rows.peak_cells])[1]
     return _Money(mean_price(payments, net_kwh, terms.tariff.c), payments, peak_charge)

@@ -14,6 +14,7 @@ from peakshift.allocation.forecast_errors import (
     reserve_kw,
 )
 from peakshift.allocation.meter import StreetMeter
+from peakshift.allocation.peak_margins import with_peak_margins
 from peakshift.allocation.slots import SlotBounds
 from peakshift.clock.local import edges_s, local_date
 from peakshift.clock.trust import Moment
@@ -53,14 +54,10 @@ class StreetMargins:
             return terms
         replan_s = self._calendar.last_replan_s(at_s) - self._calendar.replan_delay_s
         stats = self.statistics_at(at_s) or self._initial_statistics()
-        if supply.peak:
-            supply = replace(supply, peak=replace(supply.peak, record=stats.peaks))
-        bound_kw = supply.limit_kw.copy()
-        for term in supply.peak_terms(terms.tariff):
-            bound_kw[term.slots] = np.minimum(bound_kw[term.slots], (term.free_kw or math.inf) / term.weight)
         edges = edges_s(terms.grid)
         ahead_s = np.where(edges[1:] > replan_s, np.maximum(edges[:-1] - replan_s, 0.0), -1.0)
-        bound_kw = np.where(np.isfinite(bound_kw), bound_kw, 0.0)
+        supply = with_peak_margins(supply, stats, ahead_s)
+        bound_kw = np.where(np.isfinite(supply.limit_kw), supply.limit_kw, 0.0)
         reserve = reserve_kw(stats, ahead_s, bound_kw, guarded=self._supply.meter_reader is not None)
         return replace(terms, supply=replace(supply, reserve_kw=reserve))
 

@@ -148,7 +148,7 @@ class Home:
 
     def shares(self, rows: StreetRows) -> Vector:
         """How much is on each of the street's rows: a column for each device, and one for the rest."""
-        of_devices = (rows.shares(device.placement, device.phases) for device in self.devices)
+        of_devices = (rows.shares(device.placement, device.phases, device=True) for device in self.devices)
         return np.column_stack((*of_devices, rows.shares(self.placement)))
 
     def load_kwh(self, plan: Plan, rows: StreetRows) -> Vector:

@@ -96,8 +96,15 @@ class Agreement:
         if not end.totals:
             return cls(*outcome, load_kwh)
         net_kwh, unplanned_kwh, export_kwh = np.frombuffer(end.totals, "<f8").reshape(3, -1)
-        fuses_kwh = load_kwh[rows.slots :] if rows.fuses else None
+        fuses_kwh = load_kwh[rows.slots :] if rows.count > 1 else None
         return cls(*outcome, net_kwh, rows.billed(price), unplanned_kwh, export_kwh, fuses_kwh)
+
+    def cells_kwh(self, rows: StreetRows) -> Vector:
+        """The load in all of these rows. Only the billed one is filled if it was agreed on others."""
+        load_kwh = rows.padded(self.load_kwh)
+        if self.fuses_kwh is not None and len(self.fuses_kwh) == len(load_kwh) - rows.slots:
+            load_kwh[rows.slots :] = self.fuses_kwh
+        return load_kwh
 
 
 @dataclass(frozen=True)

@@ -270,7 +270,7 @@ class StoppingRule:
 
     def _chance_by_price(self, finding: Finding) -> float:
         """Homes that move together may all pick one hour, so fewer follow whenever a move has not helped."""
-        if self._curve.peak_price and finding.bidders < _MANY_BIDDERS:
+        if self._curve.peak and finding.bidders < _MANY_BIDDERS:
             return 0.0  # each has counted on the same room under the peak
         if finding.bid >= self._last_bid:
             self._move_scale *= 0.8

@@ -53,14 +53,18 @@ class Supply:
     """The same on each fuse, with one row for each. Both take the place of the declared `other_amps`."""
     fuse_reserve_amps: Vector | None = None
     """As `reserve_kw`, with one row for each fuse."""
+    peak_reserve_kw: float | None = None
+    """How far plans stay under the peak, where no meter catches a wrong forecast."""
+    peak_headroom_kw: Vector | None = None
+    """Room under the free peak for cars that have not arrived. Plans use it up before they raise the peak."""
+    contract_limit_kw: Vector | None = None
+    """What `limit_kw` was before a grid operator lowered it, which leaves the fuses as they are."""
+    device_limit_kw: Vector | None = None
+    """A grid operator's limit on all devices together."""
 
     @property
-    def peak_price(self) -> float:
-        return self.peak.rule.price
-
-    @property
-    def peak_paid_kw(self) -> float:
-        return max((term.free_kw for term in self.peak.terms(0.0)), default=0.0)
+    def usual_limit_kw(self) -> Vector:
+        return self.limit_kw if self.contract_limit_kw is None else self.contract_limit_kw
 
     @property
     def has_limit(self) -> bool:
@@ -69,7 +73,7 @@ class Supply:
     @property
     def fuse_limits_amps(self) -> Vector:
         """One row for each of the wiring's fuses, and one column for each slot. Infinite for no limit."""
-        return self.wiring.limits_amps(self.limit_kw)
+        return self.wiring.limits_amps(self.usual_limit_kw)
 
     def is_on_peak_meter(self, placement: Placement) -> bool:
         return self.peak.rule.circuit in self.wiring.path(placement.circuit)
@@ -84,9 +88,15 @@ class Supply:
         """The true prices. The tariff's `a` only steers the plans, and nobody pays it."""
         return ContractPrices(tariff.c, self.export_price, self.meter == "shared", self.peak)
 
-    def bill(self, tariff: Tariff, plans_kwh: Vector, community_size: int | None = None) -> StreetBill:
+    def bill(
+        self,
+        tariff: Tariff,
+        plans_kwh: Vector,
+        community_size: int | None = None,
+        charged_kwh: Vector | None = None,
+    ) -> StreetBill:
         """From the net draw of each home present, one row each. Absent homes count at their average."""
-        return split_planned(self.prices(tariff), plans_kwh, community_size)
+        return split_planned(self.prices(tariff), plans_kwh, community_size, charged_kwh)
 
     def spread(self, tariff: Tariff) -> Vector:
         """How much less a kWh earns than it costs. Where it earns more, plans take the two to be equal."""

@@ -114,7 +114,7 @@ class Terms:
             spread=spread if supply.meter == "own" and spread.any() else None,
             shortfall_price=supply.shortfall_price(tariff) if self.rows.has_limit else None,
             forgets_past=True,
-            rows=self.rows if self.rows.fuses else None,
+            rows=self.rows if self.rows.count > 1 else None,
         )
 
     @property

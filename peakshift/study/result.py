@@ -1,6 +1,6 @@
 """The result file: every present home's plan and bill, and how the neighbourhood got there."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from os import PathLike
@@ -14,6 +14,7 @@ from peakshift.fields import Fields
 from peakshift.files import read_json, write_output
 from peakshift.model import game
 from peakshift.model.game import Checkpoint
+from peakshift.model.home import Home
 from peakshift.model.plans import DevicePlan, Plan
 from peakshift.site.billing import StreetBill, money_kind
 from peakshift.study import caveats
@@ -108,13 +109,24 @@ class Result:
     def street_bill(self) -> StreetBill | None:
         """The supplier's bill and each present home's part of it. None without a supply."""
         supply, scenario = self.scenario.supply, self.scenario
-        return supply.bill(scenario.tariff, self.plans_kwh, len(scenario.homes)) if supply else None
+        charged_kwh = self._on_peak_circuit_kwh(lambda home: self.plans.get(home.id))
+        return (
+            supply.bill(scenario.tariff, self.plans_kwh, len(scenario.homes), charged_kwh) if supply else None
+        )
+
+    def _on_peak_circuit_kwh(self, plan_of: Callable[[Home], Plan | None]) -> Vector | None:
+        """A row for each home with a plan. None where the street's own meter is charged."""
+        if (rows := self.scenario.rows) is None or not rows.charges_a_circuit:
+            return None
+        loads_kwh = [home.load_kwh(plan, rows) for home in self.scenario.homes if (plan := plan_of(home))]
+        return np.array(loads_kwh)[:, rows.peak_cells]
 
     @cached_property
     def street_bill_before(self) -> StreetBill | None:
         """With a row for every home of the scenario, present or not."""
-        supply = self.scenario.supply
-        return supply.bill(self.scenario.tariff, self.scenario.baselines_kwh()) if supply else None
+        supply, scenario = self.scenario.supply, self.scenario
+        charged_kwh = self._on_peak_circuit_kwh(Home.baseline)
+        return supply.bill(scenario.tariff, scenario.baselines_kwh(), None, charged_kwh) if supply else None
 
     @cached_property
     def bills(self) -> Vector:

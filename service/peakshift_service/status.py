@@ -141,10 +141,7 @@ def planned_overloads(terms: Terms | None, agreement: Agreement | None, *, rolli
     if terms is None or terms.supply is None or agreement is None or agreement.converged:
         return []
     rows = terms.rows
-    load_kwh = rows.padded(agreement.load_kwh)
-    if agreement.fuses_kwh is not None and len(agreement.fuses_kwh) == len(load_kwh) - rows.slots:
-        load_kwh[rows.slots :] = agreement.fuses_kwh
-    excess_kwh = rows.excess_kwh(load_kwh)
+    excess_kwh = rows.excess_kwh(agreement.cells_kwh(rows))
     if rolling:
         gone = terms.grid.position(datetime.fromtimestamp(time.time(), UTC))
         excess_kwh.reshape(rows.count, -1)[:, : max(int(gone), 0)] = 0

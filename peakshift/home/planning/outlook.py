@@ -189,7 +189,7 @@ def _saving(outlook: Outlook, plan: Plan, offer: Offer, terms: Terms, load_kwh: 
         own = OwnBill(terms.tariff, plan, load_kwh + plan.net_kwh - plan.told_kwh)
         return own.at(unplanned_kwh) - own.bill
     to_come = edges_s(terms.grid)[1:] > offer.cut_s
-    peak = terms.supply.peak or None
+    peak = None if terms.rows.charges_a_circuit else terms.supply.peak or None
     unplanned, unplanned_peak = outlook.bill(unplanned_kwh * to_come, peak)
     planned, planned_peak = outlook.bill(plan.net_kwh * to_come, peak)
     return float(unplanned.sum() - planned.sum()) + unplanned_peak - planned_peak

@@ -4,6 +4,7 @@ In each slot the curve is the tariff's price with steps in it. From left to righ
 
     the export limit    down to the overload price
     zero load           on a shared meter, from the export price to the import price
+    the headroom        by a little, in a running street's later slots
     the peak            by that slot's part of the peak charge; the parts add up to the whole charge
     the reserve         by less than any need is worth
     the limit           up to the overload price, which is more than any need is worth
@@ -19,6 +20,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from peakshift.negotiation.methods.peak_curve import PeakCurve
 from peakshift.site.supply import LIMIT_TOLERANCE_KWH
 from peakshift.site.terms import Terms
 from peakshift.vectors import MAX_HOMES, MAX_KWH, Vector
@@ -40,7 +42,6 @@ _RESERVE_FACTOR = 0.5
 _MOST_LINES = 3
 """An even load has only a third of itself on an overloaded line, and must still give way."""
 _LEAST_ROOM = 0.05
-_PEAK_NORM = 32
 _NO_LIMIT_KWH = MAX_HOMES * MAX_KWH
 _MAX_NEWTON_STEPS = 60
 
@@ -85,8 +86,6 @@ class SupplyCurve:
         """In this unit a price is of a size with a plan, whatever the currency, so masks serve both."""
         self.least_usual_kwh = min(0.1, float(supply.limit_kw.min())) * hours
         """Stands in for the size of the street's load while that is next to nothing."""
-        self.peak_price = supply.peak_price / hours
-        """Per kWh in the highest slot."""
         self._limit_kwh = np.minimum(rows.limit_kwh, _NO_LIMIT_KWH)
         self._most_kwh = self._limit_kwh - rows.other_kwh
         self._least_kwh = np.maximum(rows.least_kwh, -_NO_LIMIT_KWH)
@@ -100,11 +99,11 @@ class SupplyCurve:
         self._reserve_prices = _RESERVE_FACTOR * shortfall_price * rows.padded(1.0, 1 / rows.depth)
         self.room_when_empty_kwh = np.maximum(self._most_kwh, _LEAST_ROOM * self._limit_kwh)
         self._fuse_room_kwh = self.room_when_empty_kwh + rows.padded(np.inf)
-        self._ramp_kwh = RAMP * self._limit_kwh * rows.padded(0.0, 1.0)
+        self._ramp_kwh = RAMP * self._limit_kwh * rows.padded(0.0, 1.0) * np.isfinite(rows.limit_kwh)
         self._ramp_start_kwh = self._top_kwh - self._reserve_kwh - self._ramp_kwh
         self._ramp_price = rows.padded(0.0, self.usual_price * min(terms.rules.gap / (2 * RAMP), 0.5))
         self._ramp_slope = self._ramp_price / (RAMP * self._limit_kwh)
-        self._paid_kwh = supply.peak_paid_kw * hours
+        self.peak = PeakCurve(terms, self._top_kwh, self._most_kwh, MARGIN)
         self._spread = rows.padded(supply.spread(tariff)) if supply.meter == "shared" else None
         self._balanced_kwh = np.maximum(self._bottom_kwh, -rows.expected_other_kwh)
         self._has_limit = rows.has_limit
@@ -140,19 +139,12 @@ class SupplyCurve:
         surcharge: Vector = self._overload_prices * (room_kwh < 0)
         return surcharge
 
-    def unpaid_kwh(self, load_kwh: Vector) -> Vector:
-        """How far each slot, with its reserve, lies above the peak that is paid for anyway."""
-        metered_kwh = np.minimum(load_kwh + self._reserve_kwh, self._most_kwh) + self.rows.other_kwh
-        return self.rows.billed(metered_kwh) - self._paid_kwh
-
     def crowding_cost(self, load_kwh: Vector) -> float:
         """What the steps cost, and a little more for each further slot at or near the peak.
 
         Where several slots share the peak, no one home may be able to lower it. Clearing one is progress.
         """
-        unpaid_kwh = self.unpaid_kwh(load_kwh).clip(min=0)
-        ties_kwh = float(np.linalg.norm(unpaid_kwh, _PEAK_NORM) - unpaid_kwh.max())
-        return self._step_costs(load_kwh) + self.peak_price * ties_kwh
+        return self._step_costs(load_kwh) + self.peak.tie_cost(load_kwh)
 
     def cross(self, intercept: Vector, slope: Vector, near_kwh: Vector) -> tuple[Vector, Vector]:
         """The price and load at which the curve meets the line `price = intercept − slope·load`.
@@ -179,9 +171,9 @@ class SupplyCurve:
             load_kwh = load_kwh + _within(below_kwh, self._spread / slope)
         if self._has_export_limit:
             load_kwh = load_kwh + _within(self._bottom_kwh - load_kwh, self._overload_prices / slope)
-        if self.peak_price:
-            load_kwh = self._shave_peak(load_kwh, slope)
-        if self.rows.fuses:
+        if self.peak:
+            load_kwh = self.peak.climb(load_kwh, slope)
+        if self.rows.count > 1:
             along_kwh = (load_kwh - self._ramp_start_kwh) * self._ramp_slope / (self._ramp_slope + slope)
             load_kwh = load_kwh - _within(along_kwh, self._ramp_price / slope)
         if self._has_limit and self._has_reserve:
@@ -190,21 +182,6 @@ class SupplyCurve:
         if self._has_limit:
             load_kwh = load_kwh - _within(load_kwh - self._top_kwh, self._overload_prices / slope)
         return load_kwh
-
-    def _shave_peak(self, load_kwh: Vector, slope: Vector) -> Vector:
-        """Lower the highest slots to one level, at which their surcharges add up to the peak charge."""
-        row = slice(self.rows.slots)
-        slope, reserve_kwh, other_kwh = slope[row], self._reserve_kwh[row], self.rows.other_kwh[row]
-        top_kwh = self._top_kwh[row] + other_kwh
-        wanted_kwh = load_kwh[row] + other_kwh + reserve_kwh
-        reach_kwh = np.minimum(wanted_kwh, top_kwh)
-        order = (-reach_kwh).argsort()
-        levels_kwh = ((slope * wanted_kwh)[order].cumsum() - self.peak_price) / slope[order].cumsum()
-        level_kwh = max(np.minimum(levels_kwh, reach_kwh[order]).max(), (1 - MARGIN) * self._paid_kwh)
-        allowed_kwh = np.where(
-            level_kwh < top_kwh, np.maximum(level_kwh - reserve_kwh, 0.0) - other_kwh, np.inf
-        )
-        return np.minimum(load_kwh, self.rows.padded(allowed_kwh, np.inf))
 
     def fit(self, load_kwh: Vector, near_price: Vector, slope: Vector) -> Fit:
         """Compare a load with the point of the curve that is nearest to it and to `near_price`."""
@@ -241,7 +218,8 @@ class SupplyCurve:
         if self._spread is not None:
             cost += float(self._spread @ np.maximum(-load_kwh - self.rows.expected_other_kwh, 0))
         with_reserve_kwh = load_kwh + self._reserve_kwh
-        cost += self.peak_price * max(float(self.unpaid_kwh(load_kwh).max()), 0.0)
+        if self.peak:
+            cost += self.peak.cost(load_kwh)
         if self._has_reserve:
             cost += float(self._reserve_prices @ np.maximum(with_reserve_kwh - self._most_kwh, 0))
         return cost + float(self._overload_prices @ np.abs(self.beyond_limits_kwh(load_kwh)))

@@ -58,7 +58,7 @@ class StepSize:
         usual_kwh = max(usual_kwh, curve.least_usual_kwh)
         spread = max(curve.price_spread, _LEAST_SPREAD * curve.usual_price)
         surcharge = np.abs(price - curve.base_price(load_kwh))
-        if curve.rows.fuses:
+        if curve.rows.count > 1:
             # A home feels the inertia of all its rows, so those that do not bind must add next to none.
             binds = (surcharge > 1e-3 * spread) | (
                 curve.room_kwh(load_kwh) < _NEARLY_FULL * curve.room_when_empty_kwh
@@ -83,7 +83,7 @@ class StepSize:
         self._miss_kwh = total_kwh
         self._observed_at = rounds
         self._stalled_rounds = self._stalled_rounds + elapsed if one_sided and persists else 0
-        if total_kwh * self._raised_for_kwh < 0 and self._curve.rows.fuses:
+        if total_kwh * self._raised_for_kwh < 0 and self._curve.rows.count > 1:
             self._patience += _PATIENCE_PER_OVERSHOOT
             self._raised_for_kwh = 0.0
         if self._stalled_rounds >= 2 + self._patience + (rounds - self._started_at) // 60:

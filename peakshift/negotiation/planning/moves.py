@@ -14,9 +14,8 @@ from peakshift.negotiation.planning.turns import Move, find_turn, missing_kwh
 from peakshift.negotiation.stopping import coarse_gap
 from peakshift.negotiation.wire.messages import LEAST_TURN_BID
 from peakshift.site.terms import Rules
+from peakshift.vectors import Vector
 
-_PEAK_SLOTS = 8
-"""In the search for a flatter plan, assume that this many slots share the peak charge."""
 _LEAST_KWH = 1e-5
 
 
@@ -33,7 +32,7 @@ class MoveSearch:
         self._copies = rules.size / homes
         self._rng = rng
         # The limit comes before the peak.
-        self._minds_peak = bill.curve.peak_price and not bill.curve.beyond_limits_kwh(bill.load_kwh).any()
+        self._minds_peak = bill.curve.peak and not bill.curve.beyond_limits_kwh(bill.load_kwh).any()
 
     def by_price(self) -> Move | None:
         bill, model, rules = self._bill, self._model, self._rules
@@ -94,19 +93,18 @@ class MoveSearch:
         price = curve.base_price(load_kwh)
         size_kwh = max(float(load_kwh.max()), curve.least_usual_kwh)
         faint = np.full_like(price, 0.01 * curve.usual_price / size_kwh)
-        unpaid_kwh = curve.unpaid_kwh(load_kwh)
-        peak_kwh = max(float(unpaid_kwh.max()), 0.0)
+        room_kwh, free_room_kwh = (curve.peak.room_kwh(load_kwh, free=free) for free in (False, True))
 
-        def under(level_kwh: float) -> RationedPlanner:
-            room_kwh = np.minimum(curve.rows.padded(level_kwh - unpaid_kwh, np.inf), curve.room_kwh(load_kwh))
-            return RationedPlanner(model, plan, room_kwh / copies)
+        def within(room_kwh: Vector) -> RationedPlanner:
+            return RationedPlanner(model, plan, np.minimum(room_kwh, curve.room_kwh(load_kwh)) / copies)
 
-        under_peak = under(peak_kwh)
+        under_peak = within(room_kwh)
         yield under_peak.best(price - faint * plan.told_kwh, faint, rng)
-        if not peak_kwh:
+        if free_room_kwh.min() >= 0:
             return
-        rise = curve.rows.padded(curve.peak_price / (_PEAK_SLOTS * size_kwh))
-        others_kwh = curve.rows.padded(unpaid_kwh - unpaid_kwh.min()) - copies * plan.told_kwh
-        yield under_peak.best(price + rise * others_kwh, copies * rise, rng)
-        if unpaid_kwh.min() < 0:
-            yield under(0.0).best(price - faint * plan.told_kwh, faint, rng)
+        rising, rise = curve.peak.as_slope(load_kwh, size_kwh)
+        yield under_peak.best(
+            price + rising - copies * rise * plan.told_kwh, np.maximum(copies * rise, faint), rng
+        )
+        if free_room_kwh[np.isfinite(free_room_kwh)].max() > 0:
+            yield within(free_room_kwh).best(price - faint * plan.told_kwh, faint, rng)

@@ -61,7 +61,11 @@ class RelaxedStreet:
         if self._contract is None:
             return game.total_cost(tariff, found.load_kwh) + wear_cost
         plans_kwh = np.array([plan.net_kwh for plan in found.plans])
-        return self._contract.bill(tariff, plans_kwh, round(scale * len(plans_kwh))).total + wear_cost
+        charged_kwh = np.array([plan.told_kwh[self.programme.rows.peak_cells] for plan in found.plans])
+        return (
+            self._contract.bill(tariff, plans_kwh, round(scale * len(plans_kwh)), charged_kwh).total
+            + wear_cost
+        )
 
     def least_money(self) -> float | None:
         return None if self.relaxed is None else self.money(self.relaxed)

@@ -156,7 +156,7 @@ class StreetProgramme:
     def step_cost(self, load_kwh: Vector) -> float:
         """What the contract adds to the tariff's price. Export on own meters is the homes' own cost."""
         tariff, rows = self.terms.tariff, self.rows
-        cost = self.supply.peak.charge(rows.billed(load_kwh + rows.other_kwh))
+        cost = self.supply.peak.charge((load_kwh + rows.other_kwh)[rows.peak_cells])
         if self.supply.meter == "shared":
             cost += float(
                 self.supply.spread(tariff) @ rows.billed(-load_kwh - rows.expected_other_kwh).clip(min=0)
@@ -174,12 +174,13 @@ class StreetProgramme:
             programme.charge_below(
                 load[spread > 0], -street.expected_other_kwh[spread > 0], spread[spread > 0]
             )
-        if supply.peak_price:
-            peak = programme.variables(supply.peak_paid_kw * hours, np.inf, price=supply.peak_price / hours)
-            other_kwh = street.billed(street.other_kwh)
+        for term in supply.peak_terms(self.terms.tariff):
+            peak = programme.variables(term.free_kw * hours, np.inf, price=term.price / hours)
+            cells = street.peak_cells[term.slots]
+            other_kwh = term.weight * street.other_kwh[cells]
             rows = programme.rows(-other_kwh, -other_kwh)
-            programme.put(rows, load[: street.slots], 1.0)
-            programme.put(rows, programme.variables(street.billed(zeros), np.inf), 1.0)
+            programme.put(rows, load[cells], term.weight)
+            programme.put(rows, programme.variables(zeros[cells], np.inf), 1.0)
             programme.put(rows, peak, -1.0)
         for sign, most_kwh in ((1.0, street.most_kwh), (-1.0, -street.least_kwh)):
             slots = np.flatnonzero(np.isfinite(most_kwh))

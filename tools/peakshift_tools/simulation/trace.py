@@ -40,7 +40,12 @@ class Trace:
         """By round and home."""
         tariff, supply, size = self._scenario.tariff, self._scenario.supply, len(self._scenario.homes)
         if supply is not None:
-            return np.array([supply.bill(tariff, plans, size).bills for plans in self.plans_kwh])
+            # A round keeps only net draws, so a home counts as wholly on the circuit that it hangs from.
+            homes = [home for home in self._scenario.homes if home.id in self._ids]
+            is_charged = np.c_[[supply.is_on_peak_meter(home.placement) for home in homes]]
+            return np.array(
+                [supply.bill(tariff, plans, size, plans * is_charged).bills for plans in self.plans_kwh]
+            )
         rows = zip(self.plans_kwh, self.load_kwh, strict=True)
         return np.array([game.bills(tariff, plans, load) for plans, load in rows])
 
