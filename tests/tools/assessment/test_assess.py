@@ -285,6 +285,22 @@ async def test_the_chart_shows_the_rival_that_the_verdict_names(street_of):
         assert drawn[:48] == pytest.approx(assessment.figures[assessment.rival].load_kw, abs=0.01)
 
 
+GARAGE = 'limit_amps = 63\nphases = 3\ncircuits = [{name = "garage", limit_amps = 32}]'
+
+
+@pytest.mark.parametrize(("lines", "hours", "cars"), [("L1 L2 L3", 2, 1), ("l2/l3/l1", 0, 2), ("", 2, 1)])
+def test_the_fuses_of_the_wiring_count(street_of, lines, hours, cars):
+    """Two cars of 32 A fit on a board of 32 A only on different lines. The first with none listed gets L1."""
+    write(f"id,car,car_circuit,car_lines\na,7.36,garage,L1 L2 L3\nb,7.36,garage,{lines}", GARAGE)
+    street = street_of(*write_log("ab", 14.72))
+    figures = judged(street).figures
+    assert figures["unplanned"].hours_over_limit == hours
+    assert figures["load_balancer"].hours_over_limit == figures["foresight"].hours_over_limit == 0
+    unplanned = search_capacity(street, True, lambda share: None).unplanned
+    assert unplanned == 1 if cars == 1 else unplanned >= 2
+    assert any("rotated" in line for line in street.assumptions["The wiring"]) == (not lines)
+
+
 def test_modelled_panels_give_a_likely_year():
     grid = TimeGrid(datetime(2026, 1, 1, tzinfo=ZoneInfo("Europe/Berlin")), 60, 8760)
     output_kwh = solar_kwh_per_kw(grid, 52.5, 13.4)
@@ -298,6 +314,9 @@ def test_modelled_panels_give_a_likely_year():
         ("id,car\na,Tesla\nb,", [], "line 2: car"),
         ("id,battery\na,10000\nb,", [], "line 2: battery"),
         ("id,batery\na,10\nb,", [], "none named battery"),
+        ("id,car,car_circuit\na,yes,cellar\nb,,", [], "line 2: car_circuit"),
+        ("id,lines\na,L4\nb,", [], "line 2: lines"),
+        ("id,car,lines\na,11,L1\nb,,", [], "car_lines"),
         ("id,solar\na,5\nb,", [], "--latitude"),
         ("id,car\na,yes", [], "does not list the meter 'b'"),
         ("id,car\na,\nb,\nc,yes", [], "'c' has no meter file"),
