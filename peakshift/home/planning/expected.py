@@ -7,6 +7,7 @@ have ended.
 
 import math
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -145,16 +146,18 @@ def _under_this_sky(usual_kwh: Vector, seen_kwh: float, slot: int, edges: Vector
 
 def measured_kwh(cells: Cells, grid: TimeGrid, now_s: float) -> Vector:
     """What was measured in each slot that has ended. NaN elsewhere."""
+    found_kwh = np.full(grid.slots, np.nan)
+    if not cells:
+        return found_kwh
     edges = edges_s(grid)
     ended = max(int(edges.searchsorted(now_s, "right")) - 1, 0)
     quarters = range(int(edges[0] // CELL_S), math.ceil(edges[ended] / CELL_S))
-    found_kwh = np.full(grid.slots, np.nan)
-    if not (cells and ended):
+    if not ended:
         return found_kwh
     per_slot = grid.slot_minutes * 60 / CELL_S
-    entries = [cells.get(quarter) for quarter in quarters]
-    if per_slot.is_integer() and not edges[0] % CELL_S and all(entries):  # as on nearly every day
-        energy_wh, covered_s = np.array(entries).T
+    entries = list(filter(None, map(cells.get, quarters)))
+    if per_slot.is_integer() and not edges[0] % CELL_S and len(entries) == len(quarters):
+        energy_wh, covered_s = np.fromiter(chain.from_iterable(entries), float).reshape(-1, 2).T
         if covered_s.min() >= CELL_S / 2:
             quarter_kwh = np.maximum(energy_wh, 0) / 1000 * CELL_S / covered_s
             found_kwh[:ended] = quarter_kwh.reshape(ended, -1).sum(axis=1)

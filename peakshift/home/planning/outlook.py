@@ -188,6 +188,8 @@ def _saving(outlook: Outlook, plan: Plan, offer: Offer, terms: Terms, load_kwh: 
     if terms.supply is None:
         own = OwnBill(terms.tariff, plan, load_kwh + plan.net_kwh - plan.told_kwh)
         return own.at(unplanned_kwh) - own.bill
+    if np.array_equal(unplanned_kwh, plan.net_kwh):
+        return 0.0
     to_come = edges_s(terms.grid)[1:] > offer.cut_s
     peak = None if terms.rows.charges_a_circuit else terms.supply.peak or None
     unplanned, unplanned_peak = outlook.bill(unplanned_kwh * to_come, peak)

@@ -66,6 +66,8 @@ class DevicePlanner:
         self._unpriced_feasible = feasible
         self._resting_kwh = resting_kwh
         self._prepared: dict[Choices, _Prepared] = {}
+        self._only: Plan | None = None
+        """The answer to any prices, in a home that has nothing to move."""
         self._work = self._work_before = 0
 
     @cached_property
@@ -127,8 +129,12 @@ class DevicePlanner:
         return replace(self._installation.plan(pieces), optimal=plan.optimal)
 
     def minimise(self, linear: Vector, quadratic: Vector, choices: Choices = ()) -> Plan:
+        if self._only is not None:
+            return self._only
         self._work_before = self._work
-        return self._cheapest(*self._in_energy(linear, quadratic), choices)
+        plan = self._cheapest(*self._in_energy(linear, quadratic), choices)
+        self._only = None if self._parts else plan
+        return plan
 
     def settle(self, plan: Plan, linear: Vector, quadratic: Vector, rng: Random) -> Plan:
         self._work_before = self._work

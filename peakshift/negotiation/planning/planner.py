@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from random import Random
 from typing import TYPE_CHECKING
 
@@ -59,8 +60,7 @@ class Planner:
         self._home = home
         self._rng = rng
         self._on_step = on_step
-        self.plan = model.start()
-        """Always one that the hardware can follow. It changes only when a negotiation ends or a wish does."""
+        self._near_kwh: Vector | None = None
         self.agreement: Agreement | None = None
         self.checks: list[Checkpoint] = []
         self.ended = False
@@ -71,7 +71,6 @@ class Planner:
         """How far the price of the latest check lay above the tariff's."""
         self.rounds = self.steps = 0
         self._relaxed = model.has_choices
-        self.draft = self._frozen = replace(self.plan, choices=()) if self._relaxed else self.plan
         self._checked: _Checked | None = None
         self._best: _Checked | None = None
         self._fair: Plan | None = None
@@ -79,6 +78,21 @@ class Planner:
         self._may_concede = False
         """Only once after each relaxation, or a home could give back and top up for ever."""
         self._unplanned_kwh: Vector | None = None
+
+    # These three are found only if asked for, since most negotiations replace them before anyone does.
+
+    @cached_property
+    def plan(self) -> Plan:
+        """Always one that the hardware can follow. It changes only when a negotiation ends or a wish does."""
+        return self.model.start(self._near_kwh)
+
+    @cached_property
+    def draft(self) -> Plan:
+        return replace(self.plan, choices=()) if self._relaxed else self.plan
+
+    @cached_property
+    def _frozen(self) -> Plan:
+        return self.draft
 
     @property
     def draft_kwh(self) -> Vector:
@@ -90,10 +104,11 @@ class Planner:
         return self.needs_agreement or self.agreement is None or self.agreement.homes < self._terms.rules.size
 
     def change_home(self, home: Home, model: HomeModel) -> None:
+        earlier = self.plan
         self._home = home
         self.model = model
         self._unplanned_kwh = self._fair = None
-        self.carry_over(self.plan, same_slots=True)
+        self.carry_over(earlier, same_slots=True)
 
     def carry_over(self, earlier: Plan, *, same_slots: bool) -> bool:
         """Go on from an earlier plan, or from the nearest to it. Returns whether it still stands."""
@@ -106,7 +121,8 @@ class Planner:
             return True
         self.plan = self.draft = model.nearest(earlier.told_kwh)
         if model.has_choices or not self.plan.followable:
-            self.plan = model.start(earlier.told_kwh)
+            self._near_kwh = earlier.told_kwh
+            del self.plan
         return False
 
     def reopen(self) -> None:

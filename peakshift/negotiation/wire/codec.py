@@ -30,7 +30,9 @@ def unpack_vector(data: bytes, length: int, most: float) -> Vector:
     if len(data) != 8 * length:
         raise PeerError(f"sent a vector of {len(data)} bytes for {length} numbers")
     vector = np.frombuffer(data, _DOUBLES)
+    if not length:
+        return vector
     sizes = np.abs(vector)
-    if length and not sizes[sizes.argmax()] <= most:  # argmax finds a NaN too, and is quicker than max
+    if not sizes[sizes.argmax()] <= most:  # argmax finds a NaN too, and is quicker than max
         raise PeerError(f"sent a value that is not a number within ±{most:g}")
     return vector
