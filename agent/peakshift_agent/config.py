@@ -1,13 +1,14 @@
 """An agent's file: its own home, its links and the community's settings."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from peakshift.errors import InputError, shown
 from peakshift.fields import Fields
 from peakshift.home.config import HomeConfig, read_home_config
-from peakshift.model.home import Home, check_export, check_method, commonest_length, unlikely_powers
+from peakshift.model.home import Home, check_export, check_method, commonest_length
 from peakshift.negotiation.machine import COORDINATOR, MAX_NEIGHBOURS, Peers
 from peakshift.site.calendar import Calendar
 from peakshift_agent.edits.merging import Edit, edited_home
@@ -15,6 +16,7 @@ from peakshift_agent.outlets import Outlet, read_outlets
 from peakshift_agent.placement import placed_home
 from peakshift_agent.state import EDITS, METER
 from peakshift_service.configuration.includes import read_settings
+from peakshift_service.configuration.reloading import IN_FORCE
 from peakshift_service.configuration.tables import (
     FORMAT,
     NetworkConfig,
@@ -60,6 +62,10 @@ class AgentConfig(ServiceConfig):
     """Why an edit is not in force, by its device."""
 
     @property
+    def unlikely_values(self) -> list[InputError]:
+        return self.home_config.unlikely_values(self.home_table.where)
+
+    @property
     def peers(self) -> Peers:
         return Peers(
             neighbours=tuple(each.id for each in self.neighbours if not each.spare),
@@ -99,12 +105,35 @@ def parse_agent_config(
         f"what the page set for {shown(name) if name else 'the home'} is not in force. {error}"
         for name, error in refused.items()
     ]
+    warnings += _unlikely_from_before(config, edits, refused)
     return replace(
         config,
         edits=tuple(edits),
         refused_edits=refused,
         warnings=(*config.warnings, *warnings),
     )
+
+
+def _unlikely_from_before(
+    config: AgentConfig, edits: Sequence[Edit], refused: Container[str | None]
+) -> list[str]:
+    """Refuse an unlikely value that is new in the file. One that the agent already ran on gets a warning."""
+    errors = config.unlikely_values
+    if not errors:
+        return []
+    where = config.home_table.where
+    known = []
+    with suppress(InputError):
+        earlier = (RecordStore(config.state_dir).read(IN_FORCE) or {}).get("home", {"id": config.id})
+        kept = [edit for edit in edits if edit.device not in refused]
+        table = edited_home(Fields(earlier, where), kept).raw
+        plain = Fields({"fixed_kwh": 0} | {key: table[key] for key in table if key != "meter"}, where)
+        home_config = read_home_config(plain, config.community.calendar, config.path.parent)
+        known = [str(error) for error in home_config.unlikely_values(where)]
+    for error in errors:
+        if str(error) not in known:
+            raise error
+    return [str(error) for error in errors]
 
 
 def _with_edits(
@@ -207,8 +236,6 @@ def _check_every_day(home_config: HomeConfig, fixed: Home | None, source: str) -
 
     Periods and loads differ by weekday, and the export that a meter file foretells differs by season.
     """
-    for fault in unlikely_powers(home_config.pattern, f"{source}: home"):
-        raise fault
     calendar = home_config.calendar
     grids = calendar.sample_grids(seasons=home_config.exported is not None)
     homes = [fixed] if fixed else [home_config.on(grid) for grid in grids]

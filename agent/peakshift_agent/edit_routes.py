@@ -11,10 +11,11 @@ from aiohttp import web
 from peakshift.errors import InputError
 from peakshift.fields import Fields
 from peakshift.files import parse_json
+from peakshift.model.plausible import RANGES
 from peakshift_agent.config import AgentConfig, parse_agent_config
 from peakshift_agent.edits.changes import with_change, without_secrets
 from peakshift_agent.edits.documents import HomeDocument, HomePart, HomeTopic
-from peakshift_agent.edits.merging import Edit, file_parts, merge
+from peakshift_agent.edits.merging import Edit, Table, file_parts, merge
 from peakshift_agent.node import HomeNode
 from peakshift_agent.state import EDITS
 from peakshift_service.extension import Extension
@@ -62,10 +63,17 @@ def _check_and_save(store: RecordStore, change: Fields, config: AgentConfig) -> 
     """The settings with this change, once it is on disk. Runs in a thread."""
     settings = config.settings
     edits, device = with_change(change, settings.fields.table("home"), config.edits)
-    changed = parse_agent_config(settings, config.overrides, edits)
-    for name, error in changed.refused_edits.items():
+    try:
+        changed = parse_agent_config(settings, config.overrides, edits)
+    except InputError as error:
+        raise _about_the_home(error, config) from None
+    for name, refusal in changed.refused_edits.items():
         if name == device or name not in config.refused_edits:
-            raise _about_the_home(error, config)
+            raise _about_the_home(refusal, config)
+    standing = [str(error) for error in config.unlikely_values]
+    for unlikely in changed.unlikely_values:
+        if str(unlikely) not in standing:
+            raise _about_the_home(unlikely, config)
     try:
         store.write(EDITS, msgspec.json.encode(edits))
     except OSError as error:
@@ -92,6 +100,7 @@ def describe_home(config: AgentConfig) -> HomeDocument:
             device=name,
             fields=table and without_secrets(table),
             source="file" if table == in_file else "page" if in_file is None else "both",
+            changed=[key for key in {**(in_file or {}), **(table or {})} if _differs(key, in_file, table)],
             overruled=overruled,
             problem=str(_about_the_home(refusal, config)) if refusal else None,
         )
@@ -107,9 +116,14 @@ def describe_home(config: AgentConfig) -> HomeDocument:
         line_choices=[list(lines) for count in counts for lines in permutations(wiring.lines, count)],
         own=describe(None),
         devices=[describe(name) for name in dict.fromkeys([*parts, *edits]) if name is not None],
+        ranges=RANGES,
         topics=_topics(config),
         toml=tomli_w.dumps({"home": without_secrets(config.home_table.raw)}),
     )
+
+
+def _differs(key: str, in_file: Table | None, table: Table | None) -> bool:
+    return in_file is not None and table is not None and in_file.get(key) != table.get(key)
 
 
 def _topics(config: AgentConfig) -> list[HomeTopic]:

@@ -19,7 +19,18 @@ class Wish(Struct):
     """`device` may be left out where only one could be meant. `energy_kwh` is what a car still needs."""
 
     wish: Literal[
-        "charge", "run", "start", "skip", "opt_out", "opt_in", "reserve", "comfort", "boost", "away", "reset"
+        "charge",
+        "run",
+        "start",
+        "skip",
+        "unskip",
+        "opt_out",
+        "opt_in",
+        "reserve",
+        "comfort",
+        "boost",
+        "away",
+        "reset",
     ]
     device: str | None = None
     energy_kwh: float | None = None

@@ -22,6 +22,11 @@ class Moment(Struct, frozen=True, gc=False):
     replayed: bool = False
     """A recording's time, which may lie in any year."""
 
+    @property
+    def offset_s(self) -> float:
+        """It stays the same until the wall clock steps."""
+        return self.wall_s - self.steady_s
+
 
 class ClockTrust:
     def __init__(self, last_seen_s: float, vouched: bool) -> None:
@@ -33,11 +38,13 @@ class ClockTrust:
         self._was_set = False
         self.doubt: str | None = "the clock has not been read yet"
 
+    def has_jumped(self, moment: Moment) -> bool:
+        return self._offset_s is not None and abs(moment.offset_s - self._offset_s) > JUMP_S
+
     def observe(self, moment: Moment) -> bool:
         """Update `doubt`, and say whether the clock has just jumped."""
-        offset_s = moment.wall_s - moment.steady_s
-        jumped = self._offset_s is not None and abs(offset_s - self._offset_s) > JUMP_S
-        self._offset_s = offset_s
+        jumped = self.has_jumped(moment)
+        self._offset_s = moment.offset_s
         if jumped:
             self._settled_s = moment.steady_s + SETTLE_S
             self._last_seen_s = 0.0  # someone has set the clock, so the stored time may be the wrong one

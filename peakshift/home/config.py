@@ -10,6 +10,7 @@ import numpy as np
 from peakshift.clock.local import Window, local_date
 from peakshift.clock.profile import lay
 from peakshift.clock.trust import EARLIEST_S
+from peakshift.errors import InputError
 from peakshift.fields import Fields
 from peakshift.forecast import LoadHistory, forecast_kwh, recent_or_none, solar_forecast_kwh
 from peakshift.grid import MINUTES_PER_DAY, TimeGrid
@@ -19,6 +20,7 @@ from peakshift.home.devices.job import JobDevice
 from peakshift.model.devices import Device, read_model
 from peakshift.model.home import Home, read_home
 from peakshift.model.parts.flexible import FlexibleLoad
+from peakshift.model.plausible import unlikely, unlikely_values
 from peakshift.site.calendar import Calendar
 from peakshift.site.wiring import PLACEMENT_FIELDS
 from peakshift.vectors import Vector
@@ -47,6 +49,14 @@ class HomeConfig:
     @property
     def id(self) -> str:
         return self.pattern.id
+
+    def unlikely_values(self, where: str) -> list[InputError]:
+        planes = self.weather.planes if self.weather and not self.pattern.large else ()
+        panels = [
+            unlikely("home", "peak_kw", plane.peak_kw, f"{where}: weather: panels[{index}]: peak_kw")
+            for index, plane in enumerate(planes)
+        ]
+        return [*unlikely_values(self.pattern, where), *filter(None, panels)]
 
     def occurrences(
         self, device: Device, first_s: float, last_s: float
@@ -147,7 +157,7 @@ def read_home_config(
         return device
 
     plain = {key: value for key, value in fields.raw.items() if key not in ("meter", "weather")}
-    if (len(plain.keys() - PLACEMENT_FIELDS) == 1 and calendar.rolling) or "meter" in fields:
+    if (len(plain.keys() - {*PLACEMENT_FIELDS, "large"}) == 1 and calendar.rolling) or "meter" in fields:
         plain.setdefault("fixed_kwh", 0)
     home = read_home(Fields(plain, fields.where), grid, read_device, calendar.wiring)
     home_config = HomeConfig(calendar, home, windows)

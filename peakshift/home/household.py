@@ -6,16 +6,18 @@ from contextlib import suppress
 from enum import Flag, auto
 
 import numpy as np
+from msgspec.structs import replace
 
 from peakshift.clock.trust import EARLIEST_S, JUMP_S, LATEST_S, ClockTrust, Moment
 from peakshift.errors import InputError
+from peakshift.home.clock_step import ClockStep, Report
 from peakshift.home.config import HomeConfig
 from peakshift.home.devices import daily
 from peakshift.home.forecasting.weather import take_forecast
 from peakshift.home.inputs.granting import grant
-from peakshift.home.inputs.readings import DeviceReading, Forecast, HomeReading
+from peakshift.home.inputs.readings import Forecast
 from peakshift.home.inputs.sensing import sense, sensor_warnings
-from peakshift.home.inputs.wishes import Wish
+from peakshift.home.inputs.wishes import StartWish, Wish
 from peakshift.home.ledger import COMMIT_S, Ledger
 from peakshift.home.metering import enter_powers
 from peakshift.home.planning.expected import Expectation
@@ -30,11 +32,12 @@ from peakshift.home.records.view import Basis, OwnerView
 from peakshift.home.state import HouseholdState, state_for
 from peakshift.home.views.describe import describe, own_peak_shares
 from peakshift.home.views.history import DayRecord, days_of
-from peakshift.home.views.measured_past import put_measured_in_outlook
+from peakshift.home.views.measured_past import estimated_slots, put_measured_in_outlook, with_late_count
 from peakshift.model.plans import Plan
 
 _IN_USE_S = 600.0
 """A fixed horizon whose plan has been in force this long has a past."""
+_MOST_CLOCK_STEPS = 4
 
 
 class Need(Flag):
@@ -61,6 +64,7 @@ class Household:
     ) -> None:
         self.home_config = home_config
         self.state = state_for(home_config, stored)
+        self.state.ledger.retire_devices(home_config)
         self.now = Moment(EARLIEST_S, 0.0)
         self.usual = home_config.on(home_config.calendar.grid_at(self.state.ledger.at_s))
         """The home's load and its devices' limits on the current horizon."""
@@ -72,9 +76,13 @@ class Household:
         self._first_followed_s = math.inf
         self._drift: dict[tuple[str, str], float] = {}
         """By device and reading, how far things have drifted since the last offer. 1 is worth a plan."""
-        self._untimed: dict[tuple[str | None, str], DeviceReading | HomeReading | Forecast] = {}
+        self._untimed: dict[tuple[str | None, str], Report] = {}
         """Readings that wait for a trusted clock, since a retained message comes only once."""
+        self._clock_steps: list[ClockStep] = []
+        """Those that the clock may yet take back, oldest first."""
         self._ended_days: list[DayRecord] = []
+        self._yesterday: DayRecord | None = None
+        """A charger's counter may still correct it."""
         self.missed_kwh = 0.0
         """Since the last offer: how much less than planned the devices were commanded to draw."""
         self._delay_s = 0.0
@@ -154,7 +162,8 @@ class Household:
         """The days of the current horizon, as they now stand."""
         fixed = self.home_config.calendar.fixed
         over = fixed is not None and self.state.ledger.at_s >= fixed.end.timestamp()
-        return days_of(self.view(basis, {}, replanning=False), final=over)
+        view = self.view(basis, {}, replanning=False)
+        return days_of(view, estimated_slots(self.state, view), final=over)
 
     def take_ended_days(self) -> list[DayRecord]:
         days = self._ended_days
@@ -165,6 +174,8 @@ class Household:
         """Take a changed file. What has happened stays."""
         self.home_config = home_config
         self.state = state_for(home_config, self.state)
+        self.state.ledger.retire_devices(home_config)
+        self._clock_steps = []  # their states and events are about the earlier file
         self._expectation = Expectation(home_config)
         self._trust.vouched = trust_clock
         self._refresh()
@@ -177,6 +188,12 @@ class Household:
             raise InputError("wish", f"cannot be timed, because {self._trust.doubt}", "try again in a minute")
         if fixed and ledger.at_s >= fixed.end.timestamp():
             raise InputError("wish", "comes after this agent's one horizon has ended", "give it a new start")
+        need = self._grant(wish)
+        self._note(wish, ledger.at_s)
+        return need
+
+    def _grant(self, wish: Wish) -> Need:
+        ledger = self.state.ledger
         adjustments = ledger.adjustments
         grant(wish, ledger, self.home_config)
         if ledger.adjustments is not adjustments:
@@ -185,11 +202,15 @@ class Household:
         self.run_unplanned_if_opted_out()
         return Need.REPLAN | Need.SAVE_SOON
 
-    def sense(self, report: DeviceReading | HomeReading | Forecast) -> Need:
+    def sense(self, report: Report) -> Need:
         """Raises `InputError` for a forecast that is out of date, and then changes nothing."""
         if self.awaits_clock:
             self._untimed[report.device, report.name] = report
             return Need.NOTHING
+        self._note(report, self.state.ledger.at_s)
+        return self._take(report)
+
+    def _take(self, report: Report) -> Need:
         if isinstance(report, Forecast):
             is_news = take_forecast(self.state.usage, report.name, report.value, self.state.ledger.at_s)
             return Need.SAVE_LATER | Need.REPLAN if is_news else Need.SAVE_LATER
@@ -199,7 +220,11 @@ class Household:
             each.name == report.device and report.name in daily(each).readings for each in self.usual.devices
         ):
             return Need.NOTHING  # the file has changed since it was read
+        before = self.state.ledger.reading(report.device, report.name)
+        counts_from_s = before.since_s if before and report.name == "session_kwh" else None
         drift = sense(report, self.state.ledger, self.state.usage, self.usual, self.home_config)
+        if report.device and counts_from_s and counts_from_s < self._span.first_s:
+            self._correct_yesterday(report.device)
         if report.device is None or not drift:
             return Need.SAVE_LATER
         key = report.device, report.name
@@ -212,19 +237,64 @@ class Household:
 
     def pass_time(self, moment: Moment) -> Need:
         """Bring the ledger up to the present."""
-        self.now = moment
         need = Need.NOTHING
+        self._clock_steps = [step for step in self._clock_steps if not step.is_final(moment)]
+        if self._trust.has_jumped(moment) and self.state.in_use and not self._trust.doubt:
+            self.now = replace(moment, wall_s=moment.steady_s + self.now.offset_s)
+            need |= self._catch_up()
+            self._clock_steps = [*self._clock_steps[-_MOST_CLOCK_STEPS:], ClockStep(self.state, self.now)]
         if self._trust.observe(moment) and self.state.in_use:
+            need |= Need.NEW_OFFER | self._take_back_steps(moment)
             self._missed_time = True
-            need |= Need.NEW_OFFER
+        self.now = moment
         if self.awaits_clock:
             self._missed_time = True
             return need
+        need |= self._catch_up()
+        while self._untimed:
+            with suppress(InputError):  # a forecast that has waited too long
+                need |= self.sense(self._untimed.pop(next(iter(self._untimed))))
+        return need
+
+    def _take_back_steps(self, moment: Moment) -> Need:
+        """If the clock is back where it was before a step, live through the time since once more."""
+        steps = self._clock_steps
+        step = next((each for each in steps if each.is_undone(moment)), None)
+        if step is None:
+            return Need.NOTHING
+        self._clock_steps = []
+        self.state = step.state
+        self._yesterday = None
+        self._missed_time = False
+        self._refresh()
+        for at_s, event in step.events():
+            self.now = replace(moment, wall_s=max(at_s, self.state.ledger.at_s))
+            step.book(self.state.ledger, self.usual, self.now.wall_s)
+            self._catch_up()
+            with suppress(InputError):  # it named a time that made sense only on the wrong clock
+                if isinstance(event, Report):
+                    self._take(event)
+                elif event is not None:
+                    self._grant(event)
+        self._clock_steps = steps[: steps.index(step)]
+        return Need.SAVE_SOON
+
+    def _note(self, event: Wish | Report, at_s: float) -> None:
+        for step in self._clock_steps:
+            step.note(event, at_s, self.now)
+
+    def _catch_up(self) -> Need:
+        need = Need.NOTHING
         ledger = self.state.ledger
         seen_s = ledger.at_s
-        runs_before = len(self.started_runs)
+        runs_before = self.started_runs
         missed_kwh = self._move_ledger()
-        run_started = len(self.started_runs) > runs_before
+        new_runs = frozenset() if self._missed_time else self.started_runs - runs_before
+        run_started = len(self.started_runs) > len(runs_before)
+        for device, start_s in new_runs:
+            self._note(StartWish(device), start_s or ledger.at_s)
+        for step in () if self._missed_time else self._clock_steps:
+            step.note_drawn(ledger, seen_s, self.now)
         if ledger.opted_out_until_s and ledger.opted_out_until_s <= ledger.at_s:
             ledger.opted_out_until_s = None
             need |= Need.REPLAN
@@ -247,9 +317,6 @@ class Household:
         self._make_up_for(missed_kwh)
         if self.home_config.calendar.fixed:
             need |= self._live_through(seen_s, run_started)
-        while self._untimed:
-            with suppress(InputError):  # a forecast that has waited too long
-                need |= self.sense(self._untimed.pop(next(iter(self._untimed))))
         return need
 
     def make_offer(self, lead_s: float) -> Offer:
@@ -372,16 +439,24 @@ class Household:
         put_measured_in_outlook(state, self.usual)
         if state.outlook:
             view = self.view(state.outlook.basis, {}, replanning=False)
-            days = [
-                day for day in days_of(view, final=True) if day.starts[0].timestamp() < min(start_s, seen_s)
-            ]
+            days = days_of(view, estimated_slots(state, view), final=True)
+            days = [day for day in days if day.starts[0].timestamp() < min(start_s, seen_s)]
             self._ended_days += days
+            is_yesterday = days and start_s - days[-1].starts[-1].timestamp() == 60 * view.slot_minutes
+            self._yesterday = days[-1] if is_yesterday else None
             shares = own_peak_shares(state, self.home_config, np.array(view.plan_kwh), view.devices)
             state.peak_shares = closed(state.peak_shares, shares, [day.date for day in days])
             state.outlook = state.outlook.since(start_s)
         carry_flexible(state.ledger, old_start_s, start_s)
         state.usage.forget(state.ledger.at_s)
         self._refresh()
+
+    def _correct_yesterday(self, device: str) -> None:
+        day = self._yesterday
+        if day and device in day.devices:
+            self._yesterday = with_late_count(day, self.state.ledger, device, self._span.first_s)
+            if self._yesterday != day:
+                self._ended_days.append(self._yesterday)
 
     def _refresh(self) -> None:
         """Lay the home's configuration on the current horizon again, with all that has been measured."""

@@ -13,9 +13,9 @@ from peakshift.home.devices import daily, job_devices
 from peakshift.home.devices.base import RESTART_S, SAVE_S
 from peakshift.home.devices.job import JobDevice
 from peakshift.home.metering import held
-from peakshift.home.records.entries import FLEXIBLE, Records
+from peakshift.home.records.entries import FLEXIBLE, LEAST_KWH, LOSS_NOTICE_S, Records
 from peakshift.home.records.schedule import energy_kwh, next_change_s, splice, within
-from peakshift.home.records.words import day_and_time
+from peakshift.home.records.words import about, day_and_time
 from peakshift.model.home import Home
 from peakshift.site.calendar import Calendar
 
@@ -26,7 +26,7 @@ _AHEAD_S = 8 * DAY_S
 """Far enough to hold the next job of a device that runs once a week."""
 _REMEMBER_S = 3 * DAY_S
 """A finished job is kept, so that a clock set back does not bring it round again."""
-_RECENT_S = 6 * HOUR_S
+RECENT_S = 6 * HOUR_S
 """Schedules reach this far before the horizon, for readings that come late."""
 
 
@@ -93,9 +93,10 @@ class Ledger(Records):
                 job.start_s -= back_s
             else:
                 job.start_s = None
-        self.schedules = {
-            name: within(schedule, -math.inf, to_s) for name, schedule in self.schedules.items()
-        }
+        self.schedules, self.measured = (
+            {name: within(spans, -math.inf, to_s) for name, spans in each.items()}
+            for each in (self.schedules, self.measured)
+        )
         self.deviations = {}
         self.levels = {name: [(to_s, points[-1][1])] for name, points in self.levels.items() if points}
         for reading in self.readings:
@@ -111,33 +112,54 @@ class Ledger(Records):
         self.at_s = to_s
 
     def forget(self, home: Home) -> None:
-        """Drop what lies before the horizon, and devices that the home no longer has."""
+        """Drop what lies before the horizon."""
         first_s = home.grid.start.timestamp()
-        names = {FLEXIBLE, *(device.name for device in home.devices)}
-        self.schedules = {
-            name: within(schedule, first_s - _RECENT_S)
-            for name, schedule in self.schedules.items()
-            if name in names
-        }
+        self.schedules, self.measured = (
+            {name: kept for name, spans in each.items() if (kept := within(spans, first_s - RECENT_S))}
+            for each in (self.schedules, self.measured)
+        )
         self.levels = {
             name: [point for point in points[:-1] if point[0] >= first_s] + points[-1:]
             for name, points in self.levels.items()
-            if name in names
         }
+        self.jobs = [
+            job
+            for job in self.jobs
+            if job.day == 0
+            or (job.closes_s > first_s - _REMEMBER_S and job.opens_s < self.at_s + 2 * _AHEAD_S)
+        ]
+
+    def retire_devices(self, home_config: HomeConfig) -> None:
+        """Of a device that the home no longer has, only the past stays. What it leaves undone is named."""
+        devices = home_config.pattern.devices
+        names = {FLEXIBLE, *(device.name for device in devices)}
+        with_jobs = {device.name for device in job_devices(devices)}
+        for name in self.schedules.keys() - names:
+            self.schedules[name] = within(self.schedules[name], -math.inf, self.at_s)
+        self.levels = {name: points for name, points in self.levels.items() if name in names}
         self.deviations = {name: span for name, span in self.deviations.items() if name in names}
         self.readings = [each for each in self.readings if each.device is None or each.device in names]
         self.adjustments = [each for each in self.adjustments if each.device in names]
         self.last_hot_s = {name: at_s for name, at_s in self.last_hot_s.items() if name in names}
-        self.stays = [stay for stay in self.stays if stay.device in names]
+        for name in sorted({job.device for job in self.jobs} - with_jobs):
+            self._name_dropped_jobs(name, home_config.calendar.zone)
+        for job in self.jobs:
+            job.orphaned = job.device not in with_jobs
         self.jobs = [
             job
             for job in self.jobs
-            if job.device in names
-            and (
-                job.day == 0
-                or (job.closes_s > first_s - _REMEMBER_S and job.opens_s < self.at_s + 2 * _AHEAD_S)
-            )
+            if not job.orphaned or (job.day is not None and (job.started or job.done_kwh))
         ]
+
+    def _name_dropped_jobs(self, name: str, zone: tzinfo) -> None:
+        """Its next job, and any later one that was asked for."""
+        jobs = [job for job in self.pending(name) if job.left_kwh >= LEAST_KWH and not job.orphaned]
+        for job in jobs[:1] + [job for job in jobs[1:] if job.own_times]:
+            self.notify(
+                f"{shown(name)} was removed or renamed, so its job of {about(job.left_kwh, 'kWh')} "
+                f"for {day_and_time(job.deadline_s, zone)} is dropped",
+                LOSS_NOTICE_S,
+            )
 
     def add_recurring_jobs(self, home_config: HomeConfig) -> None:
         """Bring the jobs in line with the file, leaving alone whatever was wished, sensed or begun."""

@@ -29,15 +29,24 @@ from peakshift.vectors import MAX_KWH, Vector
 MAX_DEVICES = 64
 MOST_STAYS = 60
 """Of one car, to learn from. Habits change, so older ones are dropped."""
-LARGE_KW = 1000
-"""A power from here on is far more likely to be watts."""
 MAX_MINUTES = 14 * 24 * 60
 LEAST_C, MOST_C = -100.0, 200.0
 
 _CHARGING_EFFICIENCY = 0.9
 """A car's need is measured at the home's supply, and its state of charge in its own battery."""
 
-_NOT_IN_FILES = ("kind", "name", "pack", "switch", "planned", "placement", "wiring", "usual_depart", "risk")
+_NOT_IN_FILES = (
+    "kind",
+    "name",
+    "pack",
+    "switch",
+    "planned",
+    "later_min_kwh",
+    "placement",
+    "wiring",
+    "usual_depart",
+    "risk",
+)
 
 Period = tuple[datetime, datetime]
 
@@ -96,7 +105,7 @@ class Car:
     at_once_kwh: float = 0.0
     """The part of `energy_kwh` that it takes first and at full power, whatever the price."""
     large: bool = False
-    """Its power really is 1,000 kW or more."""
+    """Its values are meant, even outside their plausible ranges."""
     switch: Switch | None = None
     placement: Placement = ON_MAIN
     wiring: Wiring = NO_WIRING
@@ -164,8 +173,10 @@ class Battery:
     never_from_grid: bool = False
     never_export: bool = False
     never_feed_car: bool = False
+    later_min_kwh: tuple[tuple[datetime, float], ...] = ()
+    """In order, each instant at which a wish ends, and what then replaces `min_kwh`."""
     large: bool = False
-    """Its power really is 1,000 kW or more."""
+    """Its values are meant, even outside their plausible ranges."""
     phases: int | None = None
     placement: Placement = ON_MAIN
 
@@ -212,7 +223,7 @@ class Appliance:
     defer: bool = False
     """A later horizon will follow: a run that does not fit into this one may wait for it."""
     large: bool = False
-    """Its power really is 1,000 kW or more."""
+    """Its values are meant, even outside their plausible ranges."""
     planned: datetime | None = None
     """Its start in the plan in force, from which it moves only for a gain worth having."""
     phases: int | None = None
@@ -264,7 +275,7 @@ class Thermal:
     legionella_by: datetime | None = None
     """When it is next to be at `legionella_c`. An instant that has passed means as soon as it can."""
     large: bool = False
-    """Its power really is 1,000 kW or more."""
+    """Its values are meant, even outside their plausible ranges."""
     switch: Switch | None = None
     phases: int | None = None
     placement: Placement = ON_MAIN
@@ -384,14 +395,3 @@ def allow_fields(fields: Fields, model: type[Device], *extra: str) -> None:
     """Refuse any key that is neither a field of this kind of device nor one of `extra`."""
     keys = [key for key in model.__annotations__ if key not in _NOT_IN_FILES]
     fields.allow("kind", "name", *keys, *PLACEMENT_FIELDS, *extra)
-
-
-def unlikely_power(device: Device) -> tuple[str, str, str] | None:
-    """The field, the problem and the fix, if its power looks like watts and its file does not insist."""
-    key, power_kw = (
-        ("power_kw", device.power_kw) if isinstance(device, Appliance) else ("max_kw", device.max_kw)
-    )
-    if power_kw < LARGE_KW or device.large:
-        return None
-    fix = f"write {power_kw / 1000:g} if that was in watts, or add large = true if it is meant"
-    return key, f"is {power_kw:g} kW, which looks like watts", fix

@@ -11,7 +11,7 @@ import numpy as np
 from peakshift.errors import InputError, shown
 from peakshift.fields import Fields, slots_of
 from peakshift.grid import TimeGrid
-from peakshift.model.devices import Appliance, Device, DeviceReader, read_device, read_devices, unlikely_power
+from peakshift.model.devices import Appliance, Device, DeviceReader, read_device, read_devices
 from peakshift.model.parts import flexible
 from peakshift.model.parts.flexible import SLACK_KWH, FlexibleLoad
 from peakshift.model.plans import DevicePlan, HomeModel, Plan
@@ -34,6 +34,7 @@ FIELDS = (
     "import_limit_kw",
     "export_limit_kw",
     "can_curtail",
+    "large",
     "devices",
     *PLACEMENT_FIELDS,
 )
@@ -62,6 +63,8 @@ class Home:
     """What devices drew before `not_before`. It adds to the net draw, and takes no room from what follows."""
     can_curtail: bool = False
     """Its inverter can hold solar output back."""
+    large: bool = False
+    """Its own values are meant, even outside their plausible ranges."""
     placement: Placement = ON_MAIN
     """Of its own load and solar. Each device has its own."""
 
@@ -245,6 +248,7 @@ def _read_home(fields: Fields, grid: TimeGrid, device_reader: DeviceReader, wiri
         export_limit_kw=limit("export_limit_kw"),
         devices=read_devices(fields, grid, device_reader, wiring, placement),
         can_curtail=fields.flag("can_curtail"),
+        large=fields.flag("large"),
         placement=placement,
     )
 
@@ -262,16 +266,6 @@ def check_export(home: Home, tariff: Tariff, source: str) -> str | None:
             f"add knee_kwh = {suggested:g} or more to the community's tariff",
         )
     return f"tariff: knee_kwh is too low to keep the bill of home {shown(home.id)} convex; use {suggested:g}"
-
-
-def unlikely_powers(home: Home, where: str) -> list[InputError]:
-    """An error for each device whose power looks like watts. An agent raises it, and a scenario warns."""
-    found = ((device, unlikely_power(device)) for device in home.devices)
-    return [
-        InputError(f"{where}: device {shown(device.name)}: {fault[0]}", *fault[1:])
-        for device, fault in found
-        if fault
-    ]
 
 
 def check_method(home: Home, method: str, source: str) -> None:

@@ -14,7 +14,8 @@ from peakshift.errors import InputError, shown
 from peakshift.fields import Fields, slots_of, suggest
 from peakshift.files import MAX_JSON_BYTES, parse_json, read_bytes, refuse_repeated_keys
 from peakshift.grid import TimeGrid, read_grid
-from peakshift.model.home import Home, check_export, commonest_length, read_home, unlikely_powers
+from peakshift.model.home import Home, check_export, commonest_length, read_home
+from peakshift.model.plausible import unlikely_values
 from peakshift.site.contract import read_contract
 from peakshift.site.rows import StreetRows
 from peakshift.site.supply import Supply
@@ -170,7 +171,7 @@ def _assemble(
         exporter = max(special, key=lambda home: home.largest_export_kwh)
         warnings.append(check_export(exporter, tariff, fields.where))
     warnings += [f"home {shown(home.id)}: {warning}" for home in special for warning in home.warnings]
-    warnings += [str(fault) for home in special for fault in unlikely_powers(home, f"home {shown(home.id)}")]
+    warnings += [str(fault) for home in special for fault in unlikely_values(home, f"home {shown(home.id)}")]
     return Scenario(
         grid=grid,
         tariff=tariff,

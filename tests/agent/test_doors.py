@@ -7,11 +7,14 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
+from peakshift.errors import InputError
+from peakshift.home.config import HomeConfig
 from peakshift.negotiation.machine import COORDINATOR
 from peakshift_agent.config import read_agent_config
 from peakshift_service.web import api
 from tests.helpers.rolling_harness import call, settled
 from tests.helpers.street_harness import fetch
+from tests.helpers.virtual_days import BATTERY, WASH
 
 
 async def test_a_coordinator_needs_its_token_and_sees_no_plan(rolling):
@@ -90,3 +93,26 @@ async def test_a_wish_that_cannot_be_saved_is_not_acknowledged(rolling, monkeypa
     assert (await call(agent, "/api/wishes", {"wish": "opt_out"}))[0] == 200
     await street.stop(agent.id)
     assert (await street.start(agent.id)).home.view().opted_out_until
+
+
+async def test_an_unlikely_value_is_refused_unless_the_agent_already_ran_on_it(rolling, monkeypatch):
+    big = BATTERY | {"capacity_kwh": 400}
+    street = rolling(homes=1, devices=[big])
+    (name,) = street.ids
+    with pytest.raises(InputError, match="device 'battery': capacity_kwh: is 400 kWh"):
+        read_agent_config(street.write(name))
+    with monkeypatch.context() as earlier_release:
+        earlier_release.setattr(HomeConfig, "unlikely_values", lambda *_: [])
+        agent = await street.start(name)
+        oven = {"change": "add", "device": "oven", "fields": WASH | {"name": "oven", "power_kw": 40}}
+        assert (await call(agent, "/api/home/changes", oven))[0] == 200
+        await street.stop(name)
+    agent = await street.start(name)
+    assert [device.name for device in agent.home.view().devices] == ["battery", "oven"]
+    assert sum("large = true" in warning for warning in agent.home.view().warnings) == 2
+    for fields, status in (({"minutes": 60}, 200), ({"power_kw": 800}, 400), ({"large": True}, 200)):
+        change = {"change": "edit", "device": "oven", "fields": fields}
+        assert (await call(agent, "/api/home/changes", change))[0] == status
+    street.files[name]["home"]["devices"] = [big | {"capacity_kwh": 13500}]
+    with pytest.raises(InputError, match=r"write 13\.5"):
+        read_agent_config(street.write(name))

@@ -45,7 +45,8 @@ async def open_page(url, *, viewport=DESKTOP, color_scheme="light", expected=())
             executable_path=program, args=["--disable-gpu", "--disable-quic"]
         )
         try:
-            page = await browser.new_page(viewport=viewport, color_scheme=color_scheme)
+            context = await browser.new_context(viewport=viewport, color_scheme=color_scheme)
+            page = await context.new_page()
             page.set_default_timeout(90_000)
             page.on("console", on_console)
             page.on("pageerror", lambda error: problems.append(str(error)))

@@ -73,6 +73,8 @@ async def test_a_home_shows_what_release_2_showed(sample, is_migrated):
     for part in (shown["/api/view"], shown["/api/view"]["limit"], *shown["/api/view"]["devices"]):
         for field in part.keys() & {"words", "warnings", "fallback_kw"}:
             del part[field]
+    for old, new in zip(shown["/api/view"]["devices"], view["devices"], strict=True):
+        assert set(old.pop("wishes")) <= set(new["wishes"])
     # Release 2 charged the plan for a peak that the month had already passed.
     shown["/api/view"]["bill"] -= shown["/api/view"].pop("peak_charge")
     assert view["peak_charge"] == 0 and max(view["street_kwh"]) * 60 / view["slot_minutes"] < 12.5

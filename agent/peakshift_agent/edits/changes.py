@@ -8,6 +8,7 @@ from peakshift.site.wiring import PLACEMENT_FIELDS
 from peakshift_agent.edits.merging import Edit, Table, file_parts, merge, still_needed, without_nulls
 
 CHANGES = ("add", "edit", "remove", "restore", "accept")
+_DETAILS = {"add": ["fields"], "edit": ["fields"], "restore": ["only"]}
 
 HOME_FIELDS = (
     "fixed_kwh",
@@ -16,6 +17,7 @@ HOME_FIELDS = (
     "export_limit_kw",
     "can_curtail",
     "weather",
+    "large",
     *PLACEMENT_FIELDS,
 )
 """What the page may set of the home itself. It may not name a file or a server, or rename the home."""
@@ -25,7 +27,7 @@ WEATHER_FIELDS = ("source", "latitude", "longitude", "panels")
 def with_change(request: Fields, home: Fields, edits: Sequence[Edit]) -> tuple[list[Edit], str | None]:
     """The new edits, and the name of the device that was changed. `home` is the file's own `[home]`."""
     change = request.choice("change", CHANGES)
-    request.allow("change", "device", *(["fields"] if change in ("add", "edit") else []))
+    request.allow("change", "device", *_DETAILS.get(change, ()))
     name = request.name("device") if "device" in request or change in ("add", "remove") else None
     parts = file_parts(home)
     in_file = parts.get(name)
@@ -46,6 +48,8 @@ def with_change(request: Fields, home: Fields, edits: Sequence[Edit]) -> tuple[l
         if name is None:
             fields = _own_fields(fields, present or {})
         wanted = _patched(present or {}, fields, "name", "kind")
+    elif "only" in request and present is not None and in_file is not None:
+        wanted = without_nulls(present | {str(key): in_file.get(str(key)) for key in request.items("only")})
     else:
         wanted = {"remove": None, "restore": in_file, "accept": present}[change]
     others = [edit for edit in edits if edit is not earlier]

@@ -4,6 +4,8 @@ from typing import Any, Literal
 
 from msgspec import Struct
 
+from peakshift.model.plausible import PlausibleRange
+
 
 class HomePart(Struct, kw_only=True):
     """A device, or with no `device` the home's own fields."""
@@ -13,6 +15,8 @@ class HomePart(Struct, kw_only=True):
     """As in the agent's file. Null for a device that has been removed."""
     source: Literal["file", "page", "both"]
     """A part of the file that the page has changed or removed counts as "both"."""
+    changed: list[str]
+    """The fields that the page has set otherwise than the file, or has removed."""
     overruled: bool
     """A later change to the file has undone something that the page set."""
     problem: str | None
@@ -35,6 +39,8 @@ class HomeDocument(Struct, kw_only=True):
     """Each value that `lines` may have."""
     own: HomePart
     devices: list[HomePart]
+    ranges: dict[str, dict[str, PlausibleRange]]
+    """What is taken without `large`, for the home and each kind of device, by field."""
     topics: list[HomeTopic]
     """The home's MQTT topics."""
     toml: str
@@ -47,3 +53,5 @@ class HomeChange(Struct):
     change: Literal["add", "edit", "remove", "restore", "accept"]
     device: str | None = None
     fields: dict[str, Any] | None = None
+    only: list[str] | None = None
+    """For `restore`: the fields to take from the file. By default all."""

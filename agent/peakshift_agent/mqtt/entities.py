@@ -80,6 +80,7 @@ _MAY_RUN_ALONE = Entity("may_run_alone", "binary_sensor", "may run alone", outli
 
 _CONTROLS: dict[str, tuple[Entity, ...]] = {
     "skip": (_SKIP,),
+    "unskip": (Entity("unskip", "button", "undo skip", {"icon": "mdi:undo"}, wish="unskip"),),
     "charge": (
         Entity("energy_kwh", "number", "energy needed", _NEED | {"icon": "mdi:ev-station"}, wish="charge"),
         Entity("ready_by", "text", "ready by", _CLOCK, wish="charge"),

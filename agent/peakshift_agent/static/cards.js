@@ -1,16 +1,19 @@
 // A card for each device, for solar and for the whole home: what it does next, and the wishes that it takes.
-import { HOME, SOLAR, WEATHER, formFor, hasSolar } from "./fields.js";
+import { HOME, SOLAR, WEATHER, formFor, hasSolar, rangesFor } from "./fields.js";
 import { button, openDevice, openForm } from "./forms.js";
 import { icon } from "./icons.js";
 import { labelled } from "./inputs.js";
+import { numberControl, numberOf, numberProblem, relabelled } from "./numbers.js";
 import { toneOf } from "./plan.js";
 import { byId, whenChanged } from "./session.js";
-import { amount, clock, later, moment } from "./words.js";
+import { amount, clock, later, moment, sentence } from "./words.js";
 
 const { element, setText } = Peakshift;
 
 const DONE_MS = 5000;
 const AWAY_MINUTES = 3 * 1440;
+const MOST_AWAY_MINUTES = 60 * 1440;
+const PLANNING = "Planning…";
 let cards = [];
 
 export function showCards(page) {
@@ -29,26 +32,45 @@ export function showCards(page) {
 function frame(page, { name, picture, tone }, openSettings) {
   const doing = element("p", { class: "muted" });
   const words = element("p");
+  const overridden = element("p", { class: "overridden" });
+  const shortfall = element("p", { class: "bad" });
   const controls = element("div", { class: "controls" });
   const answer = element("p", { class: "answer", role: "status" });
   const settings = button("Settings", openSettings, { class: "quiet", "aria-label": `Settings of ${name}` });
   const node = element(
     "section", { class: "card device", "aria-label": name, style: `--tone: var(--${tone})` },
     element("div", { class: "head" }, icon(picture), element("div", { class: "grow" }, element("h3", {}, name), doing), settings),
-    words, controls, answer,
+    words, overridden, controls, shortfall, answer,
   );
 
+  const say = (text, tone) => Object.assign(setText(answer, text), { className: `answer ${tone}` });
+
+  /** Only the plan that follows a wish shows whether it can be met. */
+  function showOutcome(view, shortfalls = []) {
+    setText(shortfall, shortfalls.map(sentence).join(" "));
+    if (answer.textContent !== PLANNING || (view.replanning && !shortfalls.length)) return;
+    say(shortfalls.length ? "" : "Done.", "good");
+    setTimeout(() => answer.textContent === "Done." && setText(answer, ""), DONE_MS);
+  }
+
   async function wish(body) {
-    Object.assign(setText(answer, "Sending…"), { className: "answer muted" });
+    say("Sending…", "muted");
+    const sent = [...node.querySelectorAll("input")].map((control) => [control, control.value]);
     try {
       await page.send("api/wishes", body);
-      node.querySelectorAll("input").forEach((input) => delete input.dataset.edited);
-      Object.assign(setText(answer, "Done."), { className: "answer good" });
-      setTimeout(() => answer.textContent === "Done." && setText(answer, ""), DONE_MS);
+      // What was typed meanwhile has not been sent, and must stay.
+      for (const [control, value] of sent) if (control.value === value) delete control.dataset.edited;
+      say(PLANNING, "muted");
     } catch (error) {
-      const refusal = error.status ? plainly(error.message, node) : "There was no answer. Check the plan before you try again.";
-      Object.assign(setText(answer, refusal), { className: "answer bad" });
+      say(error.status ? plainly(error.message, node) : "There was no answer. Check the plan before you try again.", "bad");
     }
+  }
+
+  function problemOf(control) {
+    if (control.type !== "text") return null;
+    const fields = page.home.devices.find((part) => part.device === name)?.fields ?? {};
+    const range = control.name === "percent" ? { least: 0, most: 100, unit: "%" } : rangesFor(formFor(fields), page.home)[control.name];
+    return numberProblem(control, { unit: range?.unit, range, large: fields.large });
   }
 
   /** A row of inputs with the button that sends them. */
@@ -56,32 +78,39 @@ function frame(page, { name, picture, tone }, openSettings) {
     const form = element("form", { class: "row", "aria-label": name }, ...fields.map(([text, input]) => labelled(text, input)), element("button", { class: "primary" }, label));
     form.addEventListener("submit", (event) => {
       event.preventDefault();
-      wish(makeWish());
+      const wrong = fields.map(([, control]) => control).find((control) => control.dataset.edited && problemOf(control));
+      if (wrong) return say(`“${labelOf(wrong)}” ${problemOf(wrong)}`, "bad");
+      const body = makeWish();
+      return body ? wish(body) : say("Change a number first.", "muted");
     });
     controls.append(form);
     return form;
   }
 
   const offer = (...buttons) => controls.append(element("div", { class: "row offers" }, ...buttons));
-  return { node, doing, words, wish, ask, offer };
+  return { node, doing, words, overridden, showOutcome, wish, ask, offer };
 }
 
-/** A refusal, with the labels of a card's inputs in place of their names. */
+const labelOf = (control) => control.parentNode.firstChild.data.split(",")[0];
+
+/** A refusal, with the labels of a card's inputs and of its settings in place of their names. */
 function plainly(message, card) {
-  const labels = new Map([...card.querySelectorAll("input")].map((input) => [input.name, input.parentNode.firstChild.data.split(",")[0]]));
-  return message
+  const labels = new Map([["capacity_kwh", "Car's battery"], ...[...card.querySelectorAll("input")].map((control) => [control.name, labelOf(control)])]);
+  const words = message
     .replace(/^wish: (\w+):/, (_, key) => (labels.has(key) ? `“${labels.get(key)}”` : "That"))
-    .replace(/^wish:/, "That")
-    .replace(/\b[a-z]+_[a-z]+\b/g, (key) => (labels.has(key) ? `“${labels.get(key)}”` : key))
-    .replace(/ Fix: (.)/, (_, first) => ` ${first.toUpperCase()}`);
+    .replace(/^wish:/, "That");
+  return sentence(relabelled(words, labels));
 }
 
 /** An input that follows the plan until the owner touches it. */
-function input(name, type, attributes = {}) {
-  const made = element("input", { name, type, required: "", ...(type === "number" && { step: "any", inputmode: "decimal" }), ...attributes });
+function input(name, type) {
+  const made = type === "number" ? numberControl({}, { name, required: "" }) : element("input", { name, type, required: "" });
   made.addEventListener("input", () => (made.dataset.edited = "yes"));
   return made;
 }
+
+/** What the owner has left alone is not sent: it may stem from another wish, or from a sensor. */
+const edited = (field) => (field.dataset.edited ? numberOf(field) : undefined);
 
 function fill(field, value) {
   if (field.dataset.edited || field === document.activeElement) return;
@@ -98,6 +127,8 @@ function deviceCard(page, looks) {
       const doing = update(device, view);
       setText(card.doing, device.power_kw === null ? "Not being switched" : doing);
       setText(card.words, device.words);
+      setText(card.overridden, Object.values(device.overridden).join(" "));
+      card.showOutcome(view, device.shortfalls);
     },
   };
 }
@@ -107,23 +138,31 @@ function deviceCard(page, looks) {
 function jobControls(card, { name: device, kind }) {
   const isCar = kind === "ev";
   const time = input("ready_by", "time");
-  const energy = input("energy_kwh", "number", { min: 0, max: 10000 });
-  const skip = button("Skip once", () => card.wish({ wish: "skip", device }));
+  const energy = input("energy_kwh", "number");
+  const noun = isCar ? "charge" : "run";
+  const skip = button("", () => card.wish({ wish: "skip", device, ready_by: due }));
+  const undo = button("Undo the skip", () => card.wish({ wish: "unskip", device }));
   let due = null;
   card.ask("Set", [...(isCar ? [["Needs, kWh", energy]] : []), ["Ready by", time]], () => ({
     wish: isCar ? "charge" : "run",
     device,
     // A deadline that the owner has left alone may lie days ahead, and "07:00" would mean the next one.
     ready_by: time.dataset.edited || !due ? time.value : due,
-    ...(isCar && { energy_kwh: energy.valueAsNumber }),
+    ...(isCar && { energy_kwh: due ? edited(energy) : numberOf(energy) }),
   }));
   card.offer(...(isCar ? [] : [button("Start now", () => card.wish({ wish: "start", device }))]), skip);
+  card.offer(undo);
 
   return (state, view) => {
     due = state.ready_by;
     fill(time, due ? clock(due) : "07:00");
     fill(energy, state.energy_kwh);
-    skip.hidden = !due;
+    const [skipped] = state.skipped;
+    const named = skipped ?? due;
+    // It stays in its place, so that a second tap lands on nothing.
+    Object.assign(skip, { hidden: !named, disabled: Boolean(skipped) });
+    setText(skip, named ? `${skipped ? "Skipped:" : "Skip once:"} the ${noun} for ${moment(named, view.now)}` : "");
+    undo.parentNode.hidden = !skipped;
     if (state.power_kw > 0) return isCar ? `Charging at ${amount(state.power_kw, "kW")}` : "Running now";
     if (state.plugged_in === false) return "Not plugged in";
     return due ? `Ready by ${moment(due, view.now)}` : "Nothing to do";
@@ -144,9 +183,9 @@ function boostButton(card, device, label) {
 const levelNow = (state, view) => state.level?.[Math.max((view.slot_now ?? 0) - 1, 0)] ?? null;
 
 function batteryControls(card, { name: device }) {
-  const reserve = input("percent", "number", { min: 0, max: 100 });
+  const reserve = input("percent", "number");
   const boost = boostButton(card, device, "Charge now");
-  card.ask("Set", [["Keep in reserve, %", reserve]], () => ({ wish: "reserve", device, percent: reserve.valueAsNumber }));
+  card.ask("Set", [["Keep in reserve, %", reserve]], () => ({ wish: "reserve", device, percent: numberOf(reserve) }));
   card.offer(boost.node, button("Usual reserve", () => card.wish({ wish: "reset", device, what: "reserve" })));
 
   return (state, view) => {
@@ -160,7 +199,10 @@ function heatingControls(card, { name: device }) {
   const least = input("min_c", "number");
   const most = input("max_c", "number");
   const boost = boostButton(card, device, "Boost for 2 hours");
-  card.ask("Set", [["At least, °C", least], ["At most, °C", most]], () => ({ wish: "comfort", device, min_c: least.valueAsNumber, max_c: most.valueAsNumber }));
+  card.ask("Set", [["At least, °C", least], ["At most, °C", most]], () => {
+    const [min_c, max_c] = [least, most].map(edited);
+    return (min_c ?? max_c) === undefined ? null : { wish: "comfort", device, min_c, max_c };
+  });
   card.offer(boost.node, button("Usual band", () => card.wish({ wish: "reset", device, what: "comfort" })));
 
   return (state, view) => {
@@ -212,6 +254,8 @@ function homeCard(page) {
     away.hidden = Boolean(awayUntil) || !view.devices.some(({ kind }) => kind === "thermal");
     returned.hidden = !awayUntil;
     back.min = later(view.now, 1440).slice(0, 10);
+    back.max = later(view.now, MOST_AWAY_MINUTES).slice(0, 10);
+    card.showOutcome(view);
     fill(back, later(view.now, AWAY_MINUTES).slice(0, 10));
     setText(opt, optedUntil ? "Opt back in" : "Opt out for today");
     setText(card.doing, awayUntil ? `Away until ${moment(awayUntil, view.now)}` : optedUntil ? "Not following a plan" : "Following the plan");

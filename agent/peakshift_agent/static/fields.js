@@ -1,5 +1,7 @@
 // What each form asks, in a household's words. Keys are those of the agent's file.
 // `usual` fills a new device's form. A field with `more` is folded away, and `scale` turns the file's unit into the form's.
+// A form's `subject` and a field's `standsFor` find its plausible range, where its kind and its key do not.
+import { LARGE } from "./numbers.js";
 import { solarByHours, solarBySlot } from "./solar.js";
 
 const KWH_PER_LITRE_AND_DEGREE = 0.001163;
@@ -79,7 +81,7 @@ const SWITCHING = [
 ];
 
 const HEATING = {
-  kind: "thermal", title: "Heat pump", article: "a", name: "heat pump", icon: "heating",
+  kind: "thermal", subject: "room", title: "Heat pump", article: "a", name: "heat pump", icon: "heating",
   about: "The home is warmed a little when power is cheap, and coasts when it is dear. A wider band saves more.",
   usual: () => ({ min_c: 19.5, max_c: 21.5, max_kw: 2.5, cop: 3.2, outdoor_c: 5, loss_kw_per_c: 0.15, capacity_kwh_per_c: 7 }),
   fields: [
@@ -95,7 +97,7 @@ const HEATING = {
 };
 
 const TANK = {
-  kind: "thermal", title: "Water heater", article: "a", name: "hot water", icon: "tank",
+  kind: "thermal", subject: "tank", title: "Water heater", article: "a", name: "hot water", icon: "tank",
   about: "The tank is heated when power is cheap, and always stays hot enough.",
   usual: (home) => ({ min_c: 50, draw_kwh: 6 / perDay(home), max_c: 70, max_kw: 2, cop: 1, outdoor_c: 18, loss_kw_per_c: 0.0015, capacity_kwh_per_c: 200 * KWH_PER_LITRE_AND_DEGREE }),
   fields: [
@@ -112,7 +114,7 @@ const TANK = {
 };
 
 export const SOLAR = {
-  title: "Solar panels", icon: "solar",
+  title: "Solar panels", icon: "solar", ownKey: "pv_kwh",
   about: "Devices are moved into the sunny hours. Readings of the panels, or a weather forecast, take over from this.",
   fromFile: (values, home) => ({ ...values, ...solarByHours(values.pv_kwh, home) }),
   toFile(fields, values, home) {
@@ -123,7 +125,7 @@ export const SOLAR = {
   },
   removal: (values) => hasSolar(values) && { change: "edit", fields: { pv_kwh: null } },
   fields: [
-    { key: "day_kwh", label: "A usual day at this time of year gives", unit: "kWh", required: true, wide: true, hint: "Your inverter's app shows it." },
+    { key: "day_kwh", standsFor: "pv_kwh", label: "A usual day at this time of year gives", unit: "kWh", required: true, wide: true, hint: "Your inverter's app shows it." },
     { key: "from", label: "Sun on the panels from", type: "time", daily: true },
     { key: "until", label: "Until", type: "time", daily: true },
     { key: "export_limit_kw", label: "Most that you may export", unit: "kW", more: true, wide: true },
@@ -135,13 +137,13 @@ const COMPASS = ["south", "south-west", "west", "north-west", "north", "north-ea
 
 /** It shows the first plane of panels. Any others in the file stay. */
 export const WEATHER = {
-  title: "Weather forecast", icon: "weather",
+  title: "Weather forecast", icon: "weather", ownKey: "weather",
   about: "Solar output and heating then follow the weather. This tells the service where your home is, to about a kilometre. Its free use is meant for private homes.",
   fromFile: (values) => ({ ...values, source: "open-meteo", ...values.weather, ...values.weather?.panels?.[0] }),
-  toFile(fields, values) {
+  toFile({ large, ...fields }, values) {
     const { source, latitude, longitude, peak_kw: peak, tilt, facing, panels = [] } = { ...values, ...fields };
     const first = peak ? [{ peak_kw: peak, tilt, facing }] : [];
-    return { weather: { source, latitude, longitude, panels: [...first, ...panels.slice(1)] } };
+    return { large, weather: { source, latitude, longitude, panels: [...first, ...panels.slice(1)] } };
   },
   removal: (values) => values.weather && { change: "edit", fields: { weather: null } },
   fields: [
@@ -178,6 +180,10 @@ export function wiringFields(form, home) {
 }
 
 export const CHOICES = [CAR, SOLAR, BATTERY, HEATING, TANK, APPLIANCE, WEATHER];
+
+export const MEANT = tick("large", LARGE, "For an installation that is far larger than a household's.");
+
+export const rangesFor = (form, home) => home.ranges[form.subject ?? form.kind ?? "home"];
 
 export const hasSolar = (values) => [values?.pv_kwh ?? 0].flat().some((energy) => energy > 0);
 

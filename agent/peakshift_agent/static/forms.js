@@ -1,7 +1,8 @@
 // The dialog in which the owner adds, changes and removes a device. The agent checks; this only asks.
-import { CHOICES, SOLAR, WEATHER, formFor, wiringFields } from "./fields.js";
+import { CHOICES, MEANT, SOLAR, WEATHER, formFor, rangesFor, wiringFields } from "./fields.js";
 import { icon } from "./icons.js";
 import { makeInput } from "./inputs.js";
+import { relabelled } from "./numbers.js";
 import { byId, whenChanged } from "./session.js";
 
 const { element, setText } = Peakshift;
@@ -38,11 +39,16 @@ export function openDevice(page, name) {
 export function openForm(page, form, part) {
   const home = { ...page.home, now: page.view.now, slot_starts: page.view.slot_starts };
   const isNew = part === null;
+  const overridden = page.view.devices.find(({ name }) => name === part?.device)?.overridden ?? {};
   const stated = isNew ? { ...form.usual(home), name: freeName(form.name, home) } : part.fields;
   const values = form.fromFile?.(stated, home) ?? stated;
   const inputs = [...(isNew ? [NAME] : []), ...form.fields, ...wiringFields(form, home)]
     .filter((field) => home.rolling || !field.onlyRolling)
+    .concat(MEANT)
+    .map((field) => ({ ...field, plausible: rangesFor(form, home)[field.standsFor ?? field.key], overridden: overridden[field.key] }))
     .map((field) => makeInput(field, values[field.key], home));
+  // The home's own fields are spread over several forms, and each goes back only for its own.
+  const restorable = (part?.changed ?? []).filter((key) => part.device || key === form.ownKey || inputs.some(({ field }) => field.key === key && key !== "large"));
   const answer = element("p", { class: "answer bad", role: "alert" });
   const save = element("button", { class: "primary" }, isNew ? "Add" : "Save");
   const group = (more) => element("div", { class: "fields" }, ...inputs.filter(({ field }) => Boolean(field.more) === more).map(({ node }) => node));
@@ -53,7 +59,7 @@ export function openForm(page, form, part) {
       await page.send("api/home/changes", change);
       dialog.close();
     } catch (error) {
-      showRefusal(error.status ? error.message : "There was no answer, so this may not have been saved. Try again.", answer, inputs);
+      showRefusal(error.status ? inOwnUnits(error.message, inputs) : "There was no answer, so this may not have been saved. Try again.", answer, inputs);
     }
     save.disabled = false;
   }
@@ -63,8 +69,8 @@ export function openForm(page, form, part) {
     element("h2", { id: "dialog-title" }, isNew ? `Add ${form.article} ${form.title.toLowerCase()}` : (part.device ?? form.title)),
     element("p", { class: "muted" }, form.about),
     group(false),
-    ...(inputs.some(({ field }) => field.more) ? [element("details", {}, element("summary", {}, "More settings"), group(true))] : []),
-    ...(part?.source === "both" && part.device ? [button(`Go back to what ${home.file} says`, () => send({ change: "restore", device: part.device }), { class: "quiet" })] : []),
+    element("details", {}, element("summary", {}, "More settings"), group(true)),
+    ...(restorable.length ? [button(`Go back to what ${home.file} says`, () => send({ change: "restore", device: part.device, ...(!part.device && { only: restorable }) }), { class: "quiet" })] : []),
     element(
       "div", { class: "actions" },
       answer,
@@ -74,8 +80,13 @@ export function openForm(page, form, part) {
   node.addEventListener("invalid", (event) => event.target.closest("details")?.setAttribute("open", ""), true);
   node.addEventListener("submit", (event) => {
     event.preventDefault();
-    const entered = Object.fromEntries(inputs.filter((input) => isNew || input.changed()).map((input) => [input.field.key, input.read()]));
+    const touched = inputs.filter((input) => isNew || input.changed());
+    const entered = Object.fromEntries(touched.map((input) => [input.field.key, input.read()]));
     try {
+      const large = inputs.at(-1).read();
+      for (const { field, problem } of touched) {
+        if (problem(large)) throw new RangeError(`${field.key}: ${problem(large)}`);
+      }
       const fields = form.toFile?.(entered, values, home) ?? entered;
       send(isNew ? { change: "add", device: fields.name, fields: { kind: form.kind, ...fields } } : { change: "edit", device: part.device, fields });
     } catch (error) {
@@ -113,12 +124,19 @@ function freeName(name, home) {
 
 /** The agent's words with the form's labels in place of the file's keys, and the field that they are about. */
 function inLabels(message, fields) {
-  const byKey = new Map(fields.map((field) => [field.key, field]));
+  const byKey = new Map(fields.flatMap((field) => [[field.key, field], [field.standsFor, field]]));
   const [, key, rest] = message.match(/^(?:change: |fields: |weather: |panels\[0\]: |device (?:'.*?'|".*?"): )*(\w+)(?:\[\d+\])?: (.*)$/s) ?? [];
   const field = byKey.get(key);
-  const relabel = (text) => text.replace(/\b[a-z]+(?:_[a-z]+)+\b/g, (word) => (byKey.has(word) ? `“${byKey.get(word).label}”` : word));
-  const words = field ? `“${field.label}” ${relabel(rest)}` : relabel(message.replace(/^change: /, ""));
-  return { field, words: words.replace(/ Fix: (.)/, (_, first) => ` ${first.toUpperCase()}`) };
+  const labels = new Map([...byKey].map(([name, { label }]) => [name, label]));
+  return { field, rest, words: field ? `“${field.label}” ${relabelled(rest, labels)}` : relabelled(message.replace(/^change: /, ""), labels) };
+}
+
+/** The agent's numbers are in the file's units, which would mislead where the form has its own. */
+function inOwnUnits(message, inputs) {
+  const { field, rest } = inLabels(message, inputs.map((input) => input.field));
+  if (!(field?.scale || field?.standsFor) || !/^is -?\d/.test(rest)) return message;
+  const { control, problem } = inputs.find((input) => input.field === field);
+  return `${field.key}: ${problem(false) ?? `cannot be ${control.value} ${field.unit}.`}`;
 }
 
 function showRefusal(message, answer, inputs) {
@@ -130,6 +148,21 @@ function showRefusal(message, answer, inputs) {
     control.closest("details")?.setAttribute("open", "");
     control.focus();
   }
+}
+
+/** What the file has and the page has removed, each with the way back. */
+export function showRemoved(page) {
+  const { own, devices, file } = page.home;
+  const isRemoved = ({ ownKey }) => own.changed.includes(ownKey) && !(ownKey in own.fields);
+  const removed = [
+    ...devices.filter((part) => !part.fields && part.source === "both").map(({ device }) => [device, { device }]),
+    ...[SOLAR, WEATHER].filter(isRemoved).map((form) => [form.title, { only: [form.ownKey] }]),
+  ];
+  whenChanged("removed", removed, () => byId("removed").replaceChildren(...removed.map(([name, what]) => {
+    const words = element("span", { class: "grow muted" }, `“${name}” is in ${file}, and was removed here.`);
+    const restore = () => page.send("api/home/changes", { change: "restore", ...what }).catch((error) => setText(words, error.message));
+    return element("div", { class: "card row" }, words, button("Bring it back", restore, { "aria-label": `Bring back ${name}` }));
+  })));
 }
 
 /** A notice for each change made here that is no longer wholly in force, with the ways to settle it. */

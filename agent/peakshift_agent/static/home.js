@@ -1,10 +1,10 @@
 // The home's page. It shows what the owner's API gives, and posts wishes and changes. All is set as text.
 import { showCards } from "./cards.js";
 import { hasSolar } from "./fields.js";
-import { choiceButtons, openChoices, showUnsettled } from "./forms.js";
+import { choiceButtons, openChoices, showRemoved, showUnsettled } from "./forms.js";
 import { showLimit } from "./limit.js";
 import { showPlan, toggleSpan } from "./plan.js";
-import { ask, byId, hasToken, onSignIn, request, signOut, whenChanged } from "./session.js";
+import { ask, byId, followSession, hasToken, request, signOut, whenChanged } from "./session.js";
 import { amount, counted, moment, notice } from "./words.js";
 
 const { element, setText, number, poll } = Peakshift;
@@ -25,10 +25,13 @@ let sent = 0;
 let polls = 0;
 
 async function send(path, body) {
-  await request(path, body);
-  sent += 1;
-  polls = 0;
-  refreshNow();
+  try {
+    await request(path, body);
+  } finally {
+    sent += 1; // a wish that could not be saved is in force all the same
+    polls = 0;
+    refreshNow();
+  }
 }
 
 function showStanding(view, status) {
@@ -134,6 +137,7 @@ async function refresh() {
   showFigures(view);
   showDescription(view, home);
   showCards(page);
+  showRemoved(page);
   showPlan(view);
 }
 
@@ -157,7 +161,7 @@ byId("sign-out").addEventListener("click", () => askForToken());
 for (const button of document.querySelectorAll("[data-history]")) {
   button.addEventListener("click", () => download(button.dataset.history).catch(failed));
 }
-onSignIn(() => refreshNow());
+followSession(() => refreshNow(), () => askForToken());
 
 if (!hasToken()) askForToken();
 const refreshNow = poll(refresh, POLL_S, failed);

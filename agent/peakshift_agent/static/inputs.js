@@ -1,14 +1,15 @@
 // One field of a form: its control, and the way between that and a value as the agent's file would hold it.
+import { numberControl, numberOf, numberProblem, rounded } from "./numbers.js";
+
 const { element } = Peakshift;
 
 const DAYS = ["mon", "tue", "wed", "thu", "fri", "sat", "sun"];
 const DAY_SETS = { daily: DAYS, weekdays: DAYS.slice(0, 5), weekends: DAYS.slice(5) };
 
-const rounded = (value) => Number(value.toPrecision(6));
 let hints = 0;
 
 /**
- * Gives `{node, control, read, changed}` for a field of fields.js. `read` gives null for an empty control.
+ * Gives `{node, control, read, changed, problem}` for a field of fields.js. `read` gives null for an empty control.
  * A field that is left alone is never sent, so a value that no control can show survives an edit.
  */
 export function makeInput(field, value, home) {
@@ -20,7 +21,8 @@ export function makeInput(field, value, home) {
     node.append(element("small", { id }, field.hint));
     made.control.setAttribute("aria-describedby", id);
   }
-  return { ...made, node, field, changed: () => JSON.stringify(made.read()) !== first };
+  if (field.overridden) node.append(element("small", { class: "overridden" }, field.overridden));
+  return { problem: () => null, changed: () => JSON.stringify(made.read()) !== first, ...made, node, field };
 }
 
 export function labelled(label, control) {
@@ -32,12 +34,21 @@ const titled = (field, control) => labelled(field.unit ? `${field.label}, ${fiel
 /** The owner's number is the file's times `field.scale(home)`. */
 function numberInput(field, value, home) {
   const scale = field.scale?.(home) ?? 1;
-  const control = element("input", { type: "number", step: "any", ...(!field.signed && { inputmode: "decimal", min: 0 }) });
+  const control = numberControl(field);
   const varies = value !== null && typeof value !== "number";
   control.required = Boolean(field.required) && !varies;
   control.placeholder = varies ? "varies by the hour" : (field.placeholder ?? "");
-  if (value !== null && !varies) control.value = rounded(value * scale);
-  return { node: titled(field, control), control, read: () => (control.value === "" ? null : rounded(control.valueAsNumber / scale)) };
+  if (value !== null && !varies) control.defaultValue = rounded(value * scale);
+  const { plausible, unit } = field;
+  const inUnit = (end) => rounded(plausible.unit === unit ? end : end * scale);
+  const range = plausible && { least: inUnit(plausible.least), most: inUnit(plausible.most) };
+  return {
+    node: titled(field, control),
+    control,
+    read: () => numberOf(control) && rounded(numberOf(control) / scale),
+    changed: () => control.value !== control.defaultValue,
+    problem: (large) => numberProblem(control, { unit, range, large }),
+  };
 }
 
 function textInput(field, value) {

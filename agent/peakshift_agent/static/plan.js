@@ -63,6 +63,7 @@ function seriesOf(view, first, last) {
       { name: "other load", tone: "muted", power: power(view.other_kwh).map((net, slot) => net + (solar[slot] ?? 0)) },
       ...(hasSolar ? [{ name: "solar", tone: "solar", power: solar.map((output) => -output) }] : []),
       ...view.devices.map(({ name, plan_kwh: plan }) => ({ name, tone: toneOf(view, name), power: power(plan) })),
+      ...Object.entries(view.removed_kwh).map(([name, drawn]) => ({ name: `${name} (removed)`, tone: "line", power: power(drawn) })),
     ],
     price: cut(view.price),
     estimated: cut(view.price_estimated),
@@ -140,7 +141,8 @@ function showRuns(view) {
     const endsOnItsDay = (time) => day(time, now) === day(running ? now : run.start, now);
     const atMidnight = clock(run.end) === "00:00" && endsOnItsDay(later(run.end, -1));
     const end = atMidnight ? "midnight" : endsOnItsDay(run.end) ? clock(run.end) : moment(run.end, now);
-    const words = `${running ? "Now" : moment(run.start, now)} until ${end} · ${amount(run.energy_kwh, "kWh")}`;
+    const isBrief = run.end.slice(0, 16) === (running ? now : run.start).slice(0, 16);
+    const words = `${running ? "Now" : moment(run.start, now)} ${isBrief ? "for less than a minute" : `until ${end}`} · ${amount(run.energy_kwh, "kWh")}`;
     return [run.device, toneOf(view, run.device), words];
   });
   const item = ([name, tone, words]) => element(

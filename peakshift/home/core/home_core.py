@@ -252,6 +252,7 @@ class HomeCore:
 
     def reconfigure(self, settings: HomeSettings, moment: Moment) -> list[Command]:
         """Take a changed file. What has happened stays."""
+        self._pass_time(moment)  # the devices of the earlier file have run until now
         self.settings = settings
         self.market = self.market.reconfigure(settings.home_config.calendar)
         self.household.reconfigure(settings.home_config, settings.trust_clock)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from datetime import datetime
+from datetime import datetime, tzinfo
 
 from peakshift.clock.local import Window
 from peakshift.errors import shown
@@ -18,6 +18,7 @@ from peakshift.model.devices import Appliance, Period, allow_fields
 from peakshift.model.plans import DevicePlan
 from peakshift.site.calendar import Calendar
 
+_NO_TIME = "there is too little time"
 _LATE_REPORT_S = 3600.0
 """An appliance that reports running this soon after its run should have ended is still on that run."""
 _SAME_LOAD_S = 12 * 3600
@@ -32,9 +33,10 @@ class DailyAppliance(JobDevice[Appliance]):
 
     model = Appliance
     readings = ("running",)
-    wishes = ("skip", "run", "start")
+    wishes = ("skip", "unskip", "run", "start")
     off_kw = 0.0
     job_noun = "run"
+    deadline_key = "latest"
 
     @classmethod
     def read_recurring(cls, fields: Fields, day: TimeGrid) -> tuple[Appliance, Window | None]:
@@ -78,9 +80,23 @@ class DailyAppliance(JobDevice[Appliance]):
             return None
         opens_s, closes_s = (moment.timestamp() for moment in self.period)
         too_long = closes_s - opens_s < self._run_s
-        reason = "there is too little time" if too_long else "there is no room for its power"
-        deadline = day_and_time(job.closes_s, grid.start.tzinfo)
-        return Shortfall(0.0, f"{shown(self.name)} will not be done by {deadline}: {reason}")
+        reason = _NO_TIME if too_long else "there is no room for its power"
+        return Shortfall(0.0, self._late_words(job, reason, grid.start.tzinfo))
+
+    def certain_shortfalls(self, ledger: Records, zone: tzinfo) -> list[Shortfall]:
+        runs = [run] if (run := self._running(ledger)) else []
+        if job := next(ledger.pending(self.name), None):
+            runs.append((job, max(job.opens_s, ledger.at_s, self.busy_until_s(ledger))))
+        return [
+            Shortfall(
+                min(over_s, self._run_s) / 3600 * self.device.power_kw, self._late_words(job, _NO_TIME, zone)
+            )
+            for job, start_s in runs
+            if (over_s := start_s + self._run_s - job.closes_s) >= 60
+        ]
+
+    def _late_words(self, job: Job, reason: str, zone: tzinfo | None) -> str:
+        return f"{shown(self.name)} will not be done by {day_and_time(job.closes_s, zone)}: {reason}"
 
     def new_job(self, day: int, opens_s: float, closes_s: float, now_s: float, rolling: bool) -> Job:
         job = super().new_job(day, opens_s, closes_s, now_s, rolling)

@@ -9,11 +9,12 @@ from typing import ClassVar, Generic, TypeVar
 from peakshift.clock.local import Window
 from peakshift.fields import Fields
 from peakshift.grid import TimeGrid
-from peakshift.home.records.entries import Job, Records
+from peakshift.home.records.entries import Adjustment, Job, Records
 from peakshift.home.records.readings import Reading
 from peakshift.home.records.schedule import PowerSchedule, splice, within
 from peakshift.home.records.setpoint import Setpoint
 from peakshift.home.records.view import DeviceDetails
+from peakshift.home.records.words import time_from
 from peakshift.model.devices import Device, Switch, read_device
 from peakshift.model.plans import DevicePlan
 from peakshift.site.calendar import Calendar
@@ -62,6 +63,8 @@ class Situation:
     edges: Vector
     price: list[float]
     other_kwh: list[float]
+    solar_kwh: list[float]
+    """Empty for a home with no panels."""
 
 
 class DailyDevice(ABC, Generic[Model]):
@@ -148,6 +151,14 @@ class DailyDevice(ABC, Generic[Model]):
     ) -> Shortfall | None:
         """What the plan for this model leaves unmet."""
 
+    def certain_shortfalls(self, ledger: Records, zone: tzinfo) -> list[Shortfall]:
+        """What no plan can meet, in kWh. The owner need not wait for a negotiation to hear of it."""
+        return []
+
+    def overridden(self, ledger: Records, now: Situation) -> dict[str, str]:
+        """By the file's key, what is used in place of that setting at present."""
+        return {}
+
     def warnings(self, ledger: Records, zone: tzinfo) -> list[str]:
         """What is wrong with it at present."""
         return []
@@ -163,6 +174,13 @@ class DailyDevice(ABC, Generic[Model]):
     def _switch_off(self, ledger: Records, first_s: float, last_s: float) -> None:
         if first_s < last_s:
             ledger.schedules[self.name] = splice(ledger.schedule(self.name), first_s, last_s, [])
+
+
+def until_words(adjustment: Adjustment, now: Situation) -> str:
+    """To end a sentence on what a wish does."""
+    if adjustment.until_s is None:
+        return "until you go back to the usual"
+    return f"until {time_from(now.at_s, adjustment.until_s, now.zone)}"
 
 
 def switch_of(schedule: PowerSchedule, at_s: float, zone: tzinfo | None) -> Switch | None:

@@ -1,12 +1,13 @@
 """A home battery from day to day."""
 
+import math
 from dataclasses import replace
 from datetime import datetime
 
 from peakshift.errors import shown
 from peakshift.fields import Fields
 from peakshift.grid import TimeGrid
-from peakshift.home.devices.base import Shortfall, Situation
+from peakshift.home.devices.base import Shortfall, Situation, grid_time, until_words
 from peakshift.home.devices.store import StoreDevice
 from peakshift.home.records.entries import Job, Records
 from peakshift.home.records.readings import Reading
@@ -44,6 +45,12 @@ class DailyBattery(StoreDevice[Battery]):
     def initial_level(self) -> float:
         return self.device.initial_kwh
 
+    @property
+    def _lasting_min_kwh(self) -> float:
+        """Its reserve once the wishes that have an end are over."""
+        later = self.device.later_min_kwh
+        return later[-1][1] if later else self.device.min_kwh
+
     def level_after(
         self, level: float, drawn_kw: float, start_s: float, end_s: float, grid: TimeGrid
     ) -> float:
@@ -55,18 +62,27 @@ class DailyBattery(StoreDevice[Battery]):
     def starting_from(self, level: float, moment: datetime, ledger: Records) -> Battery:
         battery = self.device
         # The file's own level stays the one to end with; otherwise each replan would move the goal.
-        usual_kwh = min(max(battery.initial_kwh, battery.min_kwh), battery.capacity_kwh)
+        usual_kwh = min(max(battery.initial_kwh, self._lasting_min_kwh), battery.capacity_kwh)
         final_kwh = usual_kwh if battery.final_kwh is None else battery.final_kwh
         return replace(battery, initial_kwh=level, final_kwh=final_kwh, not_before=moment)
 
     def as_sensed(self, ledger: Records, grid: TimeGrid) -> Battery:
         battery = self.device
-        if ledger.adjustment(self.name, "boost"):
-            return replace(battery, min_kwh=battery.capacity_kwh)
-        if reserve := ledger.adjustment(self.name, "reserve"):
-            reserve_kwh = min(reserve.low / 100, 1.0) * battery.capacity_kwh
-            return replace(battery, min_kwh=max(battery.min_kwh, reserve_kwh))
-        return battery
+        floors = [
+            (each.until_s or math.inf, 100.0 if each.aspect == "boost" else min(each.low or 0.0, 100.0))
+            for each in (ledger.adjustment(self.name, "boost"), ledger.adjustment(self.name, "reserve"))
+            if each
+        ]
+        if not floors:
+            return battery
+
+        def min_kwh_after(at_s: float) -> float:
+            percent = max((percent for until_s, percent in floors if until_s > at_s), default=0.0)
+            return max(battery.min_kwh, percent / 100 * battery.capacity_kwh)
+
+        ends_s = sorted(until_s for until_s, _ in floors if until_s < math.inf)
+        later = tuple((grid_time(at_s, grid), min_kwh_after(at_s)) for at_s in ends_s)
+        return replace(battery, min_kwh=min_kwh_after(-math.inf), later_min_kwh=later)
 
     def shortfall(
         self, plan: DevicePlan, job: Job | None, ledger: Records, grid: TimeGrid
@@ -84,14 +100,17 @@ class DailyBattery(StoreDevice[Battery]):
     def details(self, ledger: Records, now: Situation) -> DeviceDetails:
         battery = self.device
         reserve = ledger.adjustment(self.name, "reserve")
-        boost = ledger.adjustment(self.name, "boost")
-        in_force_kwh = battery.min_kwh if boost is None else 0.0
-        return DeviceDetails(
-            reserve_percent=round(
-                max(100 * in_force_kwh / battery.capacity_kwh, reserve.low if reserve else 0), 1
-            ),
-            words=self._words(ledger, now),
-        )
+        percent = max(100 * self._lasting_min_kwh / battery.capacity_kwh, (reserve and reserve.low) or 0.0)
+        return DeviceDetails(reserve_percent=round(percent, 1), words=self._words(ledger, now))
+
+    def overridden(self, ledger: Records, now: Situation) -> dict[str, str]:
+        if boost := ledger.adjustment(self.name, "boost"):
+            return {"min_kwh": f"It fills and stays full {until_words(boost, now)}, as you asked."}
+        if reserve := ledger.adjustment(self.name, "reserve"):
+            return {
+                "min_kwh": f"It keeps at least {reserve.low:g}%, as you asked, {until_words(reserve, now)}."
+            }
+        return {}
 
     def _words(self, ledger: Records, now: Situation) -> str:
         told_kw = now.setpoint.power_kw or 0.0
@@ -99,7 +118,7 @@ class DailyBattery(StoreDevice[Battery]):
             span for span in within(ledger.schedule(self.name), now.at_s) if abs(span.power_kw) > IDLE_KW
         ]
         if abs(told_kw) >= IDLE_KW:
-            if now.setpoint.mode == "follow":
+            if now.setpoint.mode == "follow" and (told_kw < 0 or any(now.solar_kwh)):
                 return "Storing your surplus solar power." if told_kw > 0 else "Supplying the home."
             return f"{'Charging' if told_kw > 0 else 'Discharging'} now at {kilowatts(told_kw)}."
         if not ahead:

@@ -12,7 +12,7 @@ from peakshift.grid import TimeGrid
 from peakshift.home.devices.base import Shortfall, Situation, switch_of
 from peakshift.home.devices.car_sensors import CarSensors
 from peakshift.home.devices.car_stay import REFUSING_S, close_stay, open_stay, usable_kw
-from peakshift.home.devices.charger import in_whole_amperes, read_car, read_earlier_stays
+from peakshift.home.devices.charger import check_need, in_whole_amperes, read_car, read_earlier_stays
 from peakshift.home.devices.job import JobDevice, read_regular_window
 from peakshift.home.devices.until_full import follow_stay, outlasts, risk
 from peakshift.home.records.entries import LEAST_KWH, NOTABLE_KWH, Job, Records
@@ -47,10 +47,11 @@ class DailyCar(JobDevice[Car]):
 
     model = Car
     readings = ("plugged_in", "needed_kwh", "charge_percent", "power_kw", "session_kwh")
-    wishes = ("skip", "charge")
+    wishes = ("skip", "unskip", "charge")
     save_interval_s = 300.0  # its progress is the one thing that a restart cannot work out again
     verbs = ("Charging", "Charges")
     job_noun = "charge"
+    deadline_key = "depart"
 
     @classmethod
     def read_dated(cls, fields: Fields, grid: TimeGrid) -> Car:
@@ -176,6 +177,8 @@ class DailyCar(JobDevice[Car]):
         return close_stay(self.device, job, ledger, calendar, may_add)
 
     def check_reading(self, fields: Fields, name: str, value: bool | float | None) -> None:
+        if name == "needed_kwh" and value is not None:
+            check_need(self.device, value, f"{fields.where}: value")
         if name == "charge_percent" and self.device.pack is None:
             raise fields.error(
                 "name",

@@ -148,10 +148,19 @@ class CarSensors:
         carries_on = job.left_kwh > least_kwh and carry_on(self._car, job, self._ledger, may_add=False)
         return math.inf if carries_on else 0.0
 
+    def _book_late_count(self, reading: Reading, before: Reading) -> None:
+        """A charger that was out of touch may report a stay only when it is over."""
+        ledger = self._ledger
+        stays = [job for job in ledger.jobs if job.device == self._name and job.opens_s <= ledger.at_s]
+        is_same_count = reading.name == "session_kwh" and reading.number >= before.number
+        if is_same_count and stays and (before.at_s or 0) < stays[-1].closes_s:
+            book_count(reading, before, stays[-1], ledger, self._car.max_kw)
+
     def _sense_meter(self, reading: Reading, before: Reading) -> float:
         ledger = self._ledger
         job = self._stay()
         if job is None or job.opens_s > ledger.at_s or ledger.is_away(job):
+            self._book_late_count(reading, before)
             return 0.0
         estimator = job.estimator
         rate_before = estimator.rate_kw, estimator.erratic

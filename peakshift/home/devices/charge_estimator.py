@@ -8,7 +8,8 @@ with that schedule and not simply believed:
 - The first value that moves during a charge shows how late the sensor is.
 - Two values that have both moved show the car's rate, however late they are.
 
-A meter is believed, and rewrites the past of the schedule.
+A meter is believed, and rewrites the past of the schedule. Across a silence, two powers give only an
+estimate, which the counter replaces whether it comes before them or after.
 """
 
 from itertools import pairwise
@@ -25,6 +26,8 @@ _SLOW_SHARE = 0.88
 _WINDOW_S = 600.0
 """A metered rate is a mean over this long, since a car takes a while to follow a change."""
 _IDLE_KW = 0.2
+_SILENCE_S = 360.0
+"""A charger that has said nothing for longer may have done anything meanwhile."""
 _DETAIL_S = 1200.0
 _BLOCK_S = 300.0
 """A metered past older than `_DETAIL_S` is kept as means over blocks of this length."""
@@ -121,15 +124,22 @@ def book_power(reading: Reading, before: Reading, job: Job, ledger: Records) -> 
         if drawn_kw > _IDLE_KW:
             drawn.append(Span(start_s, end_s, drawn_kw))
     _learn_from_meter(job.estimator, told, _total_kwh(drawn))
-    return _book(job, ledger, first_s, drawn)
+    if now_s - first_s <= _SILENCE_S:
+        ledger.note_measured(job.device, first_s)
+    elif counted := ledger.measured.get(job.device):
+        first_s = max(first_s, counted[-1].end_s)
+    return _book(job, ledger, first_s, within(drawn, first_s))
 
 
 def book_count(reading: Reading, before: Reading, job: Job, ledger: Records, max_kw: float) -> float:
     """Enter the time since the charger's counter last moved. Returns the kWh that were not taken."""
     now_s = ledger.at_s
-    if before.value is None or before.at_s is None or before.value == reading.value:
+    if before.value is None or before.at_s is None:
         return 0.0
-    first_s = before.since_s or before.at_s
+    has_moved = before.value != reading.value
+    if not (has_moved or before.lost or now_s - before.at_s > _SILENCE_S):
+        return 0.0  # a coarse counter stands still between its steps
+    first_s = (before.since_s or before.at_s) if has_moved else before.at_s
     has_restarted = reading.number < before.number
     took_kwh = reading.number if has_restarted else reading.number - before.number
     if first_s >= now_s or took_kwh > 1.3 * max_kw * (now_s - first_s) / 3600 + 0.1:
@@ -139,7 +149,9 @@ def book_count(reading: Reading, before: Reading, job: Job, ledger: Records, max
         return 0.0  # it may have counted an earlier stay
     told = within(ledger.schedule(job.device), first_s, now_s)
     told_kwh = _total_kwh(told)
-    if ledger.fresh(job.device, "power_kw") is None:
+    if not has_restarted:
+        ledger.note_measured(job.device, first_s)
+    if has_moved and ledger.fresh(job.device, "power_kw") is None:
         _learn_from_meter(job.estimator, told, took_kwh)
     if told_kwh > took_kwh / 2:
         drawn = [Span(span.start_s, span.end_s, span.power_kw * took_kwh / told_kwh) for span in told]

@@ -9,9 +9,10 @@ from peakshift.clock.local import Window, parse_clock, read_window
 from peakshift.clock.wall import DAY_S
 from peakshift.fields import Fields
 from peakshift.grid import TimeGrid
-from peakshift.home.devices.base import DailyDevice, DeviceOffer, Model, grid_time
+from peakshift.home.devices.base import DailyDevice, DeviceOffer, Model, Situation, grid_time
 from peakshift.home.records.entries import LEAST_KWH, Job, Records
 from peakshift.home.records.schedule import PowerSchedule
+from peakshift.home.records.words import time_from
 from peakshift.model.devices import Device, Period
 from peakshift.site.calendar import Calendar
 
@@ -21,6 +22,8 @@ class JobDevice(DailyDevice[Model]):
 
     job_noun: ClassVar[str]
     """What its owner calls a job."""
+    deadline_key: ClassVar[str]
+    """The file's key for the usual deadline."""
 
     @property
     @abstractmethod
@@ -78,6 +81,18 @@ class JobDevice(DailyDevice[Model]):
     def busy_until_s(self, ledger: Records) -> float:
         """The end of a job that is under way and can no longer be changed."""
         return -math.inf
+
+    def overridden(self, ledger: Records, now: Situation) -> dict[str, str]:
+        job = next(ledger.pending(self.name), None)
+        if job is None or job.usual_s is None:
+            return {}
+        deadline = time_from(now.at_s, job.deadline_s, now.zone)
+        found = {}
+        if abs(job.deadline_s - job.usual_s[1]) >= 60:
+            found[self.deadline_key] = f"This once, it is to be ready by {deadline}, as you asked."
+        if job.wished_energy:
+            found["energy_kwh"] = f"For {deadline} it gets what you asked for, in place of its usual need."
+        return found
 
     def offer(self, ledger: Records, grid: TimeGrid, rolling: bool) -> DeviceOffer:
         free_s = max(ledger.at_s, self.busy_until_s(ledger))

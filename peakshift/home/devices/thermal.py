@@ -12,7 +12,7 @@ from peakshift.clock.wall import DAY_S
 from peakshift.errors import shown
 from peakshift.fields import Fields
 from peakshift.grid import TimeGrid
-from peakshift.home.devices.base import DeviceOffer, Shortfall, Situation, grid_time, switch_of
+from peakshift.home.devices.base import DeviceOffer, Shortfall, Situation, grid_time, switch_of, until_words
 from peakshift.home.devices.store import StoreDevice
 from peakshift.home.records.entries import Job, Records
 from peakshift.home.records.readings import REPLAN_OUTDOOR_C, Reading, names_unit
@@ -146,8 +146,12 @@ class DailyThermal(StoreDevice[Thermal]):
         ends_s = edges_s(grid)[1:]
         if comfort := ledger.adjustment(self.name, "comfort"):
             holds = ends_s <= (comfort.until_s or math.inf)
-            low_c = np.where(holds, comfort.low, device.min_c)
-            high_c = np.where(holds, comfort.high, device.max_c)
+            low_c = device.min_c if comfort.low is None else np.where(holds, comfort.low, device.min_c)
+            high_c = device.max_c if comfort.high is None else np.where(holds, comfort.high, device.max_c)
+            # Where the file's end crosses the wished one, the file's gives way.
+            if comfort.high is None:
+                high_c = np.maximum(low_c, high_c)
+            low_c = np.minimum(low_c, high_c)
             device = replace(device, min_c=low_c, max_c=high_c, final_c=None if holds[-1] else device.final_c)
         at_home = device
         if away := ledger.adjustment(self.name, "away"):
@@ -211,6 +215,23 @@ class DailyThermal(StoreDevice[Thermal]):
             min_c=float(device.min_c[now.usual_slot]),
             max_c=float(device.max_c[now.usual_slot]),
         )
+
+    def overridden(self, ledger: Records, now: Situation) -> dict[str, str]:
+        found = {}
+        if comfort := ledger.adjustment(self.name, "comfort"):
+            for key, side, value in (("min_c", "least", comfort.low), ("max_c", "most", comfort.high)):
+                if value is not None:
+                    found[key] = (
+                        f"It keeps to at {side} {value:g} °C, as you asked, {until_words(comfort, now)}."
+                    )
+        key = "max_c" if self.device.cooling else "min_c"
+        if away := ledger.adjustment(self.name, "away"):
+            coldest_c, hottest_c = _AWAY_BAND_C
+            drift = f"rise to {hottest_c:g}" if self.device.cooling else f"fall to {coldest_c:g}"
+            found[key] = f"While you are away it may {drift} °C, {until_words(away, now)}."
+        if boost := ledger.adjustment(self.name, "boost"):
+            found[key] = f"A boost narrows its band {until_words(boost, now)}."
+        return found
 
     def check_reading(self, fields: Fields, name: str, value: bool | float | None) -> None:
         if name == "power_kw" or value is None or names_unit(fields):

@@ -183,9 +183,7 @@ def read_weather_source(fields: Fields) -> WeatherSource:
 
 def _read_plane(fields: Fields, latitude: float) -> Plane:
     fields.allow("peak_kw", "tilt", "facing")
-    peak_kw = fields.number("peak_kw", least=0.01)
-    if peak_kw >= 1000:
-        raise fields.error("peak_kw", f"is {peak_kw:g}, which looks like watts", f"write {peak_kw / 1000:g}")
+    peak_kw = fields.number("peak_kw", least=0.01, most=1e6)
     if isinstance(fields.raw.get("facing"), int | float):
         from_south = fields.number("facing", least=0, most=360) - 180
     else:

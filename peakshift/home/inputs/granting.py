@@ -1,6 +1,6 @@
 """What a wish changes in the ledger. A wish that is refused changes nothing."""
 
-from datetime import datetime, time
+from datetime import datetime, time, tzinfo
 from itertools import pairwise
 from typing import Any, assert_never
 
@@ -22,6 +22,7 @@ from peakshift.home.inputs.wishes import (
     RunWish,
     SkipWish,
     StartWish,
+    UnskipWish,
     When,
     Wish,
     devices_taking,
@@ -47,6 +48,10 @@ def grant(wish: Wish, ledger: Ledger, home_config: HomeConfig) -> None:
     match wish:
         case ChargeWish() | RunWish() | StartWish() | SkipWish():
             _change_job(wish, ledger, home_config)
+        case UnskipWish():
+            for job in ledger.skipped(wish.device):
+                job.dropped = job.skipped = False
+                job.conceded_kwh = 0.0
         case OptOutWish():
             ledger.opted_out_until_s = _instant_s(wish.until, "until", ledger, home_config, _MOST_AHEAD_DAYS)
         case OptInWish():
@@ -92,18 +97,18 @@ def _instant_s(
     return when.timestamp()
 
 
-def _band_c(wish: ComfortWish, ledger: Ledger, home_config: HomeConfig) -> tuple[float, float]:
+def _band_c(wish: ComfortWish, ledger: Ledger, home_config: HomeConfig) -> tuple[float | None, float | None]:
+    """An end that has never been wished stays the file's, with any setback."""
     device = next(each for each in home_config.pattern.devices if each.name == wish.device)
     assert isinstance(device, Thermal)
     wished = ledger.adjustment(device.name, "comfort")
-    low_c, high_c = (
-        (wished.low, wished.high) if wished else (float(device.min_c.max()), float(device.max_c.max()))
-    )
-    low_c = low_c if wish.min_c is None else wish.min_c
-    high_c = high_c if wish.max_c is None else wish.max_c
+    low = wished.low if wished and wish.min_c is None else wish.min_c
+    high = wished.high if wished and wish.max_c is None else wish.max_c
+    low_c = float(device.min_c.max()) if low is None else low
+    high_c = float(device.max_c.max()) if high is None else high
     if low_c > high_c:
         raise InputError("wish: min_c", f"is {low_c:g}, above max_c of {high_c:g}", "lower it or raise max_c")
-    return low_c, high_c
+    return low, high
 
 
 def _change_job(
@@ -132,11 +137,27 @@ def _change_job(
             assert isinstance(device, Startable)
             device.start_now(ledger, home_config.calendar)
         case SkipWish():
-            if pending is None:
-                raise InputError(
-                    "wish: device", f"{shown(device.name)} has nothing planned", "there is no need to skip it"
-                )
-            pending.dropped = True
+            job = _job_to_skip(device, wish.ready_by, ledger, home_config.calendar.zone)
+            job.dropped = job.skipped = True
+
+
+def _job_to_skip(device: JobDevice[Any], ready_by: When | None, ledger: Ledger, zone: tzinfo) -> Job:
+    """A job that is skipped already counts too, so asking twice drops no second one."""
+    name = shown(device.name)
+    jobs = sorted([*ledger.skipped(device.name), *ledger.pending(device.name)], key=lambda job: job.closes_s)
+    if ready_by is None and device.busy_until_s(ledger) > ledger.at_s:
+        fix = "to skip a later one, give its ready_by"
+        raise InputError("wish: device", f"{name} is running, and a run is never cut short", fix)
+    if not jobs:
+        raise InputError("wish: device", f"{name} has nothing planned", "there is no need to skip it")
+    if ready_by is None:
+        return jobs[0]
+    due_s = next_s(ready_by, ledger.at_s, zone) if isinstance(ready_by, time) else ready_by.timestamp()
+    for job in jobs:
+        if abs(job.deadline_s - due_s) < 60:
+            return job
+    fix = f"its next is due at {day_and_time(jobs[0].deadline_s, zone)}"
+    raise InputError("wish: ready_by", f"is the deadline of no {device.job_noun} of {name}", fix)
 
 
 def _job_for(

@@ -14,14 +14,13 @@ from peakshift.errors import shown
 from peakshift.fields import Fields, suggest
 from peakshift.home.config import HomeConfig
 from peakshift.home.devices import daily
-from peakshift.home.devices.thermal import DailyThermal
+from peakshift.home.devices.charger import check_need
 from peakshift.home.records.entries import Aspect
-from peakshift.model.devices import Device, Thermal
+from peakshift.model.devices import LEAST_C, MOST_C, Car, Device
+from peakshift.model.plausible import check_plausible
 
 MOST_CAR_KWH = 1e4
-
-_ROOM_BAND_C = 5.0, 35.0
-_TANK_BAND_C = 5.0, 95.0
+"""Of a car that is `large`."""
 
 When = time | datetime
 """A local time of day means the next such time. A date and time has its zone."""
@@ -50,6 +49,12 @@ class StartWish(_Wish, frozen=True, tag="start"):
 
 
 class SkipWish(_Wish, frozen=True, tag="skip"):
+    device: str
+    ready_by: When | None = None
+    """The deadline that names the job. None means the current or next one, skipped or not."""
+
+
+class UnskipWish(_Wish, frozen=True, tag="unskip"):
     device: str
 
 
@@ -96,6 +101,7 @@ Wish = (
     | RunWish
     | StartWish
     | SkipWish
+    | UnskipWish
     | OptOutWish
     | OptInWish
     | ReserveWish
@@ -133,27 +139,35 @@ def read_wish(document: object, home_config: HomeConfig) -> Wish:
         case "charge":
             at_once = fields.flag("at_once")
             needs_energy = "energy_kwh" in fields or not (ready_by is not None or at_once)
-            energy_kwh = fields.number("energy_kwh", least=0, most=MOST_CAR_KWH) if needs_energy else None
-            return ChargeWish(device.name, energy_kwh, ready_by, at_once)
+            assert isinstance(device, Car)
+            return ChargeWish(
+                device.name, _read_need(fields, device) if needs_energy else None, ready_by, at_once
+            )
         case "run":
             return RunWish(device.name, ready_by)
         case "start":
             return StartWish(device.name)
         case "skip":
-            return SkipWish(device.name)
+            return SkipWish(device.name, ready_by)
+        case "unskip":
+            return UnskipWish(device.name)
         case "reserve":
             return ReserveWish(device.name, fields.number("percent", least=0, most=100), until)
         case "boost":
             return BoostWish(device.name, until)
-    assert isinstance(device, Thermal)
     if "min_c" not in fields and "max_c" not in fields:
         raise fields.error("min_c", "is missing", "give min_c, max_c or both, in °C")
-    least_c, most_c = _ROOM_BAND_C if DailyThermal(device).is_room else _TANK_BAND_C
-    min_c, max_c = (
-        fields.number(key, least=least_c, most=most_c) if key in fields else None
-        for key in ("min_c", "max_c")
-    )
-    return ComfortWish(device.name, min_c, max_c, until)
+    band = {
+        key: fields.number(key, least=LEAST_C, most=MOST_C) for key in ("min_c", "max_c") if key in fields
+    }
+    for key, value in band.items():
+        check_plausible(device, key, value, f"{fields.where}: {key}")
+    return ComfortWish(device.name, band.get("min_c"), band.get("max_c"), until)
+
+
+def _read_need(fields: Fields, car: Car) -> float:
+    check_need(car, fields.number("energy_kwh", least=0), f"{fields.where}: energy_kwh")
+    return fields.number("energy_kwh", most=MOST_CAR_KWH)
 
 
 def devices_taking(tag: str, home_config: HomeConfig) -> list[Device]:

@@ -54,6 +54,7 @@ def make_offer(usual: Home, ledger: Ledger, cut_s: float, rolling: bool) -> Offe
                 devices.append(model)
                 jobs.append(job)
         past_kwh += per_slot_kwh(within(ledger.schedule(device.name), -math.inf, offered.past_until_s), edges)
+    past_kwh = sum(removed_kwh(usual, ledger, edges).values(), past_kwh)
     home = replace(
         usual,
         flexible=usual.flexible and _pinned(usual.flexible, ledger, edges, cut_s),
@@ -62,6 +63,13 @@ def make_offer(usual: Home, ledger: Ledger, cut_s: float, rolling: bool) -> Offe
         devices=tuple(devices),
     )
     return Offer(home, cut_s, tuple(jobs))
+
+
+def removed_kwh(usual: Home, ledger: Ledger, edges: Vector) -> dict[str, Vector]:
+    """By name, what devices drew before they left the home."""
+    names = ledger.schedules.keys() - {FLEXIBLE, *(device.name for device in usual.devices)}
+    drawn = {name: per_slot_kwh(ledger.schedule(name), edges) for name in sorted(names)}
+    return {name: kwh for name, kwh in drawn.items() if kwh.any()}
 
 
 def _pinned(load: FlexibleLoad, ledger: Ledger, edges: Vector, cut_s: float) -> FlexibleLoad:

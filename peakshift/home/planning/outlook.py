@@ -84,6 +84,9 @@ class Outlook(Struct, frozen=True, omit_defaults=True):
         slot = int((at_s - self.start_s) // (self.slot_minutes * 60))
         return self.other_kwh[min(max(slot, 0), len(self.price) - 1)] * 60 / self.slot_minutes
 
+    def shortfalls_of(self, device: str) -> list[str]:
+        return [words for subject, (_, words) in self.worded.items() if subject.partition(" ")[2] == device]
+
     def grid(self, zone: tzinfo) -> TimeGrid:
         return TimeGrid(datetime.fromtimestamp(self.start_s, zone), self.slot_minutes, len(self.price))
 

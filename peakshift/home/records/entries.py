@@ -8,7 +8,7 @@ from typing import Literal, Self
 from msgspec import Struct, field
 
 from peakshift.home.records.readings import Reading
-from peakshift.home.records.schedule import Amount, Instant, PowerSchedule, Span, power_kw
+from peakshift.home.records.schedule import Amount, Instant, PowerSchedule, Span, power_kw, splice
 from peakshift.model.devices import PastStay
 
 FLEXIBLE = ""
@@ -39,9 +39,9 @@ class Adjustment(Struct, frozen=True, omit_defaults=True):
     aspect: Aspect
     until_s: Instant | None = None
     """None for one that holds until it is reset."""
-    low: Amount = 0.0
-    high: Amount = 0.0
-    """A reserve in percent is `low`. A comfort band in °C is both."""
+    low: Amount | None = 0.0
+    high: Amount | None = 0.0
+    """A reserve in percent is `low`. A comfort band in °C is both, or None for the file's."""
 
 
 class Notice(Struct, frozen=True, array_like=True):
@@ -88,6 +88,10 @@ class Job(Struct, omit_defaults=True):
     """The start that the plan in force chose."""
     started: bool = False
     dropped: bool = False
+    skipped: bool = False
+    """Its owner dropped it, and may take that back."""
+    orphaned: bool = False
+    """Its device has left the home. If that comes back, it does not do the same job twice."""
     own_times: bool = False
     """Set by a wish or a sensor, so that the recurring times no longer apply. Likewise `own_energy`."""
     own_energy: bool = False
@@ -140,6 +144,8 @@ class Records(Struct):
     jobs: list[Job] = []
     schedules: dict[str, PowerSchedule] = {}
     """Before `at_s`, what each device drew. From then on its plan, which live control never changes."""
+    measured: dict[str, PowerSchedule] = {}
+    """The stretches in which a device's schedule is what its own meter counted. Their powers mean nothing."""
     deviations: dict[str, Span] = {}
     """Each setpoint in force that differs from the plan. It is stored, so that a restart books it too."""
     levels: dict[str, list[tuple[Instant, Amount]]] = {}
@@ -227,6 +233,15 @@ class Records(Struct):
                 and job.closes_s > max(self.at_s, job.opens_s - 1e-3)
             ):
                 yield job
+
+    def skipped(self, name: str) -> list[Job]:
+        """Those whose deadline is still to come, soonest first."""
+        return [job for job in self.jobs if job.device == name and job.skipped and job.closes_s > self.at_s]
+
+    def note_measured(self, name: str, first_s: float) -> None:
+        """From then until now."""
+        stretch = Span(first_s, self.at_s, 1.0)
+        self.measured[name] = splice(self.measured.get(name, []), first_s, self.at_s, [stretch])
 
     def is_away(self, job: Job) -> bool:
         """The car should be here by now, and its sensor says that it is not."""

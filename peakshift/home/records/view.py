@@ -57,6 +57,12 @@ class DeviceView(DeviceDetails, frozen=True, kw_only=True):
     """Those that may name it."""
     boost_until: datetime | None = None
     away_until: datetime | None = None
+    skipped: list[datetime] = []
+    """The deadlines of the jobs that its owner has skipped."""
+    shortfalls: list[str] = []
+    """Those of the home's that are about this device."""
+    overridden: dict[str, str] = {}
+    """By the file's key, a sentence on what is used in place of that setting at present."""
 
 
 class Run(Struct, frozen=True, kw_only=True):
@@ -100,7 +106,7 @@ class OwnerView(Struct, frozen=True, kw_only=True):
     slot_now: int | None
     """The index of the current slot. None on a doubtful clock and outside the horizon."""
     plan_kwh: list[float]
-    """The home's net draw: the devices, plus `other_kwh`."""
+    """The home's net draw: the devices, `removed_kwh` and `other_kwh`."""
     other_kwh: list[float]
     """Load that is no device's, less solar output."""
     price: list[float]
@@ -133,5 +139,7 @@ class OwnerView(Struct, frozen=True, kw_only=True):
     """The street's net load, as planned."""
     street_limit_kw: list[float | None] = []
     """Empty if the street has no limit, and None in a slot without one."""
+    removed_kwh: dict[str, list[float]] = {}
+    """By name, what each device drew on this horizon before it was removed or renamed."""
     joined_at: datetime | None = None
     """The home has no load and no bill from before then."""

@@ -22,6 +22,17 @@ def time_from(now_s: float, at_s: float, zone: tzinfo) -> str:
     return day_and_time(at_s, zone) if days < 7 else f"{moment:%H:%M} on {moment.day} {moment:%B}"
 
 
+def end_from(now_s: float, start_s: float, end_s: float, zone: tzinfo) -> str:
+    """How a stretch ends, to follow its start: "until 23:30", "until midnight", "until 02:00 tomorrow"."""
+    first_s = max(start_s, now_s)
+    if round(end_s) // 60 == round(first_s) // 60:
+        return "for less than a minute"
+    start, last, end = (datetime.fromtimestamp(round(at_s), zone) for at_s in (first_s, end_s - 60, end_s))
+    if end.date() == start.date():
+        return f"until {end:%H:%M}"
+    return "until midnight" if last.date() <= start.date() else f"until {time_from(now_s, end_s, zone)}"
+
+
 def about(amount: float, unit: str) -> str:
     """A whole number, since a notice should not change with every new plan."""
     return f"less than 1 {unit}" if amount < 0.95 else f"about {amount:.0f} {unit}"

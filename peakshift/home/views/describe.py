@@ -12,7 +12,9 @@ from peakshift.grid import TimeGrid
 from peakshift.home.config import HomeConfig
 from peakshift.home.devices import daily
 from peakshift.home.devices.base import Situation
+from peakshift.home.devices.job import JobDevice
 from peakshift.home.ledger import Ledger
+from peakshift.home.planning.offer import removed_kwh
 from peakshift.home.records.entries import Aspect
 from peakshift.home.records.horizon_span import HorizonSpan
 from peakshift.home.records.peak_share import PeakShare, peak_shares
@@ -20,7 +22,7 @@ from peakshift.home.records.schedule import PowerSchedule, per_slot_kwh
 from peakshift.home.records.setpoint import Setpoint
 from peakshift.home.records.view import Basis, DeviceView, OwnerView, ReadingView, Run
 from peakshift.home.state import HouseholdState
-from peakshift.home.views.sentences import next_run_words
+from peakshift.home.views.sentences import next_run_words, skipped_words
 from peakshift.model.devices import Device
 from peakshift.model.home import Home
 from peakshift.site.billing import money_kind
@@ -83,7 +85,12 @@ def describe(
     # The share of each slot in which the home was a member.
     lived = overlap_s(edges, state.joined_s or -math.inf, math.inf) / np.diff(edges)
     other_kwh = lived * (outlook.other_kwh if outlook else [])
-    plan_kwh = sum((np.array(device.plan_kwh) for device in devices), other_kwh)
+    removed = removed_kwh(usual, ledger, edges)
+    plan_kwh = sum((np.array(device.plan_kwh) for device in devices), sum(removed.values(), other_kwh))
+    shortfalls = [
+        *(outlook.shortfalls if outlook else ()),
+        *(words for each in devices for words in each.shortfalls),
+    ]
     cost = outlook.bill(plan_kwh)[0] if outlook else plan_kwh
     shares = own_peak_shares(state, home_config, plan_kwh, devices)
     peak_charges = {date.fromordinal(each.peak.day): each.charge for each in shares}
@@ -118,7 +125,7 @@ def describe(
         saving=outlook.saving if outlook else None,
         devices=devices,
         runs=sorted(runs, key=lambda run: run.start),
-        shortfalls=outlook.shortfalls if outlook else [],
+        shortfalls=list(dict.fromkeys(shortfalls)),
         readings=[
             ReadingView(
                 device=reading.device,
@@ -139,6 +146,7 @@ def describe(
         solar_kwh=(lived * (outlook.solar_kwh or 0.0)).tolist() if outlook else [],
         street_kwh=(plan_kwh + outlook.others_kwh).tolist() if outlook and outlook.others_kwh else [],
         street_limit_kw=outlook.limit_kw if outlook else [],
+        removed_kwh={name: kwh.tolist() for name, kwh in removed.items()},
         joined_at=local_time(state.joined_s, zone) if state.joined_s else None,
     )
 
@@ -158,15 +166,22 @@ def _device(
     starts_s = [first_s for first_s, _, _ in runs if first_s > ledger.at_s]
     plugged_in = ledger.fresh(device.name, "plugged_in")
     slot = HorizonSpan(usual.grid).slot_at(ledger.at_s)
-    price, other_kwh = (state.outlook.price, state.outlook.other_kwh) if state.outlook else ([], [])
-    now = Situation(ledger.at_s, zone, setpoint, slot, edges, price, other_kwh)
+    outlook = state.outlook
+    by_slot = (outlook.price, outlook.other_kwh, outlook.solar_kwh) if outlook else ([], [], [])
+    now = Situation(ledger.at_s, zone, setpoint, slot, edges, *by_slot)
     details = kind.details(ledger, now)
-    if state.outlook is None:
+    if outlook is None:
         words = "There is no plan yet."
     elif job and ledger.is_away(job):
         words = "Waiting to be plugged in."
     else:
         words = details.words or next_run_words(kind.verbs, runs, job, now)
+    skipped = ledger.skipped(device.name)
+    if isinstance(kind, JobDevice):
+        words += skipped_words(kind.job_noun, skipped, now)
+    certain = kind.certain_shortfalls(ledger, zone)
+    shortfalls = [*(outlook.shortfalls_of(device.name) if outlook else ()), *(each.words for each in certain)]
+    planned_short_kwh = outlook.shortfall_kwh.get(device.name, 0.0) if outlook else 0.0
 
     def end_of(aspect: Aspect) -> datetime | None:
         found = ledger.adjustment(device.name, aspect)
@@ -182,13 +197,16 @@ def _device(
         reason=setpoint.reason,
         next_start=local_time(starts_s[0], zone) if starts_s else None,
         level=kind.levels_by_slot(ledger, usual.grid, edges) if len(edges) > 1 else None,
-        shortfall_kwh=state.outlook.shortfall_kwh.get(device.name, 0.0) if state.outlook else 0.0,
+        shortfall_kwh=max(planned_short_kwh, sum(each.amount for each in certain)),
         energy_kwh=round(job.left_kwh if job else 0.0, 6) if "charge" in kind.wishes else None,
         ready_by=local_time(job.deadline_s, zone) if job else None,
         plugged_in=None if plugged_in is None else bool(plugged_in),
         wishes=list(kind.wishes),
         boost_until=end_of("boost"),
         away_until=end_of("away"),
+        skipped=[local_time(each.deadline_s, zone) for each in skipped],
+        shortfalls=list(dict.fromkeys(shortfalls)),
+        overridden=kind.overridden(ledger, now),
         **asdict(replace(details, words=words)),
     )
 

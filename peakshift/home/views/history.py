@@ -8,6 +8,7 @@ from datetime import date, datetime
 from itertools import groupby
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from peakshift.files import text_cell
 from peakshift.home.records.schedule import Amount
@@ -16,11 +17,11 @@ from peakshift.site.billing import MoneyKind
 
 PLAN_COLUMNS = (
     "home", "device", "start", "energy_kwh", "price", "price_estimated", "final",
-    "export_price", "cost",
+    "export_price", "cost", "energy_estimated",
 )  # fmt: skip
 BILL_COLUMNS = (
     "home", "date", "import_kwh", "export_kwh", "bill", "currency",
-    "basis", "homes", "price_estimated", "final", "money", "peak_charge",
+    "basis", "homes", "price_estimated", "final", "money", "energy_estimated", "peak_charge",
 )  # fmt: skip
 
 
@@ -43,21 +44,32 @@ class DayRecord(Struct, frozen=True, kw_only=True):
     export_price: list[Amount] = []
     cost: list[Amount] = []
     """By slot. Both are empty where every kWh, drawn or fed in, goes at `price`."""
+    energy_estimated: dict[str, list[bool]] = {}
+    """By device and slot, whether no meter stands behind its energy. Other load has an empty name."""
     peak_charge: Amount = 0.0
     """By how much the day changed the home's part of the month's peak charge."""
 
     def __post_init__(self) -> None:
         lists: list[Sized] = [self.net_kwh, self.price, self.estimated, *self.devices.values()]
+        lists += self.energy_estimated.values()
         lists += [each for each in (self.export_price, self.cost) if each]
         if any(len(each) != len(self.starts) for each in lists):
             raise ValueError("its lists by slot differ in length")
+
+    def estimates(self, name: str) -> list[bool]:
+        """The home's net draw, which has an empty name, is an estimate where any of its parts is."""
+        unknown = [True] * len(self.starts)
+        parts = [
+            self.energy_estimated.get(each, unknown) for each in ([name] if name else ["", *self.devices])
+        ]
+        return [any(flags) for flags in zip(*parts, strict=True)]
 
     @property
     def costs(self) -> list[float]:
         return self.cost or [kwh * price for kwh, price in zip(self.net_kwh, self.price, strict=True)]
 
 
-def days_of(view: OwnerView, final: bool) -> list[DayRecord]:
+def days_of(view: OwnerView, estimated: dict[str, list[bool]], final: bool) -> list[DayRecord]:
     """The horizon from the home's joining on, split at local midnights."""
     days = []
     first_s = view.joined_at.timestamp() - 60 * view.slot_minutes if view.joined_at else -math.inf
@@ -66,6 +78,8 @@ def days_of(view: OwnerView, final: bool) -> list[DayRecord]:
     for day, found in groupby(lived, lambda slot: view.slot_starts[slot].date()):
         slots = list(found)
         part = slice(slots[0], slots[-1] + 1)
+        devices = {device.name: device.plan_kwh[part] for device in view.devices}
+        devices |= {name: kwh[part] for name, kwh in view.removed_kwh.items() if any(kwh[part])}
         days.append(
             DayRecord(
                 home=view.home,
@@ -78,7 +92,8 @@ def days_of(view: OwnerView, final: bool) -> list[DayRecord]:
                 net_kwh=_rounded(view.plan_kwh[part]),
                 price=_rounded(view.price[part]),
                 estimated=view.price_estimated[part],
-                devices={device.name: _rounded(device.plan_kwh[part]) for device in view.devices},
+                devices={name: _rounded(kwh) for name, kwh in devices.items()},
+                energy_estimated={name: estimated[name][part] for name in ("", *devices)},
                 joining=slots[0] > 0 and slots[0] == lived[0],
                 money=view.money,
                 export_price=_rounded(view.export_price[part]) if has_contract else [],
@@ -87,6 +102,30 @@ def days_of(view: OwnerView, final: bool) -> list[DayRecord]:
             )
         )
     return days
+
+
+def corrected(day: DayRecord, device: str, drawn_kwh: list[float], estimated: list[bool]) -> DayRecord:
+    """The day with what a device's meter has since said of its last slots."""
+    first = len(day.starts) - len(drawn_kwh)
+    plan_kwh = day.devices[device][:first] + _rounded(drawn_kwh)
+    net_kwh = [
+        net + new - old for net, new, old in zip(day.net_kwh, plan_kwh, day.devices[device], strict=True)
+    ]
+
+    def at_own_meter(kwh: float, slot: int) -> float:
+        return kwh * (day.price if kwh > 0 else day.export_price)[slot]
+
+    cost = [
+        paid + at_own_meter(net_kwh[slot], slot) - at_own_meter(day.net_kwh[slot], slot)
+        for slot, paid in enumerate(day.cost)
+    ]
+    return replace(
+        day,
+        net_kwh=_rounded(net_kwh),
+        cost=_rounded(cost),
+        devices=day.devices | {device: plan_kwh},
+        energy_estimated=day.energy_estimated | {device: day.estimates(device)[:first] + estimated},
+    )
 
 
 def _rounded(values: list[float]) -> list[float]:
@@ -99,10 +138,11 @@ def _plan_rows(day: DayRecord) -> Iterator[tuple[object, ...]]:
     costs = _rounded(day.costs)
     for name, plan_kwh in (("", day.net_kwh), *day.devices.items()):
         names = text_cell(day.home), text_cell(name)
+        estimates = day.estimates(name)
         for slot, start in enumerate(day.starts):
             flags = _flag(day.estimated[slot]), _flag(day.final)
-            cost = "" if name else costs[slot]
-            yield *names, start.isoformat(), plan_kwh[slot], day.price[slot], *flags, export_price[slot], cost
+            more = export_price[slot], "" if name else costs[slot], _flag(estimates[slot])
+            yield *names, start.isoformat(), plan_kwh[slot], day.price[slot], *flags, *more
 
 
 def _bill_rows(day: DayRecord) -> Iterator[tuple[object, ...]]:
@@ -121,6 +161,7 @@ def _bill_rows(day: DayRecord) -> Iterator[tuple[object, ...]]:
         day.homes,
         *flags,
         day.money,
+        _flag(any(day.estimates(""))),
         day.peak_charge,
     )
 

@@ -1,10 +1,22 @@
-"""In the slots that have ended, an outlook shows what was measured in place of what was expected."""
+"""What was measured in the slots that have ended, which replaces what was expected, and what was not."""
+
+from datetime import UTC
+
+import numpy as np
 
 from peakshift.clock.local import edges_s
+from peakshift.home.ledger import RECENT_S, Ledger
 from peakshift.home.planning.expected import measured_kwh
 from peakshift.home.planning.offer import flexible_kwh
+from peakshift.home.records.schedule import per_slot_kwh, splice
+from peakshift.home.records.view import OwnerView
 from peakshift.home.state import HouseholdState
+from peakshift.home.views.history import DayRecord, corrected
 from peakshift.model.home import Home
+from peakshift.vectors import Vector
+
+_UNMEASURED_KWH = 0.02
+"""Less than this, as between a last reading and a stop, does not make a slot an estimate."""
 
 
 def put_measured_in_outlook(state: HouseholdState, usual: Home) -> None:
@@ -19,3 +31,30 @@ def put_measured_in_outlook(state: HouseholdState, usual: Home) -> None:
     if usual.flexible:
         load_kwh += flexible_kwh(usual.flexible, ledger, edges_s(grid))
     state.outlook = outlook.with_measured(load_kwh, measured_kwh(usage.solar_cells, grid, ledger.at_s))
+
+
+def estimated_slots(state: HouseholdState, view: OwnerView) -> dict[str, list[bool]]:
+    """On the view's slots, for each device and under an empty name for the other load."""
+    if state.outlook is None:
+        return {}
+    grid = state.outlook.grid(UTC)
+    other = np.isnan(measured_kwh(state.usage.cells, grid, state.ledger.at_s)).tolist()
+    ledger = state.ledger.as_commanded()
+    devices = [*(device.name for device in view.devices), *view.removed_kwh]
+    return {"": other} | {name: _estimated(ledger, name, edges_s(grid)) for name in devices}
+
+
+def with_late_count(day: DayRecord, ledger: Ledger, device: str, end_s: float) -> DayRecord:
+    """A day that ended at `end_s`, with as much of a device's past as the ledger still holds."""
+    starts_s = [start.timestamp() for start in day.starts]
+    edges = np.array([*(start_s for start_s in starts_s if start_s >= end_s - RECENT_S), end_s])
+    drawn_kwh = per_slot_kwh(ledger.schedule(device), edges).tolist()
+    return corrected(day, device, drawn_kwh, _estimated(ledger, device, edges))
+
+
+def _estimated(ledger: Ledger, device: str, edges: Vector) -> list[bool]:
+    unmeasured = ledger.schedule(device)
+    for stretch in ledger.measured.get(device, ()):
+        unmeasured = splice(unmeasured, stretch.start_s, stretch.end_s, [])
+    found: list[bool] = (np.abs(per_slot_kwh(unmeasured, edges)) > _UNMEASURED_KWH).tolist()
+    return found

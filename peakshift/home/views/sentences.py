@@ -5,7 +5,7 @@ import numpy as np
 from peakshift.clock.local import overlap_s
 from peakshift.home.devices.base import Situation
 from peakshift.home.records.entries import Job
-from peakshift.home.records.words import kilowatts, time_from
+from peakshift.home.records.words import end_from, kilowatts, time_from
 
 Stretch = tuple[float, float, float]
 """A run's start, end and energy."""
@@ -19,18 +19,28 @@ def next_run_words(verbs: tuple[str, str], runs: list[Stretch], job: Job | None,
     if not runs:
         return "Nothing is planned."
     start_s, end_s, _ = runs[0]
-    start, end = (time_from(now.at_s, at_s, now.zone) for at_s in (start_s, end_s))
+    end = end_from(now.at_s, start_s, end_s, now.zone)
     if start_s <= now.at_s:
         power = f" at {kilowatts(now.setpoint.power_kw)}" if now.setpoint.power_kw else ""
-        words = f"{doing} now{power}, until {end}"
+        words = f"{doing} now{power}, {end}"
     else:
-        words = f"{does} from {start} until {time_from(start_s, end_s, now.zone)}{_reason(runs[0], job, now)}"
+        words = f"{does} from {time_from(now.at_s, start_s, now.zone)} {end}{_reason(runs[0], job, now)}"
     if job is None or start_s >= job.closes_s or end_s <= job.opens_s:
         return f"{words}."
     again = " and again later" if len(runs) > 1 and runs[1][0] < job.closes_s else ""
-    if job.due_s is not None or job.leaves_s is not None or job.conceded_kwh >= 0.5:
+    if (
+        job.due_s is not None
+        or job.leaves_s is not None
+        or job.conceded_kwh >= 0.5
+        or end_s >= job.closes_s + 60
+    ):
         return f"{words}{again}."
     return f"{words}{again}, to be ready by {time_from(now.at_s, job.closes_s, now.zone)}."
+
+
+def skipped_words(noun: str, skipped: list[Job], now: Situation) -> str:
+    deadlines = [time_from(now.at_s, job.deadline_s, now.zone) for job in skipped]
+    return "".join(f" The {noun} for {deadline} is skipped." for deadline in deadlines)
 
 
 def _reason(run: Stretch, job: Job | None, now: Situation) -> str:
@@ -39,7 +49,8 @@ def _reason(run: Stretch, job: Job | None, now: Situation) -> str:
     before = overlap_s(now.edges, max(now.at_s, job.opens_s if job else 0.0), run[0])
     if not during.any() or not before.any():
         return ""
-    if np.average(now.other_kwh, weights=during) < 0:
+    surplus_kwh = np.minimum(now.solar_kwh or 0.0, np.negative(now.other_kwh)) @ (during / np.diff(now.edges))
+    if surplus_kwh >= run[2] / 2:
         return ", on your own solar power"
     then, sooner = (float(np.average(now.price, weights=seconds)) for seconds in (during, before))
     return ", when power is cheaper" if then < sooner - _CHEAPER * abs(sooner) else ""

@@ -1,6 +1,6 @@
 """A home battery on the time grid."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -17,6 +17,9 @@ from peakshift.vectors import Vector
 @dataclass(frozen=True, eq=False)
 class BatteryStore(Store[Battery]):
     """A store whose level is its charge. With no planning it serves its own home."""
+
+    reserve: Vector = field(kw_only=True)
+    """By slot, as wished, whatever has been conceded since."""
 
     turn = DispatchOrder.BALANCES_THE_REST
 
@@ -42,10 +45,10 @@ class BatteryStore(Store[Battery]):
         )
 
     def _shortfall_kwh(self, shown: Vector) -> float:
-        return max(_final_kwh(self.device), self.device.min_kwh) - float(shown[-1])
+        return max(_final_kwh(self.device), float(self.reserve[-1])) - float(shown[-1])
 
     def _hard_limits(self, high: Vector) -> tuple[Vector, Vector]:
-        floor = np.full(len(high), min(self.device.min_kwh, self.initial))
+        floor = np.minimum(self.reserve, self.initial)
         return floor, np.maximum(high, self.initial)
 
     def warning(self, plan: DevicePlan, grid: TimeGrid) -> str | None:
@@ -61,6 +64,9 @@ class BatteryStore(Store[Battery]):
 def battery_part(battery: Battery, grid: TimeGrid) -> BatteryStore:
     most_kwh = battery.max_kw * grid.slot_hours * share_after(grid, battery.not_before)
     ones = np.ones(grid.slots)
+    reserve = battery.min_kwh * ones
+    for moment, min_kwh in battery.later_min_kwh:
+        reserve[np.arange(grid.slots) >= grid.position(moment) - 1e-6] = min_kwh
     return BatteryStore(
         battery,
         battery.initial_kwh,
@@ -70,7 +76,8 @@ def battery_part(battery: Battery, grid: TimeGrid) -> BatteryStore:
         drain=1 / battery.efficiency,
         least_kwh=0.0 - most_kwh,
         most_kwh=most_kwh,
-        low=battery.min_kwh * ones,
+        low=reserve,
+        reserve=reserve,
         high=battery.capacity_kwh * ones,
         final=_final_kwh(battery),
     )

@@ -43,7 +43,16 @@ async def test_one_device_is_discovered_and_every_entity_gets_its_value(wired, b
     assert {name for name in components if name.startswith("car__")} == {
         f"car__{key}"
         for key in (
-            *("power_kw", "planned_on", "next_start", "shortfall_kwh", "skip", "energy_kwh", "ready_by"),
+            *(
+                "power_kw",
+                "planned_on",
+                "next_start",
+                "shortfall_kwh",
+                "skip",
+                "unskip",
+                "energy_kwh",
+                "ready_by",
+            ),
             *("words", "current_a", "fallback_kw", "fallback_a"),
         )
     }
@@ -332,7 +341,7 @@ async def test_a_removed_device_disappears(wired, broker, restart):
     def last_two():
         return [json.loads(each)["components"] for each in watcher.all(street.discovery)[-2:]]
 
-    assert len(gone) == 11
+    assert len(gone) == 12
     await until(lambda: last_two() == [kept | gone, kept])
     assert (await (await broker.watch()).next_json(street.discovery))["components"] == kept
 
@@ -373,7 +382,7 @@ async def test_hostile_names_stay_text_and_apart(wired, broker):
     homes = {config["device"]["name"]: config for config in await until(configs)}
     assert set(homes) == {f"Peakshift {name}" for name in names}
     components = [each for config in homes.values() for each in config["components"].values()]
-    assert len({each["unique_id"] for each in components}) == len(components) == 5 * (11 + 5 * 11)
+    assert len({each["unique_id"] for each in components}) == len(components) == 5 * (11 + 5 * 12)
     for each in components:
         assert re.fullmatch(r"[a-z_]+\.[a-z0-9]+(_[a-z0-9]+)*", each["default_entity_id"])
         assert not any(name in str(value) for name in names for key, value in each.items() if key != "name")

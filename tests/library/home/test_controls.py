@@ -89,7 +89,7 @@ def test_a_comfort_band_a_boost_and_being_away():
     [
         ({"wish": "reserve", "percent": 101}, "percent"),
         ({"wish": "reserve", "device": "room", "percent": 10}, "'battery'"),
-        ({"wish": "comfort", "min_c": 68, "max_c": 72}, "at most 35"),
+        ({"wish": "comfort", "min_c": 68, "max_c": 72}, "5 to 35 °C"),
         ({"wish": "comfort", "min_c": 23}, "above max_c"),
         ({"wish": "comfort"}, "min_c, max_c or both"),
         ({"wish": "boost"}, "several"),

@@ -170,7 +170,7 @@ def test_start_now_does_tonights_load_and_skip_drops_the_next():
     days, home = alone("2026-01-12T17:00", WASH, replan_minutes=720)
     home.wish("start")
     assert home.device("wash").power_kw == 2
-    home.wish("skip")
+    home.wish("skip", ready_by="2026-01-14T07:00")
     days.until("2026-01-14T12:00")
     assert len(home.hardware.starts["wash"]) == 1
     days.until("2026-01-15T07:00")

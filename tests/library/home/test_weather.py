@@ -102,7 +102,6 @@ PLACE = {"source": "open-meteo", "latitude": 59.91234, "longitude": 10.75}
         ({**PLACE, "source": "openmeteo"}, "'open-meteo'"),
         ({**PLACE, "latitude": 599}, "latitude"),
         ({**PLACE, "source": "forecast.solar"}, "panels"),
-        ({**PLACE, "panels": [{"peak_kw": 6400}]}, "write 6.4"),
         ({**PLACE, "panels": [{"peak_kw": 6, "facing": -90}]}, "facing"),
         ({**PLACE, "url": "example.org"}, "url"),
     ],

@@ -236,10 +236,12 @@ def year_note(assessment: Assessment) -> str:
     ):
         return "No yearly figure is given, since there are not two working ways to compare."
     saving, cost = (amount * 365 / days for amount in (assessment.saving, assessment.running_cost))
+    change = f"{'save' if saving >= 0 else 'lose'} about {_roughly(assessment, abs(saving))} a year on"
+    spent = f"about {_roughly(assessment, cost)}" if cost >= 1 else "next to nothing"
     return (
         f"No year was measured. If every day were like these {days}, the street would "
-        f"{'save' if saving >= 0 else 'lose'} about {_roughly(assessment, abs(saving))} a year "
-        f"on electricity, and spend about {_roughly(assessment, cost)} on running Peakshift. "
+        f"{change if abs(saving) >= 1 else 'pay about the same for'} electricity, "
+        f"and spend {spent} on running Peakshift. "
         "Prices, sunshine and load change with the seasons, "
         "so assess other weeks too before counting on that."
     )

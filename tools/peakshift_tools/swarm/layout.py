@@ -6,10 +6,12 @@ from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Any
 
 import tomli_w
 
 from peakshift.errors import InputError
+from peakshift.model.plausible import unlikely_values
 from peakshift.negotiation.machine import COORDINATOR, Timing
 from peakshift.study.scenario import Link
 from peakshift_service.links.addresses import LOOPBACK
@@ -62,7 +64,10 @@ def lay_out(setup: Setup, folder: Path, timing: Timing, sockets: ExitStack, *, t
     addresses = {name: f"{LOOPBACK}:{listener.getsockname()[1]}" for name, listener in listeners.items()}
     homes = setup.scenario.document["homes"]
     assert isinstance(homes, list | tuple)
-    own: dict[str, dict[str, object]] = {name: {"home": home} for name, home in zip(ids, homes, strict=True)}
+    own: dict[str, dict[str, object]] = {
+        home.id: {"home": _as_meant(table) if unlikely_values(home, "") else table}
+        for home, table in zip(setup.scenario.homes, homes, strict=True)
+    }
     network: dict[str, object] = asdict(timing)
     if COORDINATOR in listeners:
         files[COORDINATOR] = folder / "coordinator" / "coordinator.toml"
@@ -81,6 +86,12 @@ def lay_out(setup: Setup, folder: Path, timing: Timing, sockets: ExitStack, *, t
     if tls:
         _issue_certificates(files)
     return [MemberFile(name, file, listeners.get(name)) for name, file in files.items()]
+
+
+def _as_meant(home: dict[str, Any]) -> dict[str, Any]:
+    """A scenario only warns of an unlikely value, which an agent would refuse."""
+    devices = [device | {"large": True} for device in home.get("devices") or ()]
+    return home | {"large": True, "devices": devices}
 
 
 def group(placements: list[MemberFile], homes_per_process: int) -> list[list[MemberFile]]:

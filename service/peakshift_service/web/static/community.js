@@ -1,6 +1,6 @@
 // The street's page. Any agent serves it, and so does the coordinator. A launcher shows only the negotiation.
 import { showNegotiation, tone } from "./negotiation.js";
-import { ask, byId, hasToken, onSignIn, signOut, whenChanged } from "./session.js";
+import { ask, byId, followSession, hasToken, signOut, whenChanged } from "./session.js";
 import { showStreet } from "./street.js";
 import { notice } from "./words.js";
 
@@ -51,6 +51,6 @@ function failed(error) {
   Object.assign(setText("state", "offline"), { className: "badge bad", hidden: false });
 }
 
-onSignIn(() => refreshNow());
+followSession(() => refreshNow(), () => askForToken());
 byId("sign-out").addEventListener("click", () => askForToken());
 const refreshNow = poll(refresh, POLL_S, failed);

@@ -4,24 +4,33 @@ const { setText } = Peakshift;
 // Services behind one proxy share an origin, and differ only in their folder. A home's two pages share one.
 const TOKEN_KEY = `peakshift-token ${new URL(".", location).pathname}`;
 const drawn = new Map();
-let token = remembered();
+let unstored = null; // storage can be switched off, and the page must then work until it is closed
 
 export const byId = (id) => document.getElementById(id);
-export const hasToken = () => Boolean(token);
+export const hasToken = () => Boolean(remembered());
 
-/** Storage can be switched off, and the page must then work until it is closed. */
-function remembered(value) {
+/** Read for each request, since another tab may have signed out. */
+function remembered() {
   try {
-    if (value === null) localStorage.removeItem(TOKEN_KEY);
-    else if (value) localStorage.setItem(TOKEN_KEY, value);
-    return localStorage.getItem(TOKEN_KEY);
+    return unstored ?? localStorage.getItem(TOKEN_KEY);
   } catch {
-    return value;
+    return null;
+  }
+}
+
+function remember(token) {
+  unstored = null;
+  try {
+    if (token) localStorage.setItem(TOKEN_KEY, token);
+    else localStorage.removeItem(TOKEN_KEY);
+  } catch {
+    unstored = token;
   }
 }
 
 /** A GET, or a POST of `body`. A refusal is thrown with its `status`; silence is thrown without one. */
 export async function request(path, body) {
+  const token = remembered();
   const response = await fetch(path, {
     headers: { ...(token && { Authorization: `Bearer ${token}` }), ...(body && { "Content-Type": "application/json" }) },
     ...(body && { method: "POST", body: JSON.stringify(body) }),
@@ -37,20 +46,27 @@ export const ask = async (path, body) => (await request(path, body)).json();
 
 /** Forgets the token, and shows the form for one in place of the content. */
 export function signOut(problem = "") {
-  token = remembered(null);
+  remember(null);
   setText("problem", problem);
   byId("state").hidden = true;
   byId("content").hidden = true;
   byId("sign-in").hidden = false;
 }
 
-export function onSignIn(then) {
+/** Signing in or out in another tab counts here too, also for a page that comes back from the browser's history. */
+export function followSession(signedIn, signedOut) {
+  const enter = () => {
+    byId("sign-in").hidden = true;
+    signedIn();
+  };
+  const follow = () => (hasToken() ? enter() : signedOut());
+  addEventListener("storage", (event) => [TOKEN_KEY, null].includes(event.key) && follow());
+  addEventListener("pageshow", (event) => event.persisted && follow());
   byId("sign-in").addEventListener("submit", (event) => {
     event.preventDefault();
-    token = remembered(byId("token").value.replace(/[^ -~]/g, "").trim() || "none"); // a header holds only ASCII
+    remember(byId("token").value.replace(/[^ -~]/g, "").trim() || "none"); // a header holds only ASCII
     byId("token").value = "";
-    byId("sign-in").hidden = true;
-    then();
+    enter();
   });
 }
 

@@ -1,0 +1,165 @@
+"""What has happened stays as it happened, whatever befalls the file, a charger or the clock."""
+
+import csv
+import io
+
+import pytest
+
+from peakshift.home.core.home_core import HomeSettings
+from peakshift.home.views.history import export
+from peakshift.negotiation.machine import Peers
+from tests.helpers.virtual_days import CAR, ROOM, TIMING, WASH, Days, home_config_of, oslo
+
+HURRIED = CAR | {"arrive": "22:00", "depart": "02:00", "energy_kwh": 29.6}
+"""It needs its full power throughout."""
+
+
+def alone(start, *devices):
+    days = Days(start, {"fixed_kwh": 0.25, "devices": list(devices)})
+    return days, days.homes[0]
+
+
+def change_file(home, *devices, restart=False):
+    home_config = home_config_of({"id": home.id, "fixed_kwh": 0.25, "devices": list(devices)})
+    settings = HomeSettings(home_config, Peers(()), TIMING)
+    if restart:
+        home.stop()
+    home.agent.settings = settings
+    if restart:
+        home.start()
+    else:
+        home.agent.handle(lambda core, moment: core.reconfigure(settings, moment))
+
+
+def archived(home, date="2026-01-12"):
+    return [day for day in home.history if str(day.date) == date][-1]
+
+
+@pytest.mark.parametrize("restart", [False, True])
+@pytest.mark.parametrize("then", [[], [HURRIED | {"name": "van"}]])
+def test_a_device_that_is_removed_or_renamed_keeps_its_past(then, restart):
+    days, home = alone("2026-01-12T21:00", HURRIED)
+    days.until("2026-01-12T23:00")
+    change_file(home, *then, restart=restart)
+    days.wait(45)
+    assert "its job of about 22 kWh for 02:00 on Tuesday is dropped" in " ".join(home.view().warnings)
+    days.until("2026-01-13T00:05")
+    day = archived(home)
+    assert sum(day.devices["car"]) == pytest.approx(7.4, abs=0.01)
+    assert sum(day.net_kwh) == pytest.approx(6 * 0.25 + 7.4 * (1 + len(then)), abs=0.15)
+    assert not home.view().removed_kwh
+
+
+def test_a_device_that_comes_back_does_not_repeat_its_job():
+    days, home = alone("2026-01-12T20:00", WASH, HURRIED)
+    home.wish("start")
+    days.until("2026-01-12T23:00")
+    change_file(home)
+    change_file(home, WASH, HURRIED)
+    assert home.device("car").energy_kwh == pytest.approx(22.2, abs=0.01)
+    days.until("2026-01-13T07:00")
+    assert len(home.hardware.starts["wash"]) == 1
+
+
+def meter(days, home, until, counter_kwh):
+    """A charger that reports each minute, and draws 7.4 kW."""
+    while days.now_s < oslo(until) - 1:
+        days.wait(60)
+        counter_kwh += 7.4 / 60
+        home.report("car", "power_kw", 7.4)
+        home.report("car", "session_kwh", counter_kwh)
+    return counter_kwh
+
+
+@pytest.mark.parametrize("offline_kwh", [0, 0.35])
+@pytest.mark.parametrize("order", ["power first", "counter first", "unplugged"])
+@pytest.mark.parametrize(("lost", "back"), [("12T22:15", "12T22:30"), ("12T23:50", "13T00:05")])
+def test_an_offline_chargers_estimate_is_marked_and_then_corrected(lost, back, order, offline_kwh):
+    days, home = alone("2026-01-12T21:55", HURRIED)
+    days.until("2026-01-12T22:00")
+    for name, value in (("plugged_in", True), ("power_kw", 7.4), ("session_kwh", 0)):
+        home.report("car", name, value)
+    counter_kwh = meter(days, home, f"2026-01-{lost}", 0)
+    home.report("car", "plugged_in", None)
+    days.until(f"2026-01-{back}")
+
+    def past():
+        """The car's energy so far, and how many of its slots until now are marked as estimates."""
+        home.step()
+        records = ([archived(home)] if back > "13" else []) + home.core.open_days()
+        rows = csv.DictReader(io.StringIO(b"".join(export("plans", records)).decode("utf-8-sig")))
+        rows = [
+            row for row in rows if row["device"] == "car" and row["start"] < f"2026-01-{back}"[:14] + "00:01"
+        ]
+        rows = [row for row in rows if row["start"] < "2026-01-13"]
+        return sum(float(row["energy_kwh"]) for row in rows), sum(
+            row["energy_estimated"] == "true" for row in rows
+        )
+
+    assert past()[1] == 1
+    readings = [("power_kw", 7.4), ("session_kwh", counter_kwh + offline_kwh)]
+    readings = {"counter first": readings[::-1], "unplugged": [("plugged_in", False), readings[1]]}.get(
+        order, readings
+    )
+    for name, value in readings:
+        home.report("car", name, value)
+    before_midnight = 2 / 3 if back > "13" else 1
+    assert past() == (pytest.approx(counter_kwh + before_midnight * offline_kwh, abs=0.01), 0)
+
+
+def step_clock(home, seconds):
+    home.agent.clock_error_s += seconds
+    home.step()
+
+
+@pytest.mark.parametrize("step_s", [3600, 86400, -3600])
+def test_a_clock_that_steps_and_returns_leaves_no_false_shortfall(step_s):
+    days, home = alone(
+        "2026-01-13T05:30", CAR | {"arrive": "05:00", "depart": "07:00", "energy_kwh": 9}, ROOM
+    )
+    days.until("2026-01-13T06:10")
+    step_clock(home, step_s)
+    days.wait(180)
+    home.wish("comfort", min_c=20)
+    step_clock(home, -step_s)
+    days.wait(120)
+    view = home.view()
+    assert (view.warnings, view.shortfalls, view.devices[1].min_c) == ([], [], 20)
+    days.until("2026-01-13T07:01")
+    assert home.hardware.drawn_kwh["car"] == pytest.approx(9, abs=0.15)
+    assert sum(home.device("car").plan_kwh[:14]) == pytest.approx(home.hardware.drawn_kwh["car"], abs=0.15)
+    assert home.view().warnings == []
+
+
+@pytest.mark.parametrize("wrong_s", [10, 300])
+def test_a_step_across_midnight_and_back_loses_no_wish_and_no_past(wrong_s):
+    days, home = alone("2026-01-12T12:00", CAR, WASH, ROOM)
+    home.wish("opt_out")
+    home.wish("start")
+    days.until("2026-01-12T23:20")
+    home.wish("boost", until="23:50")
+    before = home.view()
+    step_clock(home, 3600)
+    days.wait(wrong_s)
+    step_clock(home, -3600)
+    days.wait(90)
+    after = home.view()
+    assert after.opted_out_until == before.opted_out_until and after.basis == "opted out"
+    assert after.devices[2].boost_until == before.devices[2].boost_until
+    assert after.plan_kwh[:46] == pytest.approx(before.plan_kwh[:46])
+    days.until("2026-01-13T07:00")
+    assert archived(home).net_kwh[:22] == pytest.approx(before.plan_kwh[24:46], abs=1e-6)
+    assert len(home.hardware.starts["wash"]) == 1
+
+
+def test_a_run_that_a_wrong_clock_started_is_not_repeated():
+    days, home = alone("2026-01-12T19:00", WASH)
+    start_s = home.device("wash").next_start.timestamp()
+    days.until(start_s - 3600 - 120)
+    step_clock(home, 3600)
+    days.wait(1900)
+    assert len(home.hardware.starts["wash"]) == 1
+    step_clock(home, -3600)
+    days.until("2026-01-13T07:00")
+    assert sum(home.device("wash").plan_kwh[:14]) + sum(archived(home).devices["wash"]) == pytest.approx(3)
+    assert len(home.hardware.starts["wash"]) == 1
