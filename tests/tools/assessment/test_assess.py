@@ -159,6 +159,20 @@ def test_the_days_bear_their_share_of_the_peak_charge_and_a_lowered_balancer_com
     assert wording.reasons(assessment)[1].startswith("The verdict is close because a load balancer")
 
 
+def test_the_days_bear_their_share_of_the_step_that_each_way_reaches(street_of, capsys):
+    steps = "peak_steps = [{from_kw = 0, charge = 31}, {from_kw = 5, charge = 310}]\npeak_days = 3"
+    write("id,car\na,7.4\nb,7.4", f"limit_kw = 50\n{steps}")
+    log = write_log("ab", 14)
+    assessment = judged(street_of(*log), yearly_cost=300)
+    assert assessment.figures["unplanned"].bill == pytest.approx((96 + 28) * 0.3 + 2 * 10)
+    assert assessment.replay.figures["foresight"].bill == pytest.approx((96 + 28) * 0.3 + 2 * 1)
+    assert assessment.lowered_balancer.bill == pytest.approx((96 + 28) * 0.3 + 2 * 1)
+
+    write("id,car\na,7.4\nb,7.4", f"{steps}\npeak_minutes = 15")
+    assert main([*COMMAND, *log]) == 2
+    assert "cannot give a peak over peak_minutes = 15" in capsys.readouterr().err
+
+
 def test_a_battery_that_takes_its_sun_is_not_held_against_the_load_balancer(street_of):
     write("id,car,battery,solar\na,11,,\nb,,20,10", "limit_kw = 5")
     flags = write_log("a", 15, hours=(11, 23))

@@ -36,6 +36,7 @@ from peakshift_tools.replaying.phrases import counted
 from peakshift_tools.replaying.recording import Recording, as_recording
 from peakshift_tools.replaying.wording import WAYS
 from peakshift_tools.scenarios.metered_street import read_homes
+from peakshift_tools.settlement.charged_draw import check_intervals
 from peakshift_tools.settlement.readings import ESTIMATES, MonthReadings
 from peakshift_tools.settlement.usage import common_meters
 from peakshift_tools.swarm.progress import progress_line
@@ -131,6 +132,8 @@ def _read_street(args: argparse.Namespace) -> AssessedStreet:
     period = choose_days(meters, whole_street, calendar, markets, first_day, args.days)
     terms = terms_on(period, calendar, markets)
     readings = MonthReadings(meters, period.grid, period.zone, str(args.meters))
+    if calendar.contract:
+        check_intervals(readings, [common.main] if common.main else meters, calendar.contract.peak)
     usage = read_usage(readings, period, common, args.estimate)
     place = None if args.latitude is None else (args.latitude, args.longitude)
     return build_street(period, calendar, terms, usage, listed, log, place)

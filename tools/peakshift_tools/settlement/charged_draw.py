@@ -1,10 +1,12 @@
 """What each member drew through the meter whose peak is charged, in the operator's own intervals."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
 from peakshift.errors import InputError, shown
+from peakshift.site.peak import PeakRule
 from peakshift.site.wiring import MAIN, read_circuit_name
 from peakshift.vectors import Vector
 from peakshift_tools.settlement.accounts import MonthContract
@@ -35,8 +37,7 @@ def charged_draw_kwh(
     meters = [each.meter for each, charged in zip(tenancies, is_charged, strict=True) if charged]
     if circuit == MAIN:
         meters = [common.main] if common.main else [*meters, *common.loads]
-    for name in meters if peak.rule.minutes else ():
-        _check_interval(readings, name, peak.rule.minutes or 0)
+    check_intervals(readings, meters, peak.rule)
     if peak.grid != readings.grid:
         finer = replace(readings, grid=peak.grid)
         usage = month_usage(finer, tenancies, common, estimate, shared_meter=contract.prices.shared_meter)
@@ -47,6 +48,13 @@ def charged_draw_kwh(
 def _hangs_from(tenancy: Tenancy, circuit: str, contract: MonthContract) -> bool:
     wiring, row = contract.wiring, tenancy.row
     return row is not None and circuit in wiring.path(read_circuit_name(row, "circuit", wiring.names, MAIN))
+
+
+def check_intervals(readings: MonthReadings, meters: Iterable[str], rule: PeakRule) -> None:
+    """Raises `InputError` for a meter whose readings are longer than the operator's interval."""
+    if rule.minutes:
+        for name in meters:
+            _check_interval(readings, name, rule.minutes)
 
 
 def _check_interval(readings: MonthReadings, name: str, minutes: int) -> None:
