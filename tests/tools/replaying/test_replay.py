@@ -134,7 +134,7 @@ def test_the_other_ways_of_running_match_the_referees(name):
         ("garage-24", "coordinator", 0, 0.93),
         ("garage-24", "gossip", 0, 0.93),
         ("garage-24", "coordinator", 20, 0.92),
-        ("peak-charge-12", "coordinator", 0, 0.74),
+        ("peak-charge-12", "coordinator", 0, 0.79),
         ("solar-17", "coordinator", 0, 0.99),
     ],
 )
