@@ -89,6 +89,8 @@ triggers:
   - { trigger: state, entity_id: !input plan, to: [unavailable, unknown], for: !input patience, id: silence }
   # The pause keeps this from racing a device that undoes every command.
   - { trigger: state, entity_id: !input thermostat, attribute: temperature, for: { seconds: 2 } }
+  - { trigger: state, entity_id: !input thermostat, attribute: target_temp_low, for: { seconds: 2 } }
+  - { trigger: state, entity_id: !input thermostat, attribute: target_temp_high, for: { seconds: 2 } }
   - { trigger: state, entity_id: !input relay, to: null, for: { seconds: 2 } }
   - { trigger: state, entity_id: !input thermometer, to: null }
   - { trigger: time_pattern, minutes: "/1" }
@@ -125,11 +127,30 @@ actions:
               {% set steps = way * (behind / step - 0.001) | round(0, 'floor') %}
             {% endif %}
             {{ [state_attr(thermostat, 'min_temp'), steps * step, state_attr(thermostat, 'max_temp')] | median | round(2) }}
-      - if: "{{ state_attr(thermostat, 'temperature') | float(none) != setting }}"
+          # Some thermostats take only a range, always or in this mode. Its other end moves only to make room.
+          command: >-
+            {% set features = state_attr(thermostat, 'supported_features') | int(1) %}
+            {% set low = state_attr(thermostat, 'target_temp_low') | float(none) %}
+            {% set high = state_attr(thermostat, 'target_temp_high') | float(none) %}
+            {% set single = state_attr(thermostat, 'temperature') | float(none) %}
+            {% set least, most = state_attr(thermostat, 'min_temp'), state_attr(thermostat, 'max_temp') %}
+            {% if thermostat.startswith('climate.') and features | bitwise_and(2) and (not features | bitwise_and(1)
+                  or (low is not none and (single is none or is_state(thermostat, 'heat_cool')))) %}
+              {% if way > 0 %}
+                {% set other = most if high is none else [high, [setting + 2, most] | min] | max %}
+                {{ {} if low == setting else {'target_temp_low': setting, 'target_temp_high': other} }}
+              {% else %}
+                {% set other = least if low is none else [low, [setting - 2, least] | max] | min %}
+                {{ {} if high == setting else {'target_temp_low': other, 'target_temp_high': setting} }}
+              {% endif %}
+            {% else %} {{ {} if single == setting else {'temperature': setting} }} {% endif %}
+      - if: "{{ command | count > 0 }}"
         then:
+          # A thermostat that refuses must not keep the relay and the readings from their turn.
           - action: "{{ thermostat.split('.')[0] }}.set_temperature"
             target: { entity_id: !input thermostat }
-            data: { temperature: "{{ setting }}" }
+            data: "{{ command }}"
+            continue_on_error: true
   - if: "{{ relay | count > 0 and states(relay) not in ['unavailable', iif(may_run, 'on', 'off')] }}"
     then:
       - action: "homeassistant.turn_{{ iif(may_run, 'on', 'off') }}"

@@ -27,6 +27,7 @@ COMMANDS = {
     "collect": "gather a result file from running agents",
     "settle": "bill each home for a month of metered energy",
     "doctor": "check an agent's or coordinator's set-up",
+    "check-charger": "prove an OCPP charger with a car plugged in",
     "paper": "redraw the paper's figures",
     "bench": "run the benchmarks",
 }
@@ -47,7 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                 name, help=summary, description=f"{summary[0].upper()}{summary[1:]}."
             )
             if words[:1] == [name]:
-                module = importlib.import_module(f"peakshift_tools.commands.{name}")
+                module = importlib.import_module(f"peakshift_tools.commands.{name.replace('-', '_')}")
                 module.add_arguments(command)
                 command.set_defaults(run=module.run)
         args = parser.parse_args(words)

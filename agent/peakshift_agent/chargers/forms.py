@@ -18,6 +18,8 @@ RETRY_S = 60.0
 """After every form was refused. It doubles with each such round."""
 
 _LONGEST_RETRY_S = 960.0
+_RECHECK_S = 5.0
+"""A charger that is still starting a session may refuse anything, so the better forms get a second try."""
 _MOST_DEPARTURES = 3
 
 
@@ -146,6 +148,7 @@ class FormSearch:
         self._refused: set[Form] = set()
         self._silences = 0
         self._resume_s = -math.inf
+        self._recheck_s = math.inf
         self._retry_s = RETRY_S
         self.accepted: Form | None = None
         self.is_exhausted = False
@@ -155,7 +158,8 @@ class FormSearch:
         if now_s < self._resume_s:
             return None
         others = (form for form in self._forms if has_pause or form.pause_a == 0)
-        for form in chain(filter(None, [self.accepted]), others):
+        rechecks = now_s >= self._recheck_s
+        for form in chain(filter(None, [None if rechecks else self.accepted]), others):
             if form not in self._refused:
                 return form
         self._refused.clear()
@@ -164,10 +168,13 @@ class FormSearch:
         self._retry_s = min(2 * self._retry_s, _LONGEST_RETRY_S)
         return None
 
-    def judge(self, form: Form, answer: Payload | None) -> bool:
+    def judge(self, form: Form, answer: Payload | None, asked_s: float) -> bool:
         """Whether it was accepted. A lost answer is no refusal, until it is lost again."""
         self._silences = self._silences + 1 if answer is None else 0
         if is_accepted(answer):
+            is_first = self.accepted is None and bool(self._refused)
+            if is_first or asked_s >= self._recheck_s:
+                self._recheck_s = asked_s + _RECHECK_S if is_first else math.inf
             self._refused.clear()
             self.accepted, self.is_exhausted, self._retry_s = form, False, RETRY_S
             return True

@@ -153,7 +153,7 @@ class ProfileKeeper:
         self._lease_is_current = False
 
         def answered(answer: Payload | None) -> None:
-            if search.judge(form, answer):
+            if search.judge(form, answer, time.steady_s):
                 self._take_lease(lease, form, time)
                 self._lease_is_current = search is self._working_search
             if answer is not None:
@@ -282,7 +282,7 @@ class ProfileKeeper:
             return None
 
         def answered(answer: Payload | None) -> None:
-            if search.judge(form, answer):
+            if search.judge(form, answer, time.steady_s):
                 self._fallback, self._fallback_is_current = limit, True
                 self._lease_is_current = False  # a charger that holds one profile has just lost the other
                 if self._lease_form and self._lease_form.purpose is Purpose.MERGED:

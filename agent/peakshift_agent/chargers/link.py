@@ -31,7 +31,8 @@ SILENCE_S = 240.0
 """A quiet charger is asked something well before this, since many answer no pings."""
 PING_S = 30.0
 """Keeps routers' tables open, and has TCP find a peer that is gone."""
-TICK_S = 1.0
+TICK_S = 2.0
+"""For what only time brings about. A message or a new order is acted on at once."""
 MESSAGES_PER_S = 20
 BURST_MESSAGES = 500
 """A faster charger is read more slowly, and TCP holds it back."""

@@ -27,6 +27,7 @@ class Remedies:
         self._cards = cards
         self.requests: deque[ChargerRequest] = deque()
         self.paused_until_s = -math.inf
+        self.has_lifted_ceiling = False
         self.may_reset = True
         """No other connector of the charger has a session."""
         self.stops_are_final = False
@@ -166,6 +167,7 @@ class Remedies:
         """Only the highest, which is the one in force."""
 
         def answered(answer: Payload | None) -> None:
+            self.has_lifted_ceiling |= is_accepted(answer)
             if answer is not None and not is_accepted(answer) and level > 0:
                 self._clear_ceiling(level - 1)
 

@@ -9,7 +9,7 @@ from peakshift.home.records.setpoint import ChargerFeedback
 from peakshift_agent.chargers.clock import ChargerClock, read_time, write_time
 from peakshift_agent.chargers.connector import STATUSES, Connector
 from peakshift_agent.chargers.forms import Abilities
-from peakshift_agent.chargers.orders import ChargeOrder, ChargerRequest, Payload
+from peakshift_agent.chargers.orders import ChargeOrder, ChargerRequest, Payload, is_accepted
 from peakshift_agent.chargers.samples import CURRENT, ENERGY, POWER, read_sample
 from peakshift_agent.chargers.sessions import Cards, ChargingSession, SessionLog
 from peakshift_agent.chargers.steering import ConnectorSteering
@@ -52,6 +52,8 @@ class Station:
         self.clock = ChargerClock()
         self.identity: Payload = {}
         """What it said of itself when it booted."""
+        self.liberties: set[str] = set()
+        """What it does in its messages that needs no notice, each the end of a sentence about it."""
         self.is_connected = False
         self._fault: str | None = None
         self._connector_count: int | None = None
@@ -65,6 +67,11 @@ class Station:
         self._asked_s: float | None = None
         self._boots = 0
         self._restart(math.inf, -math.inf)
+
+    @property
+    def is_idle(self) -> bool:
+        """It has no request under way, so it has been told all that the last orders called for."""
+        return self._asked_s is None
 
     def connected(self, moment: Moment) -> None:
         self.is_connected, self._heard_s, self._asked_s = True, moment.steady_s, None
@@ -196,6 +203,8 @@ class Station:
 
         def answered(answer: Payload | None) -> None:
             self._has_cleared = True
+            if is_accepted(answer):
+                self.liberties.add("held default profiles from before, which were cleared")
             for steering in self.steerings.values():
                 steering.keeper.forget_defaults()
 
@@ -263,6 +272,8 @@ class Station:
         fresh = self.clock.observe(stamp_s, moment.wall_s)
         status, number = _STATUSES.get(call["status"].strip().lower()), call["connectorId"]
         error = str(call.get("errorCode", "OtherError"))
+        if call["status"] not in STATUSES:
+            self.liberties.add("sends a status that OCPP 1.6 does not have")
         if number == 0:
             self._fault = error if status == "Faulted" else None
             lone = self._connector_for(0)
@@ -317,6 +328,7 @@ class Station:
             ]
             if sample.measures_flow or sample.charge_percent
         ]
+        self._note_liberties(call)
         # The inlet and connector 0 may be the house's meter, so they count only where nothing nearer is told.
         sources = [source for source, sample in samples if sample.measures_flow]
         best = self._best_source[own] = min([*sources, self._best_source.get(own, (True, True))])
@@ -327,6 +339,15 @@ class Station:
                 connector.take_sample(sample, session, moment.steady_s)
             else:
                 connector.take_late_count(connector.meter.corrected_kwh(sample), moment.steady_s)
+
+    def _note_liberties(self, call: Payload) -> None:
+        if call["connectorId"] == 0:
+            self.liberties.add("names connector 0 in its samples")
+        for value in (each for entry in call["meterValue"] for each in entry["sampledValue"]):
+            if isinstance(value, dict) and value.get("location") == "Inlet":
+                self.liberties.add("sends values from its Inlet, which may be the house's")
+            if isinstance(value, dict) and value.get("context") == "Transaction.Begin":
+                self.liberties.add("sends Transaction.Begin values among its samples")
 
 
 def _verdict(is_accepted: bool) -> Payload:

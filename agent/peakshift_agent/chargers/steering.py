@@ -46,6 +46,8 @@ class ConnectorSteering:
         self.state = _State.UNKNOWN
         self.climbed: Counter[ConnectorState] = Counter()
         """How many rungs of each ladder have been tried."""
+        self.needed: set[tuple[ConnectorState, Remedy]] = set()
+        """Each remedy that was ever applied, with what called for it."""
         self._order = ChargeOrder(None, NOTHING)
         self._since_s = self._rung_s = -math.inf
         self._vehicle = connector.vehicle
@@ -246,9 +248,8 @@ class ConnectorSteering:
             del self.climbed[_State.CANNOT_PAUSE], self.climbed[_State.UNAVAILABLE]
         if state is _State.OVER_LIMIT and self._order.power == NOTHING:
             drawn_a = self._drawn_a() or 0.0
-            is_least = abs(drawn_a - LEAST_A) <= _SAME_A < abs(drawn_a - self._order.fallback.current_a)
-            has_tried_all = self.climbed[state] >= len(LADDERS[state].rungs)
-            self._pauses_at_least = is_least or has_tried_all
+            may_be_fallback = abs(drawn_a - self._order.fallback.current_a) <= _SAME_A and not self._proven
+            self._pauses_at_least = abs(drawn_a - LEAST_A) <= _SAME_A and not may_be_fallback
         if self._has_given_up(_State.NOT_STARTED, now_s) and self.remedies.card is not None:
             self.remedies.stops_are_final = True
 
@@ -289,3 +290,5 @@ class ConnectorSteering:
             self.climbed[state] += 1
             if self.remedies.apply(remedy, self._order, time):
                 self._rung_s, waited_s = now_s, 0.0
+                self.needed.add((state, remedy))
+                self._pauses_at_least |= remedy is Remedy.STOP_IF_PAUSED

@@ -1,6 +1,7 @@
 """Makes one of evcc's loadpoints follow a car's plan, through evcc's MQTT interface."""
 
 import asyncio
+import math
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -16,8 +17,14 @@ from peakshift_service.links.dialling import redial_delays
 REPEAT_S = 5.0
 """A setting that evcc does not show is sent again this often."""
 OBEY_S = 60.0
+SAFE_DEFAULT_FIX = "in evcc, set the default mode of that loadpoint and of each vehicle to off"
 
 _USUAL_LEAST_A = 6.0
+_MOST_A = 1000.0
+_RESTORE_S = 10.0
+"""A change of mode this near a change of car is evcc's default."""
+_CAR_KEYS = ("connected", "vehicleName")
+_KEYS = ("mode", "minCurrent", "effectiveMinCurrent", "maxCurrent", *_CAR_KEYS)
 
 
 @dataclass(frozen=True)
@@ -30,11 +37,15 @@ class _Settings:
 
     @classmethod
     def of(cls, planned_a: int | None, safe_a: int, least_a: float) -> "_Settings":
-        """evcc refuses a `maxCurrent` under its `minCurrent`, so a lower current means a pause."""
+        """A current under `least_a` means a pause.
+
+        With a `maxCurrent` under its `effectiveMinCurrent` evcc changes nothing, not even to switch off. So
+        a pause has a current too.
+        """
         current_a = safe_a if planned_a is None else planned_a
         is_on = current_a >= least_a
         if safe_a < least_a:
-            return cls(current_a if is_on else 0, "now" if is_on else "off", ("mode", "off"))
+            return cls(current_a if is_on else math.ceil(least_a), "now" if is_on else "off", ("mode", "off"))
         if is_on:
             return cls(current_a, "now", ("maxCurrent", str(safe_a)))
         return cls(safe_a, "off", ("mode", "now"))
@@ -55,6 +66,10 @@ class EvccDriver:
         self._shown: dict[str, str] = {}
         """What evcc last published, by the last level of its topic."""
         self._woken = asyncio.Event()
+        self._sent_mode: str | None = None
+        self._default_mode: str | None = None
+        self._strayed: tuple[float, str] | None = None
+        self._car_changed_s = -math.inf
 
     async def run(self) -> None:
         unsubscribe = self._home.subscribe(self._woken.set, setpoints=True)
@@ -77,21 +92,20 @@ class EvccDriver:
                     await asyncio.sleep(next(delays))
         finally:
             unsubscribe()
-            self._warn(disobeys=False)
+            self._warn(disobeys=False, must_stay_off=False)
 
     def _wanted(self) -> _Settings | None:
         """None while the home has no such car."""
         setpoint = self._home.core.setpoints.get(self._loadpoint.device)
         if setpoint is None or setpoint.fallback_a is None:
             return None
-        least_a = max(self._shown_number("minCurrent") or _USUAL_LEAST_A, 1.0)
+        floors_a = filter(None, map(self._shown_number, ("minCurrent", "effectiveMinCurrent")))
+        least_a = max(floors_a, default=_USUAL_LEAST_A)
         return _Settings.of(setpoint.current_a, setpoint.fallback_a, least_a)
 
     async def _serve(self, connection: BrokerConnection, will: tuple[str, str]) -> None:
         """Returns when another will is needed."""
-        await connection.listen(
-            f"{self._loadpoint.topic}/{key}" for key in ("mode", "minCurrent", "maxCurrent")
-        )
+        await connection.listen(f"{self._loadpoint.topic}/{key}" for key in _KEYS)
         try:
             async with asyncio.TaskGroup() as tasks:
                 receiving = tasks.create_task(self._receive(connection))
@@ -105,8 +119,22 @@ class EvccDriver:
             key = message.topic.value.rpartition("/")[2]
             value = message.payload[:32].decode(errors="replace")
             if self._shown.get(key) != value:
+                if key in self._shown:
+                    self._watch_default(key, value)
                 self._shown[key] = value
                 self._woken.set()
+
+    def _watch_default(self, key: str, value: str) -> None:
+        """evcc does not publish the mode that it restores for the next car, so that is seen as it happens."""
+        now_s = asyncio.get_running_loop().time()
+        if key in _CAR_KEYS:
+            if now_s - self._car_changed_s > _RESTORE_S and value in ("false", ""):
+                self._default_mode = None
+            self._car_changed_s = now_s
+        elif key == "mode" and value not in ("off", self._sent_mode):
+            self._strayed = now_s, value
+        if self._strayed and abs(self._strayed[0] - self._car_changed_s) <= _RESTORE_S:
+            self._default_mode = self._strayed[1]
 
     async def _steer(self, connection: BrokerConnection, will: tuple[str, str]) -> None:
         clock = asyncio.get_running_loop().time
@@ -114,7 +142,7 @@ class EvccDriver:
         sent_s = followed_s = clock()
         while (wanted := self._wanted()) and wanted.will == will:
             self._woken.clear()
-            has_current = wanted.current_a in (0, self._shown_number("maxCurrent"))
+            has_current = wanted.current_a == self._shown_number("maxCurrent")
             if has_current and self._shown.get("mode") == wanted.mode:
                 followed_s = clock()
             # A new wish is always sent, since what evcc shows may be about to change.
@@ -122,14 +150,15 @@ class EvccDriver:
                 sent = wanted
                 sent_s = clock()
                 await self._send(connection, wanted)
-            self._warn(disobeys=clock() - followed_s > OBEY_S)
+            self._warn(disobeys=clock() - followed_s > OBEY_S, must_stay_off=will == ("mode", "off"))
             with suppress(TimeoutError):
                 async with asyncio.timeout(REPEAT_S):
                     await self._woken.wait()
 
     async def _send(self, connection: BrokerConnection, wanted: _Settings) -> None:
         """A start follows its current, and a pause comes before one that is only for later."""
-        commands = [("maxCurrent", str(wanted.current_a))] if wanted.current_a else []
+        self._sent_mode = wanted.mode
+        commands = [("maxCurrent", str(wanted.current_a))]
         commands.insert(0 if wanted.mode == "off" else len(commands), ("mode", wanted.mode))
         for key, value in commands:
             await connection.send(self._command_topic(key), value.encode())
@@ -139,14 +168,25 @@ class EvccDriver:
 
     def _shown_number(self, key: str) -> float | None:
         try:
-            return float(self._shown.get(key, ""))
+            number = float(self._shown.get(key, ""))
         except ValueError:
             return None
+        return number if 1 <= number <= _MOST_A else None
 
-    def _warn(self, *, disobeys: bool) -> None:
+    def _warn(self, *, disobeys: bool, must_stay_off: bool) -> None:
         topic = self._loadpoint.topic
         text = (
             f"evcc does not follow the plan for {shown(self._loadpoint.device)}; "
             f"check that it runs and publishes under {topic}, and that this user may write there"
         )
         self._agent.warn(f"evcc {topic}", text if disobeys else None)
+        mode = self._default_mode
+        text = f"{unsafe_default(self._loadpoint, mode or '')}; {SAFE_DEFAULT_FIX}"
+        self._agent.warn(f"evcc default {topic}", text if mode and must_stay_off else None)
+
+
+def unsafe_default(loadpoint: Loadpoint, mode: str) -> str:
+    return (
+        f"evcc puts {shown(loadpoint.device)} into the mode {shown(mode)} for each new car, "
+        "which would then charge beyond its safe share while this agent is silent"
+    )

@@ -10,6 +10,7 @@ from peakshift.errors import InputError
 from peakshift_agent.config import read_agent_config
 from peakshift_agent.daily import HomeDriver
 from peakshift_agent.mqtt.settings import read_mqtt
+from peakshift_tools.doctor.chargers import check_evcc
 from tests.helpers.rolling_harness import settled
 from tests.helpers.shared import ROOT
 from tests.helpers.street_harness import until
@@ -90,7 +91,7 @@ async def test_a_loadpoint_follows_the_plan_and_is_left_safe(recipe, monkeypatch
     await until(lambda: evcc.setting == ("now", "20"))
 
 
-@pytest.mark.parametrize(("import_limit_kw", "left"), [(9.2, ("now", "20")), (1.0, ("off", "16"))])
+@pytest.mark.parametrize(("import_limit_kw", "left"), [(9.2, ("now", "20")), (1.0, ("off", "6"))])
 async def test_a_paused_car_charges_without_its_agent_only_if_there_is_room(recipe, import_limit_kw, left):
     street, evcc = recipe
     street.file["home"]["import_limit_kw"] = import_limit_kw
@@ -120,3 +121,39 @@ def test_a_mistake_is_named_with_its_fix(wired, cars, tables, words):
     street = wired(devices=[{**CAR, **car} for car in cars], evcc=tables)
     with pytest.raises(InputError, match=words):
         read_mqtt(read_agent_config(street.write(street.ids[0])))
+
+
+async def test_a_car_with_a_higher_least_current_can_still_be_switched_off(recipe):
+    street, evcc = recipe
+    street.file["home"]["import_limit_kw"] = 3.7  # which leaves 8 A as the safe current
+    (agent,) = await street.start_all()
+    await until(lambda: evcc.setting == ("off", "8"))
+    await evcc.show(effectiveMinCurrent="10")
+    await until(lambda: evcc.setting == ("off", "10"))
+    evcc.history.clear()
+    await street.stop(agent.id)
+    await until(lambda: evcc.history[-1:] == [("off", "10")])
+
+
+async def test_a_default_mode_that_undoes_the_last_will_is_found(recipe, monkeypatch):
+    street, evcc = recipe
+    monkeypatch.setattr("peakshift_tools.doctor.chargers.RETAINED_S", 0.3)
+    street.file["home"]["import_limit_kw"] = 1.0
+
+    async def diagnosis():
+        return await check_evcc(read_agent_config(street.write(street.ids[0])), offline=False)
+
+    assert "problem  evcc: evcc puts 'car' into the mode 'pv'" in str(*await diagnosis())
+    await evcc.show(mode="off")
+    assert [each.level for each in await diagnosis()] == ["warning"]
+    await evcc.watcher.send("evcc/vehicles/zoe/mode", "minpv", retain=True)
+    assert "the mode 'minpv'" in str(*await diagnosis())
+    await evcc.show(connected="true")
+    (agent,) = await street.start_all()
+    await until(lambda: evcc.setting == ("off", "6"))
+    await evcc.show(connected="false", mode="now")
+    await until(lambda: "into the mode 'now'" in str(agent.warnings()))
+    await street.stop(agent.id)
+    del street.file["home"]["import_limit_kw"]
+    street.file["community"]["supply"] = {}
+    assert await diagnosis() == []

@@ -65,6 +65,17 @@ HARDWARE = {
                 "temp_step": 0.5,
             }
         },
+        {
+            "climate": {
+                "name": "range",
+                "modes": ["off", "heat_cool"],
+                "mode_command_topic": "range/mode",
+                "temperature_low_command_topic": "range/low",
+                "temperature_high_command_topic": "range/high",
+                "min_temp": 10,
+                "max_temp": 30,
+            }
+        },
     ],
 }
 PICKED = {
@@ -410,3 +421,15 @@ async def test_entities_come_go_and_survive_restarts(house, broker):
     await watcher.send(availability, "online", retain=True)
     await hass.until(lambda states: states[POWER] != "unavailable")
     await hass.shows({POWER: "unavailable"}, patience_s=EXPIRE_S + PATIENCE_S)
+
+
+async def test_a_thermostat_that_takes_only_a_range_gets_its_lower_end_set(house):
+    _, hass, watcher = house
+    await hass.use("heat_pump", thermostat="climate.range", usual=22).start()
+    states = await hass.until(lambda states: states.get("climate.range") == "off")
+    assert states["climate.range"]["attributes"]["supported_features"] & 3 == 2
+    await hass.call("climate.set_hvac_mode", "climate.range", hvac_mode="heat_cool")
+    await hass.call("climate.set_temperature", "climate.range", target_temp_low=15, target_temp_high=19)
+    await watcher.hear("range/low", b"22.0")
+    await watcher.hear("range/high", b"24.0")
+    await hass.shows({"input_boolean.relay": "on"}, patience_s=10)

@@ -46,8 +46,8 @@ def _page_and_mqtt() -> list[Figure]:
         return [Figure(_WHAT, "not measured: Mosquitto is not installed", target=f"≤ +{TARGET_MIB} MiB")]
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        broker_port = _free_port()
-        api_port = _free_port()
+        broker_port = free_port()
+        api_port = free_port()
         # The first agent also compiles any stale bytecode, which takes memory that later ones do not need.
         plain_mib = min(_plain_mib(folder / f"plain-{attempt}") for attempt in range(2))
         (folder / "token").write_text(_TOKEN)
@@ -66,7 +66,7 @@ def _page_and_mqtt() -> list[Figure]:
 
 
 def _ocpp() -> Figure:
-    port = _free_port()
+    port = free_port()
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         plain_mib = _plain_mib(folder / "plain", {"home": _home_with(phases=1)})
@@ -153,6 +153,6 @@ def running_agent(folder: Path, tables: Mapping[str, object], *signs: str) -> It
         yield agent.pid
 
 
-def _free_port() -> int:
+def free_port() -> int:
     with socket.create_server((LOOPBACK, 0)) as holder:
         return int(holder.getsockname()[1])

@@ -18,6 +18,7 @@ NAMES = (
     "devices",
     "street",
     "household",
+    "chargers",
     "meters",
     "reading",
     "masking",

@@ -62,6 +62,7 @@ def _examine(
     yield from local.check_state(config)
     if isinstance(config, AgentConfig) and config.mqtt is not None:
         yield from asyncio.run(peers.check_mqtt(config, offline=offline))
+        yield from asyncio.run(chargers.check_evcc(config, offline=offline))
     if isinstance(config, AgentConfig):
         yield from chargers.check_chargers(config)
     findings, status = ([], None) if offline else peers.check_service(config)

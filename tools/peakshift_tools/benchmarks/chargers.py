@@ -1,0 +1,149 @@
+"""What one agent uses to steer a garage of OCPP chargers, all in sessions. Needs Linux."""
+
+import asyncio
+import itertools
+import os
+import statistics
+import tempfile
+import time
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import Any
+
+import aiohttp
+
+from peakshift_service.links.addresses import LOOPBACK
+from peakshift_tools.benchmarks.household import free_port, running_agent
+from peakshift_tools.benchmarks.measure import Figure, peak_mib
+
+CHARGERS = 60
+TARGET_PERCENT = 5
+TARGET_MIB = 150
+
+_SAMPLE_S = 10
+_SETTLE_S = 30
+_WINDOWS = 7
+"""Each is one round of samples. Their median leaves out those with a new plan."""
+_VOLTS = 230
+
+
+class _Bay:
+    """A charger whose car takes the first limit of its session's profile, with a little noise."""
+
+    def __init__(self, number: int) -> None:
+        self.number = number
+        self.current_a = self.counter_wh = 0.0
+
+    async def run(self, session: aiohttp.ClientSession, port: int) -> None:
+        await asyncio.sleep(_SAMPLE_S * self.number / CHARGERS)
+        async with session.ws_connect(
+            f"ws://{LOOPBACK}:{port}/bay-{self.number}", protocols=["ocpp1.6"]
+        ) as ws:
+            reporting = asyncio.create_task(self._report(ws))
+            try:
+                async for message in ws:
+                    if (frame := message.json())[0] == 2:
+                        self._follow(frame[3].get("csChargingProfiles"))
+                        await ws.send_json([3, frame[1], {"status": "Accepted"}])
+            finally:
+                reporting.cancel()
+
+    def _follow(self, profile: dict[str, Any] | None) -> None:
+        if profile and profile["chargingProfilePurpose"] == "TxProfile":
+            self.current_a = profile["chargingSchedule"]["chargingSchedulePeriod"][0]["limit"]
+
+    async def _report(self, ws: aiohttp.ClientWebSocketResponse) -> None:
+        ids = itertools.count()
+
+        async def tell(action: str, **call: object) -> None:
+            await ws.send_json([2, str(next(ids)), action, call])
+
+        await tell("BootNotification", chargePointVendor="bench", chargePointModel="bay")
+        await tell("StartTransaction", connectorId=1, idTag="card", meterStart=0, timestamp=_stamp())
+        told = ""
+        for count in itertools.count():
+            if told != (status := "Charging" if self.current_a else "SuspendedEVSE"):
+                await tell("StatusNotification", connectorId=1, errorCode="NoError", status=(told := status))
+            drawn_a = self.current_a * (1 - count % 3 / 100)
+            self.counter_wh += 3 * drawn_a * _VOLTS * _SAMPLE_S / 3600
+            values = [
+                {"value": f"{1e6 + self.counter_wh:.0f}"},
+                {"value": f"{3 * drawn_a * _VOLTS:.0f}", "measurand": "Power.Active.Import"},
+                *(
+                    {"value": f"{drawn_a:.2f}", "measurand": "Current.Import", "phase": f"L{n}"}
+                    for n in "123"
+                ),
+            ]
+            await tell(
+                "MeterValues", connectorId=1, meterValue=[{"timestamp": _stamp(), "sampledValue": values}]
+            )
+            await asyncio.sleep(_SAMPLE_S)
+
+
+def run() -> list[Figure]:
+    port = free_port()
+    with (
+        tempfile.TemporaryDirectory() as name,
+        running_agent(Path(name) / "garage", garage(port), "listening for chargers") as pid,
+    ):
+        percent, charging = asyncio.run(_charge(port, pid))
+        memory_mib = peak_mib(pid)
+    what = f"an agent with {CHARGERS} chargers in sessions, {charging} of them charging"
+    return [
+        Figure(
+            f"{what}: processor between plans",
+            f"{percent:.1f}% of a core",
+            target=f"< {TARGET_PERCENT}%",
+            met=percent < TARGET_PERCENT,
+        ),
+        Figure(
+            f"{what}: peak memory",
+            f"{memory_mib:.0f} MiB",
+            target=f"< {TARGET_MIB} MiB",
+            met=memory_mib < TARGET_MIB,
+        ),
+    ]
+
+
+def garage(port: int) -> dict[str, object]:
+    now = datetime.now(UTC)
+    stay = {"arrive": f"{now - timedelta(hours=1):%H:%M}", "depart": f"{now + timedelta(hours=6):%H:%M}"}
+    cars = [
+        {"kind": "ev", "name": f"bay-{n}", "charge_point": f"bay-{n}", "max_kw": 11, "energy_kwh": 50} | stay
+        for n in range(CHARGERS)
+    ]
+    supply = {"limit_amps": 800, "phases": 3, "other_amps": 20, "meter_reader": "garage"}
+    return {
+        "community": {"size": 1, "timezone": "UTC", "slot_minutes": 15, "mode": "gossip"}
+        | {"tariff": {"c": 0.2}, "supply": supply},
+        "home": {"id": "garage", "devices": cars},
+        "api": {"listen": False},
+        "ocpp": {"listen": port},
+    }
+
+
+async def _charge(port: int, pid: int) -> tuple[float, int]:
+    bays = [_Bay(number) for number in range(CHARGERS)]
+    async with aiohttp.ClientSession() as session:
+        tasks = [asyncio.create_task(bay.run(session, port)) for bay in bays]
+        await asyncio.sleep(_SETTLE_S)
+        percents = []
+        for _ in range(_WINDOWS):
+            used_s, began_s = _processor_s(pid), time.monotonic()
+            await asyncio.sleep(_SAMPLE_S)
+            percents.append(100 * (_processor_s(pid) - used_s) / (time.monotonic() - began_s))
+        if any(task.done() for task in tasks):
+            raise RuntimeError("the agent hung up on a charger")
+        for task in tasks:
+            task.cancel()
+        await asyncio.wait(tasks)
+    return statistics.median(percents), sum(bay.current_a > 0 for bay in bays)
+
+
+def _processor_s(pid: int) -> float:
+    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+
+def _stamp() -> str:
+    return datetime.now(UTC).isoformat(timespec="seconds")
