@@ -23,4 +23,9 @@ def home_samples(view: OwnerView) -> Iterator[Sample]:
     for device in view.devices:
         labels = {"device": device.name, "kind": device.kind}
         yield Sample("device_power_kw", "What the device should draw now.", device.power_kw, labels)
+        if device.reason:
+            why = labels | {"reason": device.reason, "fuse": device.held_by or ""}
+            yield Sample(
+                "device_off_plan", "1 while its power differs from the plan, with the reason.", 1, why
+            )
         yield Sample("device_shortfall_kwh", "What the plan cannot deliver.", device.shortfall_kwh, labels)

@@ -42,6 +42,8 @@ class DeviceView(DeviceDetails, frozen=True, kw_only=True):
     mode: DeviceMode | None = None
     reason: Reason | None = None
     """Why `power_kw` differs from the plan. None while it does not."""
+    held_by: str | None = None
+    """The fuse that holds it back, such as "garage L2", where one does."""
     next_start: datetime | None = None
     level: list[float] | None = None
     """At each slot's end: a battery's charge in kWh, or a temperature in °C."""

@@ -22,7 +22,7 @@ from peakshift.home.records.schedule import PowerSchedule, per_slot_kwh
 from peakshift.home.records.setpoint import Setpoint
 from peakshift.home.records.view import Basis, DeviceView, OwnerView, ReadingView, Run
 from peakshift.home.state import HouseholdState
-from peakshift.home.views.sentences import next_run_words, skipped_words
+from peakshift.home.views.sentences import held_words, next_run_words, skipped_words
 from peakshift.model.devices import Device
 from peakshift.model.home import Home
 from peakshift.site.billing import money_kind
@@ -176,6 +176,7 @@ def _device(
         words = "Waiting to be plugged in."
     else:
         words = details.words or next_run_words(kind.verbs, runs, job, now)
+        words = f"{held_words(setpoint)} {words}".lstrip()
     skipped = ledger.skipped(device.name)
     if isinstance(kind, JobDevice):
         words += skipped_words(kind.job_noun, skipped, now)
@@ -195,6 +196,7 @@ def _device(
         current_a=setpoint.current_a,
         mode=setpoint.mode,
         reason=setpoint.reason,
+        held_by=setpoint.held_by,
         next_start=local_time(starts_s[0], zone) if starts_s else None,
         level=kind.levels_by_slot(ledger, usual.grid, edges) if len(edges) > 1 else None,
         shortfall_kwh=max(planned_short_kwh, sum(each.amount for each in certain)),

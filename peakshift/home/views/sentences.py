@@ -5,6 +5,7 @@ import numpy as np
 from peakshift.clock.local import overlap_s
 from peakshift.home.devices.base import Situation
 from peakshift.home.records.entries import Job
+from peakshift.home.records.setpoint import Reason, Setpoint
 from peakshift.home.records.words import end_from, kilowatts, time_from
 
 Stretch = tuple[float, float, float]
@@ -12,6 +13,22 @@ Stretch = tuple[float, float, float]
 
 _CHEAPER = 0.02
 """A smaller share of the price is not worth a mention."""
+_HELD: dict[Reason | None, str] = {
+    "street_limit": "Held back by the street's limit.",
+    "month_peak": "Giving way, so that the month's peak does not rise.",
+    "export_limit": "Giving way to the street's export limit.",
+    "operator_limit": "Held back at the grid operator's request.",
+    "home_limit": "Held back by this home's own limit.",
+    "fallback": "Keeping to its safe share, while the street cannot be seen.",
+    "staggered_restart": "Waiting its turn after a power cut.",
+}
+
+
+def held_words(setpoint: Setpoint) -> str:
+    """Why a device may not do as planned. Empty while it may."""
+    if setpoint.held_by:
+        return f"Held back by the fuse {setpoint.held_by}."
+    return _HELD.get(setpoint.reason, "")
 
 
 def next_run_words(verbs: tuple[str, str], runs: list[Stretch], job: Job | None, now: Situation) -> str:
@@ -20,7 +37,9 @@ def next_run_words(verbs: tuple[str, str], runs: list[Stretch], job: Job | None,
         return "Nothing is planned."
     start_s, end_s, _ = runs[0]
     end = end_from(now.at_s, start_s, end_s, now.zone)
-    if start_s <= now.at_s:
+    if start_s <= now.at_s and now.setpoint.power_kw == 0 and held_words(now.setpoint):
+        words = f"Planned {end}"
+    elif start_s <= now.at_s:
         power = f" at {kilowatts(now.setpoint.power_kw)}" if now.setpoint.power_kw else ""
         words = f"{doing} now{power}, {end}"
     else:
