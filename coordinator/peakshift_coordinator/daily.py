@@ -29,7 +29,8 @@ class CalendarDriver(Extension):
     def __init__(self, coordinator: HubNode) -> None:
         self._coordinator = coordinator
         config = coordinator.config
-        self._core = HostCore(config.community.calendar, config.network.timing)
+        self._core = HostCore(config.community.calendar, config.network.timing, coordinator.keyring)
+        self._woken = asyncio.Event()
         self._feed = PriceFeed(coordinator, lambda: self._core.market, self._take_prices)
         self._setting = config.hub_settings
         self._agreement: object = None
@@ -67,7 +68,9 @@ class CalendarDriver(Extension):
     def bulletin(self, peer: str, body: dict[str, object]) -> None:
         self._feed.bulletin(peer, body)
         if watch := self._core.watch:
-            self._coordinator.announce(watch.hear(peer, body, wall_clock.look()))
+            self._coordinator.announce(watch.hear(peer, body, moment := wall_clock.look()))
+            if watch.deadline <= moment.steady_s:
+                self._woken.set()
 
     def take_sample(self, measures: str, sample: CircuitSample | None) -> None:
         if watch := self._core.watch:
@@ -89,7 +92,13 @@ class CalendarDriver(Extension):
 
     async def _run(self) -> None:
         while True:
-            await asyncio.sleep(min(max(self._core.deadline - wall_clock.look().steady_s, 0.0), _POLL_S))
+            wait_s = min(max(self._core.deadline - wall_clock.look().steady_s, 0.0), _POLL_S)
+            timer = asyncio.get_running_loop().call_later(wait_s, self._woken.set)
+            try:
+                await self._woken.wait()
+            finally:
+                timer.cancel()
+            self._woken.clear()
             self._step()
 
     def _step(self) -> None:

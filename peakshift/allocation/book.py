@@ -1,50 +1,264 @@
-"""What all members keep and pass on for the live loop: the street's statistics, and the fallback roster."""
+"""The allowance book: a device draws no more than it is allowed, and allowances never exceed a row's room.
 
-from msgspec import Struct
-from msgspec.structs import astuple
+Nothing here is stored, and no wall clock is read. The sum holds through lost messages and restarts because:
 
-from peakshift.allocation.forecast_errors import StreetStatistics
-from peakshift.allocation.turns import RosterEntry
-from peakshift.site.peak import PeakRecord
+1. A lease runs from when its request was sent, and is counted from when that arrived.
+2. A cut is counted at its old size until the member has confirmed it, and then for as long as the member
+   says that the device may still be drawing.
+3. A member that asks gives up its safe share for `waiver_s`. It counts as unheard while a lease given now
+   would still run out in time, so room for its share is made before it can take it.
+4. A book that has just been opened raises nothing until it has heard every member, or until every lease of
+   an earlier book has ended.
+"""
 
-_MOST_STATISTICS = 4
-_FURTHEST_S = 2 * 86400.0
-"""An entry that is dated further ahead comes from a wrong clock, and would never be replaced."""
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from peakshift.allocation.claims import FALL_S, TOTAL, Allowance, Claim, Loads, Rank, Room, allot
+from peakshift.allocation.signal import AllowanceRequest, Grant, LeaseTimes
+
+_RAMP_S = 60.0
+"""A car may take this long to wake, reach its current and have that reported."""
+_REACHED_A = 1.0
 
 
-class StreetBook(Struct):
-    """Merging in any order gives the same book, so members that are linked at all come to agree."""
+class DeviceDraws(NamedTuple):
+    """What the devices in the book draw together."""
 
-    revision: int = 0
-    """Of the settings. The roster starts afresh under each, which is how a home that has left drops out."""
-    statistics: list[StreetStatistics] = []
-    roster: dict[int, RosterEntry] = {}
+    reported: Loads
+    low: Loads
+    high: Loads
+    """The truth lies between these two, since devices follow late and report late."""
+    most: Loads
+    """If all took what they are allowed."""
+    measured: Loads
+    """Of those alone that have a meter and cannot give out."""
+
+
+@dataclass(slots=True, eq=False)
+class _Account:
+    ticket: bytes
+    request: AllowanceRequest
+    allowances: dict[int, Allowance] = field(default_factory=dict)
+    granted: dict[int, tuple[float, str]] = field(default_factory=dict)
+    serial: int = 1
+    is_heard: bool = False
+    is_owed: bool = False
+    heard_until_s: float = -math.inf
+    counted_until_s: float = -math.inf
+
+
+class AllowanceBook:
+    """Call `pass_time` first at every event, then `allocate` if it `is_due`, and send the `grants`."""
+
+    def __init__(self, session: int, times: LeaseTimes, opened_s: float) -> None:
+        self.session = session
+        self.times = times
+        self.opened_s = opened_s
+        self._sure_from_s = opened_s + times.ended_s
+        self._accounts: dict[int, _Account] = {}
+        self._owed: list[_Account] = []
+        self._allocate_at_s = opened_s
+        self._review_at_s = self._sure_from_s
+        self._draws: DeviceDraws | None = None
+        self._draws_until_s = -math.inf
 
     @property
-    def peaks(self) -> PeakRecord:
-        return self.statistics[-1].peaks if self.statistics else ()
+    def due_s(self) -> float:
+        return min(self._allocate_at_s, self._review_at_s)
 
-    def statistics_at(self, at_s: float) -> StreetStatistics | None:
-        return next((stats for stats in reversed(self.statistics) if stats.from_s <= at_s), None)
+    def is_due(self, now_s: float) -> bool:
+        return now_s >= self._allocate_at_s
 
-    def add_statistics(self, statistics: list[StreetStatistics], now_s: float) -> list[StreetStatistics]:
-        """Returns those that were new. Of two for one instant the later issued stands."""
-        by_start = {stats.from_s: stats for stats in self.statistics}
-        for stats in statistics:
-            known = by_start.get(stats.from_s)
-            if stats.from_s < now_s + _FURTHEST_S and (known is None or astuple(stats) > astuple(known)):
-                by_start[stats.from_s] = stats
-        before = self.statistics
-        self.statistics = [by_start[from_s] for from_s in sorted(by_start)[-_MOST_STATISTICS:]]
-        return [stats for stats in self.statistics if stats not in before]
+    def touch(self) -> None:
+        """The room may have changed."""
+        self._allocate_at_s = min(self._allocate_at_s, self.opened_s)
 
-    def add_to_roster(self, roster: list[RosterEntry], most: int, now_s: float) -> list[RosterEntry]:
-        """Returns those that were new."""
-        added = []
-        for entry in roster:
-            known = self.roster.get(entry.key)
-            is_news = len(self.roster) < most if known is None else entry.since_s > known.since_s
-            if is_news and entry.since_s < now_s + _FURTHEST_S:
-                self.roster[entry.key] = entry
-                added.append(entry)
-        return added
+    def unheard(self, members: int) -> int:
+        """Of so many members with devices."""
+        heard = sum(each.is_heard and each.request.has_devices for each in self._accounts.values())
+        return max(members - heard, 0)
+
+    def knows_every_lease(self, members: int, now_s: float) -> bool:
+        known = sum(each.request.has_devices for each in self._accounts.values())
+        return now_s >= self._sure_from_s or known >= members
+
+    @property
+    def declared(self) -> Loads:
+        """The other load that members expect."""
+        loads: Loads = {}
+        for account in self._accounts.values():
+            _add(loads, account.request.other, 1.0)
+        return loads
+
+    @property
+    def has_generation(self) -> bool:
+        return any(each.request.generates for each in self._accounts.values())
+
+    @property
+    def runs(self) -> Loads:
+        """The load that will go on whatever becomes of this book."""
+        loads: Loads = {}
+        for account in self._accounts.values():
+            for each in account.allowances.values():
+                if each.claim.rank is Rank.APPLIANCE:
+                    _add(loads, each.claim.weights, each.counted_a)
+        return loads
+
+    def take(self, ticket: bytes, request: AllowanceRequest, most_members: int, now_s: float) -> None:
+        if request.session != self.session or request.status_s > now_s - self.opened_s + 1:
+            return
+        account = self._accounts.get(request.member)
+        if account is None:
+            if len(self._accounts) >= most_members:
+                return
+            account = self._accounts[request.member] = _Account(ticket, request)
+            self.touch()
+        elif account.ticket != ticket:  # it has restarted
+            if request.status_s < account.request.status_s:
+                return
+            account.ticket = ticket
+            account.serial += 1
+        elif request.number <= account.request.number:
+            return
+        before, account.request = account.request, request
+        account.heard_until_s = self.opened_s + request.status_s + self.times.patience_s
+        lasts_s = max([self.times.lease_s, *(claim.floor_for_s for claim in request.claims)])
+        account.counted_until_s = max(account.counted_until_s, now_s + lasts_s + FALL_S)
+        is_heard = now_s < account.heard_until_s
+        if self._enter(account) or (is_heard, request.other) != (account.is_heard, before.other):
+            self._draws = None
+            self.touch()
+        account.is_heard = is_heard
+        self._review_at_s = min(self._review_at_s, account.heard_until_s if is_heard else now_s)
+        if is_heard:
+            self._owe(account)
+
+    def pass_time(self, now_s: float) -> None:
+        if now_s < self._review_at_s:
+            return
+        if self._review_at_s <= self._sure_from_s <= now_s:
+            self.touch()
+        self._review_at_s = self._sure_from_s if now_s < self._sure_from_s else math.inf
+        for account in self._accounts.values():
+            if account.is_heard and now_s >= account.heard_until_s:
+                account.is_heard = False
+                self.touch()
+            if not account.is_heard and account.allowances and now_s >= account.counted_until_s:
+                account.allowances = {}
+                self._draws = None
+                self.touch()
+            if account.is_heard or account.allowances:
+                next_s = account.heard_until_s if account.is_heard else account.counted_until_s
+                self._review_at_s = min(self._review_at_s, next_s)
+
+    def allocate(self, room: Room, members: int, now_s: float) -> None:
+        """`room` is what is left beside the safe shares of those that are `unheard`."""
+        heard, frozen = [], Loads()
+        for account in self._accounts.values():
+            if account.is_heard:
+                heard.append(account)
+            else:
+                for each in account.allowances.values():
+                    _add(frozen, each.claim.weights, each.counted_a)
+        room.take(frozen)
+        allowances = [each for account in heard for each in account.allowances.values()]
+        may_rise = self.knows_every_lease(members, now_s)
+        self._allocate_at_s = allot(allowances, room, now_s, may_rise=may_rise)
+        for account in heard:
+            granted = {
+                number: (each.amps, each.bound_by)
+                for number, each in account.allowances.items()
+                if each.amps or each.bound_by
+            }
+            if granted != account.granted:
+                account.granted = granted
+                account.serial += 1
+                for each in account.allowances.values():
+                    each.unconfirmed_a = max(each.unconfirmed_a, each.amps)
+                self._draws = None
+                self._owe(account)
+
+    def repeat_unconfirmed(self) -> None:
+        for account in self._accounts.values():
+            if account.is_heard and account.request.has_devices and account.request.serial != account.serial:
+                self._owe(account)
+
+    def grants(self) -> list[tuple[bytes, Grant]]:
+        """Those that are owed, each with its ticket."""
+        owed, self._owed = self._owed, []
+        for account in owed:
+            account.is_owed = False
+        return [
+            (each.ticket, Grant(each.request.number, each.serial, each.granted))
+            for each in owed
+            if each.is_heard
+        ]
+
+    def draws(self, now_s: float) -> DeviceDraws:
+        if self._draws is not None and now_s < self._draws_until_s:
+            return self._draws
+        draws = self._draws = DeviceDraws({}, {}, {}, {}, {})
+        self._draws_until_s = math.inf
+        for account in self._accounts.values():
+            for each in account.allowances.values():
+                claim = each.claim
+                low_a = high_a = drawn_a = claim.drawn_a
+                if now_s < each.changed_s + _RAMP_S:
+                    self._draws_until_s = min(self._draws_until_s, each.changed_s + _RAMP_S)
+                    if each.amps < each.before_a:
+                        low_a = min(drawn_a, each.amps)
+                    elif not claim.measured:
+                        low_a = min(drawn_a, each.before_a)
+                    if each.amps > max(drawn_a + _REACHED_A, 0.0):
+                        high_a = each.amps
+                measured_a = drawn_a if claim.measured and claim.rank is not Rank.BATTERY else 0.0
+                most_a = max(each.amps, drawn_a) if each.amps else drawn_a
+                for loads, amps in zip(draws, (drawn_a, low_a, high_a, most_a, measured_a), strict=True):
+                    _add(loads, claim.weights, amps)
+        return draws
+
+    def _enter(self, account: _Account) -> bool:
+        """Take the claims of its latest request. Returns whether anything has changed."""
+        request, allowances = account.request, account.allowances
+        claims = {claim.number: claim for claim in request.claims}
+        is_confirmed = request.serial == account.serial
+        changed = False
+        for number, each in list(allowances.items()):
+            if is_confirmed and each.unconfirmed_a > max(each.amps, 0.0):
+                each.unconfirmed_a = max(each.amps, 0.0)
+                changed = True
+            if number in claims:
+                continue
+            if each.amps or each.unconfirmed_a:
+                claims[number] = Claim(number, each.claim.weights, each.claim.rank, 0.0)
+            else:
+                del allowances[number]
+                changed = True
+        for number, claim in claims.items():
+            known = allowances.get(number)
+            if known is None or not takes_no_more(claim.weights, known.claim.weights):
+                # What it draws on an earlier book's word, or as its safe share, fitted beside all the rest.
+                told_a = max(claim.told_a, 0.0)
+                allowances[number] = Allowance(claim, told_a, unconfirmed_a=told_a)
+                changed = True
+            elif claim != known.claim:
+                known.claim = claim
+                changed = True
+        return changed
+
+    def _owe(self, account: _Account) -> None:
+        if not account.is_owed:
+            account.is_owed = True
+            self._owed.append(account)
+
+
+def takes_no_more(weights: Loads, before: Loads) -> bool:
+    return TOTAL in weights and all(weight <= before.get(row, 0.0) for row, weight in weights.items())
+
+
+def _add(loads: Loads, weights: Loads, amps: float) -> None:
+    if amps:
+        for row, weight in weights.items():
+            loads[row] = loads.get(row, 0.0) + weight * amps

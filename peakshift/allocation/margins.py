@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 from msgspec.structs import replace as with_fields
 
-from peakshift.allocation.book import StreetBook
 from peakshift.allocation.forecast_errors import (
     ErrorEstimator,
     StreetStatistics,
@@ -15,6 +14,7 @@ from peakshift.allocation.forecast_errors import (
 )
 from peakshift.allocation.meter import StreetMeter
 from peakshift.allocation.peak_margins import with_peak_margins
+from peakshift.allocation.shared import StreetBook
 from peakshift.allocation.slots import SlotBounds
 from peakshift.clock.local import edges_s, local_date
 from peakshift.clock.trust import Moment

@@ -90,19 +90,6 @@ class StreetMeter:
         """What is billed."""
         return self.sample.power_kw if self.sample else 0.0
 
-    @property
-    def fuse_kw(self) -> float:
-        """What counts against the limit: the power if every phase carried the worst one's current."""
-        if self.sample is None or len(self.sample.estimated) == len(self.sample.amps):
-            return self.load_kw
-        phases = self.wiring.phases or len(self.sample.amps) - len(self.sample.estimated)
-        return max(max(self.sample.amps) * self.wiring.kw_per_amp(phases), self.load_kw)
-
-    def take(self, name: str, value: float | None, now_s: float) -> None:
-        """One of `STREET_READINGS`."""
-        # While the others come, a reading that has stopped drops out of their samples by itself.
-        self.take_sample(self.readings.take(name, value, now_s), now_s)
-
     def take_sample(self, sample: CircuitSample | None, now_s: float) -> None:
         """None says that the meter is silent."""
         self.count_until(now_s)

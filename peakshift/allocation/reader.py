@@ -1,94 +1,275 @@
-"""The part of the live loop that only the member with the street's meter runs."""
+"""The part of the live limit that only the `meter_reader` runs: from meters to room, grants and status."""
 
 import math
+from typing import NamedTuple
 
-from peakshift.allocation.guard import Guard
+from peakshift.allocation.balance import SETTLE_S, Balance
+from peakshift.allocation.book import AllowanceBook
+from peakshift.allocation.bounds import PowerBound, power_bounds
+from peakshift.allocation.claims import FALL_S, TOTAL, Loads, Room
 from peakshift.allocation.margins import StreetMargins
 from peakshift.allocation.meter import StreetMeter
-from peakshift.allocation.relay import LiveRelay
-from peakshift.allocation.signal import (
-    LEAST_GAP_S,
-    MOST_VALID_S,
-    MeterState,
-    MeterStatus,
-    Outgoing,
-    Steering,
-    news,
-)
-from peakshift.allocation.slots import SlotBounds
+from peakshift.allocation.pool import SafePool
+from peakshift.allocation.room import CircuitMeter
+from peakshift.allocation.samples import CircuitSample
+from peakshift.allocation.shared import HighLoad, StreetBook, day_of
+from peakshift.allocation.shares import homes_with_devices, largest_share_kw
+from peakshift.allocation.signal import LeaseTimes, MeterStatus
+from peakshift.allocation.slots import ContractSlots
 from peakshift.clock.trust import Moment
 from peakshift.negotiation.machine import Timing
 from peakshift.site.supply import Supply
+from peakshift.site.wiring import MAIN
 
 _BEATS_PER_VALIDITY = 2.5
 """So one lost status does not leave the street unseen."""
+_READINGS_PER_BEAT = 5
+_AHEAD_S = 120.0 + FALL_S
+"""A lower limit is kept from this long before it begins, since leases run into it."""
+_EXPORT_MARGIN = 0.02
+_HIGH_LOAD_STEP_KW = 0.1
+
+
+class Street(NamedTuple):
+    """What a reader takes from its member's settings, and is given anew at a reload."""
+
+    supply: Supply
+    homes: int
+    slots: ContractSlots
+    margins: StreetMargins
+    pool: SafePool
+    stored: StreetBook
 
 
 class StreetReader:
-    """Owns the street's meter and its `Guard`, and decides when a status goes out.
+    """Owns the `AllowanceBook` and the meters. After any event, `step` brings the allowances up to date."""
 
-    New steering goes at once, a new reading soon, and otherwise a heartbeat. A meter that falls silent is
-    announced once, and its guard starts afresh when it is back.
-    """
-
-    def __init__(
-        self, supply: Supply, homes: int, timing: Timing, margins: StreetMargins, relay: LiveRelay
-    ) -> None:
-        self.meter = StreetMeter(supply.wiring)
-        self._homes = homes
-        self._shared_meter = supply.meter == "shared"
-        self._margins = margins
-        self._relay = relay
-        self._valid_s = min(timing.dead_s, MOST_VALID_S)
-        self._beat_s = min(timing.heartbeat_s, self._valid_s / _BEATS_PER_VALIDITY)
-        self._guard: Guard | None = None
-        self._sent_s = -math.inf
-        self._send_at_s = math.inf
+    def __init__(self, street: Street, timing: Timing, session: int, now_s: float) -> None:
+        self.street = street
+        times = LeaseTimes.of(timing)
+        self.book = AllowanceBook(session, times, now_s)
+        self.meter = StreetMeter(street.supply.wiring)
+        self._circuits = {MAIN: CircuitMeter(MAIN, street.supply.wiring)}
+        self._balance = Balance(street.homes, -math.inf)
+        self._valid_s = min(timing.dead_s, times.lease_s)
+        self._beat_s = min(timing.heartbeat_s, self._valid_s / _BEATS_PER_VALIDITY, times.renew_s)
+        self._seen: tuple[CircuitMeter, ...] = ()
+        self._limits: Loads = {}
+        self._bounds: list[PowerBound] = []
+        self._withheld_kw = 0.0
+        self._high_loads: list[HighLoad] = []
+        self._noted_kw: dict[tuple[str, int], float] = {}
+        self._last: MeterStatus | None = None
+        self._room_due_s = self._send_at_s = now_s
+        self._balance_due_s = math.inf
 
     @property
     def due_s(self) -> float:
-        """On the steady clock: when the next status or the guard's next step is due."""
-        return min(self._send_at_s, self._guard.due_s if self._guard else math.inf)
+        return min(self._send_at_s, self._room_due_s, self._balance_due_s, self.book.due_s)
 
-    def carry_on_from(self, earlier: "StreetReader") -> None:
-        if earlier.meter.wiring == self.meter.wiring:
-            self.meter = earlier.meter
+    @property
+    def other_load(self) -> Loads:
+        """The load that nobody steers, on each row whose meter was trusted at the latest event."""
+        return {row: load for each in self._seen for row, load in each.other.items()}
+
+    def reconfigure(self, street: Street) -> None:
+        """Leases outlive a reload. Readings do so unless the wiring has changed."""
+        wiring = street.supply.wiring
+        if wiring != self.street.supply.wiring:
+            self.meter = StreetMeter(wiring)
+            self._circuits = {MAIN: CircuitMeter(MAIN, wiring)}
+        self.street = street
+        self.book.touch()
 
     def begin_slot(self, now_s: float) -> None:
+        """Plans change now, so the correction to the last slot's plans no longer applies."""
         self.meter.begin_slot()
-        if self._guard:
-            self._guard.begin_slot(now_s)
+        self._balance = Balance(self.street.homes, now_s)
+        self.book.touch()
 
-    def steer(self, slot: SlotBounds, moment: Moment) -> list[Outgoing]:
-        """Step the controllers, and send a status if there is news or one is due."""
-        meter, now_s, last = self.meter, moment.steady_s, self._relay.status
-        was_seen = self._relay.signal.meter_state is MeterState.SEEN
-        if now_s >= meter.stale_at_s:
-            self._guard = None
-            self._send_at_s = math.inf
-            return self._send(0.0, Steering(), slot, moment) if was_seen else []
-        if self._guard is None:
-            self._guard = Guard(meter, self._homes, shared_meter=self._shared_meter)
-        meter.count_until(now_s)
-        peak_kw = self._margins.free_peak_kw(slot, moment.wall_s)
-        self._guard.steer(slot, peak_kw, slot.last_s - moment.wall_s, now_s)
-        steering = self._guard.steering
-        if last is None or not was_seen or steering != last.steering:
-            self._send_at_s = now_s
-        elif (meter.load_kw, meter.fuse_kw) != (last.load_kw, last.fuse_kw):
-            self._send_at_s = min(self._send_at_s, self._sent_s + LEAST_GAP_S)
-        if now_s < self._send_at_s:
-            return []
-        self._send_at_s = min(now_s + self._beat_s, meter.stale_at_s)
-        return self._send(self._valid_s, steering, slot, moment)
+    def take_sample(self, circuit: str, sample: CircuitSample | None, now_s: float) -> None:
+        wiring = self.street.supply.wiring
+        if circuit not in wiring.names or (sample and len(sample.amps) != len(wiring.lines)):
+            return
+        if circuit not in self._circuits:
+            self._circuits[circuit] = CircuitMeter(circuit, wiring)
+        meter = self._circuits[circuit]
+        before = meter.shown
+        meter.note(self.book.draws(now_s), now_s)
+        if meter.take(sample, self._limits, now_s, generates=self.book.has_generation):
+            self.book.touch()
+        if circuit == MAIN:
+            self.meter.take_sample(None if meter.fault else sample, now_s)
+            if self.street.supply.meter == "shared":
+                self._balance_due_s = max(now_s, self._balance.stepped_s + SETTLE_S)
+        if meter.shown is not before and self._last:
+            is_news = self._is_over(now_s) != self._last.over_limit
+            soon_s = self.book.opened_s + self._last.at_s + self._beat_s / _READINGS_PER_BEAT
+            self._send_at_s = min(self._send_at_s, now_s if is_news else soon_s)
 
-    def _send(self, valid_s: float, steering: Steering, slot: SlotBounds, moment: Moment) -> list[Outgoing]:
-        last = self._relay.status
-        sent_s = moment.wall_s
-        if last and 0 <= last.sent_s - sent_s <= MOST_VALID_S:  # members drop one that is not later
-            sent_s = last.sent_s + 1e-3
-        month_peak_kw = self._margins.month_peak_kw(slot)
-        status = MeterStatus(sent_s, valid_s, self.meter.load_kw, self.meter.fuse_kw, month_peak_kw, steering)
-        self._sent_s = moment.steady_s
-        self._relay.take_status(status, slot.limit_kw, moment.steady_s)
-        return [Outgoing(news("meter_status", status))]
+    def take_high_loads(self) -> list[HighLoad]:
+        loads, self._high_loads = self._high_loads, []
+        return loads
+
+    def step(self, moment: Moment) -> MeterStatus | None:
+        """Returns a status if there is news, or one is due."""
+        book, now_s = self.book, moment.steady_s
+        book.pass_time(now_s)
+        is_news = False
+        if now_s >= self._room_due_s or book.is_due(now_s):
+            before = self._seen, self._withheld_kw, bool(self._bounds)
+            self._allocate(moment)
+            is_news = before != (self._seen, self._withheld_kw, bool(self._bounds))
+        if now_s >= self._balance_due_s:
+            self._balance_due_s = math.inf
+            if self._circuits[MAIN].is_seen(now_s) and self.meter.read_s > self._balance.stepped_s:
+                self._balance.step(self.meter.load_kw, now_s)
+        if self._last and self._last.balance != self._balance.level:
+            is_news = True
+        if not is_news and now_s < self._send_at_s:
+            return None
+        self._send_at_s = now_s + self._beat_s
+        book.repeat_unconfirmed()
+        self._last = self._status(moment)
+        return self._last
+
+    def _allocate(self, moment: Moment) -> None:
+        street, book, now_s = self.street, self.book, moment.steady_s
+        slot = street.slots.present
+        ahead = street.slots.bounds_at(moment.wall_s + _AHEAD_S)
+        tight = ahead if ahead.limit_kw < slot.limit_kw else slot
+        self._limits = street.pool.limits(slot.limit_kw)
+        self._seen = tuple(each for each in self._circuits.values() if each.is_seen(now_s))
+        if self._circuits[MAIN] not in self._seen:
+            self._balance = Balance(street.homes, -math.inf)
+        self.meter.count_until(now_s)
+        self._bounds = power_bounds(street.margins, self.meter, slot, moment.wall_s)
+
+        members = min(homes_with_devices(street.homes, street.stored.roster), street.homes)
+        unheard_kw = self._unheard_kw(book.unheard(members), moment.wall_s)
+        self._note_high_loads(unheard_kw if book.knows_every_lease(members, now_s) else math.inf, moment)
+        room = self._fuse_room(street.pool.limits(tight.limit_kw), tight.fallback_kw, moment)
+        self._add_power_rows(room, moment)
+        room.take(street.pool.as_loads(unheard_kw) if unheard_kw else {})
+        book.allocate(room, members, now_s)
+
+        self._withheld_kw = 0.0
+        if runs_kw := street.pool.as_kw(book.runs):
+            beside_kw = max(street.pool.room_kw(street.slots.tightest, moment.wall_s) - runs_kw, 0.0)
+            if beside_kw < (pool_kw := street.pool.power_kw(street.slots.tightest, moment.wall_s)):
+                self._withheld_kw = pool_kw - beside_kw
+        draws = book.draws(now_s)
+        for each in self._circuits.values():
+            each.note(draws, now_s)
+        look_ahead_s = now_s + slot.last_s - _AHEAD_S - moment.wall_s + 1e-3
+        dues_s = [look_ahead_s, *(s for each in self._seen for s in (each.due_s, each.stale_at_s))]
+        if self._bounds:
+            dues_s.append(now_s + self._beat_s)
+        self._room_due_s = min((at_s for at_s in dues_s if at_s > now_s), default=math.inf)
+
+    def _unheard_kw(self, unheard: int, wall_s: float) -> float:
+        """One that cannot be heard may not know of the latest high load."""
+        street, slot = self.street, self.street.slots.tightest
+        if not unheard or (ceiling_kw := street.pool.ceiling_kw(slot)) == math.inf:
+            return 0.0
+        return max(
+            min(unheard * largest_share_kw(pool_kw, street.homes, street.stored.roster), pool_kw)
+            for pool_kw in (street.pool.power_kw(slot, wall_s), ceiling_kw)
+        )
+
+    def _note_high_loads(self, unheard_kw: float, moment: Moment) -> None:
+        pool, declared, day = self.street.pool, self.book.declared, day_of(moment.wall_s)
+        for circuit in pool.rows:
+            meter = self._circuits.get(circuit)
+            seen_kw = pool.as_kw(meter.proven, circuit) - unheard_kw if meter in self._seen and meter else 0.0
+            steps = math.ceil(max(seen_kw, pool.as_kw(declared, circuit)) / _HIGH_LOAD_STEP_KW - 1e-6)
+            if (power_kw := round(steps * _HIGH_LOAD_STEP_KW, 1)) > self._noted_kw.get((circuit, day), 0.0):
+                self._noted_kw = {key: kw for key, kw in self._noted_kw.items() if key[1] == day}
+                self._noted_kw[circuit, day] = power_kw
+                self._high_loads.append(HighLoad(circuit, day, min(power_kw, 1e7)))
+
+    def _unseen_kw(self, circuit: str, wall_s: float) -> float:
+        """The other load that is assumed on a circuit with no reading."""
+        noted_kw = self._noted_kw.get((circuit, day_of(wall_s)), 0.0)
+        return max(self.street.pool.highest_other_kw(circuit, wall_s), noted_kw)
+
+    def _fuse_room(self, limits: Loads, fallback_kw: float, moment: Moment) -> Room:
+        pool = self.street.pool
+        room = Room(measured=frozenset(row for each in self._seen for row in each.rows))
+        for circuit, fuses in pool.rows.items():
+            rows = [row for row in (*fuses, *[TOTAL] * (circuit == MAIN)) if row in limits]
+            meter = self._circuits.get(circuit)
+            if meter and meter in self._seen:
+                other = meter.highest(moment.steady_s)
+                for row in rows:
+                    room.left[row] = limits[row] - meter.margin(limits[row], other[row]) - other[row]
+                continue
+            other_kw = self._unseen_kw(circuit, moment.wall_s)
+            for row in rows:
+                kw_per_unit = 1.0 if row == TOTAL else pool.kw_per_amp
+                most = fallback_kw / kw_per_unit if circuit == MAIN else math.inf
+                room.left[row] = min(limits[row] - other_kw / kw_per_unit, most)
+        return room
+
+    def _add_power_rows(self, room: Room, moment: Moment) -> None:
+        pool, main = self.street.pool, self._circuits[MAIN]
+        if main in self._seen:
+            export_limit_kw = self.street.slots.present.export_limit_kw
+            room.least_kw = -export_limit_kw * (1 - _EXPORT_MARGIN) - main.other[TOTAL]
+        for bound in self._bounds:
+            meter = self._circuits.get(bound.circuit)
+            if bound.devices_only:
+                other_kw = 0.0
+            elif meter and meter in self._seen:
+                other = meter.other if bound.yields_to_need else meter.highest(moment.steady_s)
+                other_kw = other.get(TOTAL, sum(other.values()) / len(other) * pool.kw_per_amp)
+            elif bound.yields_to_need and meter:
+                continue
+            else:
+                other_kw = self._unseen_kw(bound.circuit, moment.wall_s)
+            room.left[bound.row] = bound.limit_kw - other_kw
+            room.totals[bound.row] = () if bound.circuit == MAIN else tuple(pool.rows[bound.circuit])
+            if bound.yields_to_need:
+                room.soft |= {bound.row}
+
+    def _is_over(self, now_s: float) -> bool:
+        return any(
+            shown > self._limits.get(row, math.inf)
+            for each in self._circuits.values()
+            if each.is_seen(now_s)
+            for row, shown in each.shown.items()
+        )
+
+    def _status(self, moment: Moment) -> MeterStatus:
+        street, book, now_s = self.street, self.book, moment.steady_s
+        main = self._circuits[MAIN]
+        tightest = street.slots.tightest
+        return MeterStatus(
+            session=book.session,
+            at_s=max(now_s - book.opened_s, self._last.at_s + 1e-6 if self._last else 0.0),
+            valid_s=self._valid_s,
+            times=book.times,
+            bounded=bool(self._bounds or self._limits)
+            or min(tightest.limit_kw, tightest.export_limit_kw) < math.inf,
+            load_kw=self.meter.load_kw if main.is_seen(now_s) else None,
+            fault=main.fault,
+            over_limit=self._is_over(now_s),
+            month_peak_kw=street.margins.month_peak_kw(street.slots.present),
+            balance=self._balance.level,
+            withheld_kw=self._withheld_kw,
+            fuses=self._fuses(now_s) if street.supply.wiring.phases else [],
+        )
+
+    def _fuses(self, now_s: float) -> list[tuple[float | None, bool]]:
+        """A circuit with no meter is guarded if its other load is declared, or only devices hang from it."""
+        drawn, declared = self.book.draws(now_s).reported, self.book.declared
+        found: list[tuple[float | None, bool]] = []
+        for circuit, rows in self.street.pool.rows.items():
+            if meter := self._circuits.get(circuit):
+                is_seen = meter.is_seen(now_s)
+                found += [(round(meter.shown[row], 1) if is_seen else None, is_seen) for row in rows]
+            elif any(row in declared for row in rows) or self.street.pool.declared_kw(circuit):
+                found += [(None, self.street.supply.wiring.declared_amps(circuit) is not None)] * len(rows)
+            else:
+                found += [(round(drawn.get(row, 0.0), 1), True) for row in rows]
+        return found

@@ -1,14 +1,19 @@
-"""What every member does with the live loop's bulletins: keep what is news, and pass it on once."""
+"""What every member does with the live limit's bulletins: keep what is news, and pass it on.
+
+A status spreads from the reader to all. Requests go back along the links that it first came by, and each
+grant retraces its request.
+"""
 
 import math
 
 from msgspec.structs import replace
 
-from peakshift.allocation.book import StreetBook
 from peakshift.allocation.forecast_errors import StreetStatistics
+from peakshift.allocation.shared import HighLoad, StreetBook
+from peakshift.allocation.shares import RosterEntry
 from peakshift.allocation.signal import (
     LEAST_GAP_S,
-    MOST_VALID_S,
+    Envelope,
     MeterState,
     MeterStatus,
     Outgoing,
@@ -16,25 +21,31 @@ from peakshift.allocation.signal import (
     news,
     read_news,
 )
-from peakshift.allocation.turns import RosterEntry
 from peakshift.clock.trust import Moment
 
 _ENTRIES_AT_ONCE = 1000
+_MOST_SESSIONS = 16
 
 
 class LiveRelay:
-    """Owns the latest status and the signal that follows from it, and keeps statistics and roster.
+    """Owns the latest status and the signal that follows from it, and keeps the `StreetBook`.
 
     A status that is not renewed in time runs out, and the street then counts as unseen.
     """
 
-    def __init__(self, book: StreetBook, own_key: int, homes: int, meter_state: MeterState) -> None:
+    def __init__(self, book: StreetBook, homes: int, meter_state: MeterState) -> None:
         self._book = book
-        self._own_key = own_key
-        self._homes = homes
+        self.homes = homes
         self.signal = StreetSignal(meter_state)
         self.status: MeterStatus | None = None
+        self.towards_reader: str | None = None
         self.changes = 0
+        self.revision = 0
+        """Counts the changes to what the safe shares rest on."""
+        self._latest_s: dict[int, float] = {}
+        """By session, the time of its latest status."""
+        self._askers: dict[bytes, str] = {}
+        """By ticket, the peer that its latest request came from."""
         self._new_entries: list[RosterEntry] = []
         self._expires_s = math.inf
         self._roster_due_s = math.inf
@@ -44,14 +55,15 @@ class LiveRelay:
         """On the steady clock: when the status runs out, or new roster entries are passed on."""
         return min(self._expires_s, self._roster_due_s)
 
-    def carry_on_from(self, earlier: "LiveRelay") -> None:
-        self.signal = earlier.signal
-        self.status = earlier.status
-        self._expires_s = earlier._expires_s
+    @property
+    def hears_reader(self) -> bool:
+        return self._expires_s < math.inf
 
     def pass_time(self, now_s: float) -> list[Outgoing]:
         if now_s >= self._expires_s:
-            self._lose_meter()
+            self._expires_s = math.inf
+            self.signal = StreetSignal(MeterState.UNSEEN)
+            self.changes += 1
         if now_s < self._roster_due_s:
             return []
         told = [Outgoing(body) for body in self._roster_news(self._new_entries)]
@@ -65,25 +77,44 @@ class LiveRelay:
         bodies = self._roster_news(list(self._book.roster.values()))
         if self._book.statistics:
             bodies.append(news("statistics", self._book.statistics))
-        if self.status and now_s < self._expires_s < math.inf:
-            left_s = min(self._expires_s - now_s, MOST_VALID_S)
-            bodies.append(news("meter_status", replace(self.status, valid_s=left_s)))
+        if self._book.high_loads:
+            bodies.append(news("high_loads", self._book.high_loads))
+        # The way to the reader must not lead back to where it came from.
+        if self.status and now_s < self._expires_s < math.inf and peer != self.towards_reader:
+            bodies.append(news("meter_status", replace(self.status, valid_s=self._expires_s - now_s)))
         return [Outgoing(body, to=peer) for body in bodies]
 
-    def is_news(self, status: MeterStatus) -> bool:
-        known = self.status
-        if known is None or status.sent_s > known.sent_s:
-            return True
-        # Once the last one has run out, an earlier time means that the sender's clock was set back.
-        return self.signal.meter_state is MeterState.UNSEEN and known.sent_s - status.sent_s > MOST_VALID_S
+    def take_status(self, status: MeterStatus, peer: str | None, now_s: float) -> bool:
+        """Returns whether it is news."""
+        if status.at_s <= self._latest_s.get(status.session, -math.inf):
+            return False
+        self._latest_s[status.session] = status.at_s
+        if len(self._latest_s) > _MOST_SESSIONS:
+            del self._latest_s[next(iter(self._latest_s))]
+        meter_state = MeterState.UNSEEN if status.load_kw is None else MeterState.SEEN
+        signal = StreetSignal(meter_state, status.balance, status.over_limit)
+        last = self.status if self.hears_reader else None
+        if last is None or (last.withheld_kw, last.bounded) != (status.withheld_kw, status.bounded):
+            self.revision += 1
+            self.changes += 1
+        elif signal != self.signal:
+            self.changes += 1
+        self.status, self.signal, self.towards_reader = status, signal, peer
+        self._expires_s = now_s + status.valid_s
+        return True
 
-    def take_status(self, status: MeterStatus, limit_kw: float, now_s: float) -> None:
-        self.status = status
-        if status.valid_s:
-            self._expires_s = now_s + status.valid_s
-            self._show(StreetSignal(MeterState.SEEN, status.steering, status.fuse_kw > limit_kw))
-        else:
-            self._lose_meter()
+    def to_reader(self, body: dict[str, object]) -> list[Outgoing]:
+        return [Outgoing(body, to=self.towards_reader)] if self.towards_reader is not None else []
+
+    def note_asker(self, ticket: bytes, peer: str) -> None:
+        self._askers.pop(ticket, None)
+        self._askers[ticket] = peer
+        if len(self._askers) > 2 * self.homes:
+            del self._askers[next(iter(self._askers))]
+
+    def to_asker(self, envelope: Envelope | None) -> list[Outgoing]:
+        peer = self._askers.get(envelope.ticket) if envelope else None
+        return [] if peer is None else [Outgoing(news("grant", envelope), to=peer)]
 
     def hear_statistics(self, peer: str, body: dict[str, object], moment: Moment) -> list[Outgoing]:
         """Raises `PeerError`."""
@@ -94,37 +125,41 @@ class LiveRelay:
             self.changes += 1
         return [Outgoing(news("statistics", self._book.statistics), came_from=peer)]
 
+    def add_high_loads(self, loads: list[HighLoad], peer: str | None, now_s: float) -> list[Outgoing]:
+        is_higher = any(each.power_kw > self._book.high_load_kw(each.circuit, now_s) for each in loads)
+        new = self._book.add_high_loads(loads, now_s)
+        if new and is_higher:
+            self.revision += 1
+            self.changes += 1
+        return [Outgoing(news("high_loads", new), came_from=peer)] if new else []
+
     def hear_roster(self, body: dict[str, object], moment: Moment) -> None:
-        """Raises `PeerError`. A member's own word on its entry outranks what others remember of it."""
+        """Raises `PeerError`."""
         book = self._book
         revision, roster = read_news(body, "roster", tuple[int, list[RosterEntry]])
-        if revision == book.revision:
-            others = [entry for entry in roster if entry.key != self._own_key or entry.key not in book.roster]
-            self._pass_on(book.add_to_roster(others, 2 * self._homes, moment.wall_s), moment)
+        if revision != book.revision:
+            return
+        own = book.roster.get(book.own_key or 0)
+        self._pass_on(book.add_to_roster(roster, 2 * self.homes), moment)
+        if own and book.roster[own.key] is not own:  # from before a backup was restored
+            self.join_roster(own.least_kw, own.turn_s, moment)
 
-    def join_roster(self, least_kw: float | None, moment: Moment) -> None:
-        known = self._book.roster.get(self._own_key)
-        if known is None or known.least_kw != least_kw:
-            since_s = max(moment.wall_s, known.since_s + 1 if known else -math.inf)
-            entry = RosterEntry(self._own_key, since_s, least_kw)
-            self._book.roster[self._own_key] = entry
+    def join_roster(self, least_kw: float | None, turn_s: float, moment: Moment) -> None:
+        key = self._book.own_key or 0
+        known = self._book.roster.get(key)
+        if known is None or (known.least_kw, known.turn_s) != (least_kw, turn_s):
+            entry = RosterEntry(key, (known.version + 1) % (1 << 32) if known else 0, least_kw, turn_s)
+            self._book.roster[key] = entry
             self._pass_on([entry], moment)
-
-    def _lose_meter(self) -> None:
-        self._expires_s = math.inf
-        self._show(StreetSignal(MeterState.UNSEEN))
-
-    def _show(self, signal: StreetSignal) -> None:
-        if signal != self.signal:
-            self.signal = signal
-            self.changes += 1
 
     def _pass_on(self, roster: list[RosterEntry], moment: Moment) -> None:
         if roster:
+            self.revision += 1
             self._new_entries += roster
             self._roster_due_s = min(self._roster_due_s, moment.steady_s + LEAST_GAP_S)
 
     def _roster_news(self, roster: list[RosterEntry]) -> list[dict[str, object]]:
+        roster = sorted(roster, key=lambda entry: entry.key)
         return [
             news("roster", (self._book.revision, roster[first : first + _ENTRIES_AT_ONCE]))
             for first in range(0, len(roster), _ENTRIES_AT_ONCE)

@@ -34,11 +34,13 @@ class ContractSlots:
         """Until the first `move_to`, it covers no instant and limits nothing."""
 
     @cached_property
-    def least_fallback_kw(self) -> float:
-        """At any time of the week."""
+    def tightest(self) -> SlotBounds:
+        """The least bounds at any time of the week."""
         calendar = self._calendar
         week = [calendar.terms_at(grid.start.timestamp()).supply for grid in calendar.sample_grids()]
-        return min(float(supply.fallback_kw.min()) for supply in week if supply)
+        series = [(each.limit_kw, each.export_limit_kw, each.fallback_kw) for each in week if each]
+        least = (min(float(each.min()) for each in kind) for kind in zip(*series, strict=True))
+        return SlotBounds(-math.inf, math.inf, *least)
 
     def move_to(self, at_s: float) -> None:
         self.present = self.bounds_at(at_s)

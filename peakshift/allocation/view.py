@@ -1,11 +1,15 @@
 """How the street's limit stands, as every page, status and topic shows it."""
 
+import math
 from typing import Literal
 
 from msgspec import Struct
 
 from peakshift.allocation.meter import POWER_READING, StreetMeter
+from peakshift.allocation.signal import MeterFault, MeterStatus
 from peakshift.errors import shown
+from peakshift.site.supply import Supply
+from peakshift.site.wiring import MAIN, Line
 
 LimitState = Literal["guarded", "planned", "fallback", "broken"]
 
@@ -18,6 +22,20 @@ WORDS: dict[LimitState, str] = {
     ),
     "broken": "The street is over its limit. Devices are giving way; switch off what can wait.",
 }
+_FAULTS: dict[MeterFault, str] = {
+    "stuck": "The street's meter is stuck: it did not move when the devices did. Check what sends it.",
+    "low": "The street's meter shows less than devices are measured to draw. Check its clamps and unit.",
+}
+_APART = "Not all homes can be reached to agree; check that their agents run and are linked."
+
+
+class FuseView(Struct, frozen=True, kw_only=True):
+    circuit: str
+    line: Line
+    limit_amps: float | None
+    amps: float | None
+    """By its meter or, where only devices hang from it, by theirs."""
+    guarded: bool
 
 
 class LimitView(Struct, frozen=True, kw_only=True):
@@ -29,6 +47,53 @@ class LimitView(Struct, frozen=True, kw_only=True):
     """The street's meter. None while there is no fresh reading."""
     month_peak_kw: float | None
     """The highest slot that the street's meter has shown in this calendar month."""
+    fuses: list[FuseView] = []
+
+
+def limit_view(
+    supply: Supply,
+    limit_kw: float,
+    status: MeterStatus | None,
+    month_peak_kw: float,
+    own_meter: StreetMeter | None,
+    *,
+    falling_back: bool,
+) -> LimitView | None:
+    """`status` is None while the reader is not heard."""
+    reader, wiring = supply.meter_reader, supply.wiring
+    has_limit = limit_kw < math.inf or bool(wiring.circuits)
+    if not (has_limit or reader):
+        return None
+    street_kw = status.load_kw if status else None
+    state: LimitState = "planned"
+    if status and status.over_limit:
+        state = "broken"
+    elif street_kw is not None:
+        state = "guarded"
+    elif has_limit and (falling_back or reader):
+        state = "fallback"
+    words = WORDS[state] if has_limit else "The street has no limit at this time."
+    if status and status.fault:
+        words += " " + _FAULTS[status.fault]
+    elif state == "fallback":
+        words += " " + (remedy_for_silence(reader, own_meter) if reader else _APART)
+    limits_a = {each.name: each.limit_amps for each in wiring.circuits}
+    if limit_kw < math.inf:
+        limits_a[MAIN] = round(limit_kw / wiring.kw_per_amp(wiring.phases or 3), 3)
+    known = status.fuses if status and len(status.fuses) == len(wiring.fuses) else None
+    return LimitView(
+        state=state,
+        words=words,
+        limit_kw=limit_kw if limit_kw < math.inf else None,
+        street_kw=street_kw,
+        month_peak_kw=month_peak_kw or None,
+        fuses=[
+            FuseView(circuit=circuit, line=line, limit_amps=limits_a.get(circuit), amps=amps, guarded=guarded)
+            for (circuit, line), (amps, guarded) in zip(
+                wiring.fuses, known or [(None, False)] * len(wiring.fuses), strict=True
+            )
+        ],
+    )
 
 
 def reader_label(reader: str) -> str:

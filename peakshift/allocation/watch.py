@@ -1,28 +1,45 @@
-"""One member's state machine in the street's live loop.
+"""One member's state machine in the street's live limit.
 
-    the meter ──► the named member ──► a status, over every link ──► each home's devices
-                    │                     │
-                    └─ new statistics     └─ no status in time: the fallback share
+    the meters ──► the reader's book ──► a status, to all ──► a request, from each home with devices
+                          └─────────────────────────────────► its grant, or else in time its safe share
 
 It works beside the negotiation and needs nothing from it, so a street that cannot agree is still guarded.
 Events carry the time and give back bulletins to send, as `Outgoing`s.
 """
 
 import math
+from collections.abc import Mapping
+from random import Random, SystemRandom
 
-from peakshift.allocation.book import StreetBook
+from msgspec.structs import replace
+
+from peakshift.allocation.claims import Claim, Loads
+from peakshift.allocation.envelopes import Envelopes
 from peakshift.allocation.forecast_errors import AgreedLoad, StreetStatistics
+from peakshift.allocation.lease import Lease
 from peakshift.allocation.margins import StreetMargins
-from peakshift.allocation.reader import StreetReader
+from peakshift.allocation.pool import SafePool
+from peakshift.allocation.reader import Street, StreetReader
 from peakshift.allocation.relay import LiveRelay
 from peakshift.allocation.samples import CircuitSample
-from peakshift.allocation.signal import MeterState, MeterStatus, Outgoing, StreetSignal, news, read_news
+from peakshift.allocation.shared import HighLoad, StreetBook, day_of
+from peakshift.allocation.shares import LONGEST_TURN_S, Share, share_of
+from peakshift.allocation.signal import (
+    Envelope,
+    LeaseTimes,
+    MeterState,
+    MeterStatus,
+    Outgoing,
+    StreetSignal,
+    news,
+    read_news,
+)
 from peakshift.allocation.slots import ContractSlots
-from peakshift.allocation.turns import Share, roster_key, share_at
-from peakshift.allocation.view import WORDS, LimitState, LimitView, remedy_for_silence
+from peakshift.allocation.view import LimitView, limit_view
 from peakshift.clock.local import edges_s
 from peakshift.clock.trust import EARLIEST_S, Moment
 from peakshift.negotiation.machine import COORDINATOR, Agreement, Timing
+from peakshift.negotiation.masking.keys import KeySigner
 from peakshift.site.calendar import Calendar
 from peakshift.site.supply import Supply
 from peakshift.site.terms import Terms
@@ -30,33 +47,39 @@ from peakshift.site.wiring import MAIN
 
 
 class StreetWatch:
-    """Owns the `StreetBook`, and takes a member's relay, margins and meter from one slot to the next.
+    """Owns the `StreetBook`, the member's relay and `Lease`, and on the `meter_reader` the book.
 
     A driver calls `tick` by `deadline`. After each event it looks whether `changes` has moved.
     """
 
     def __init__(
-        self, member: str, calendar: Calendar, supply: Supply, timing: Timing, book: StreetBook | None = None
+        self,
+        member: str,
+        calendar: Calendar,
+        supply: Supply,
+        timing: Timing,
+        book: StreetBook | None = None,
+        rng: Random | None = None,
+        signer: KeySigner | None = None,
     ) -> None:
         """`supply` is the contract on any horizon. The watch lays it on the present one itself."""
-        self.calendar = calendar
+        self._member = member
+        self._rng = rng or SystemRandom()
         self.book = book or StreetBook()
-        if self.book.revision != calendar.rules.revision:
-            self.book.revision = calendar.rules.revision
-            self.book.roster = {}
+        if self.book.own_key is None:
+            self.book.own_key = self._rng.getrandbits(48)
+        self._key = self.book.own_key
+        self.lease = Lease(self._key, LeaseTimes.of(timing))
         self.reader = supply.meter_reader
-        self.reads_meter = self.reader == ("coordinator" if member == COORDINATOR else member)
-        homes = calendar.rules.size
-        self._supply = supply
-        self._key = roster_key(member)
-        self._slots = ContractSlots(calendar)
-        self._margins = StreetMargins(calendar, supply, self.book)
-        self._relay = LiveRelay(
-            self.book, self._key, homes, MeterState.UNSEEN if self.reader else MeterState.NO_METER
-        )
-        self._reading = StreetReader(supply, homes, timing, self._margins, self._relay)
-        self._slot_ends_s = -math.inf
-        """On the steady clock."""
+        self._envelopes = Envelopes(self._rng, signer if self.reader else None)
+        meter_state = MeterState.UNSEEN if self.reader else MeterState.NO_METER
+        self._relay = LiveRelay(self.book, calendar.rules.size, meter_state)
+        self.keeper: StreetReader | None = None
+        """On the reader, from its first event."""
+        self._lease_changes = 0
+        self._lease_ends_s = math.inf
+        self._status_s = -math.inf
+        self._lay(calendar, supply, timing)
 
     @classmethod
     def of(
@@ -66,20 +89,38 @@ class StreetWatch:
         timing: Timing,
         book: StreetBook | None = None,
         after: "StreetWatch | None" = None,
+        rng: Random | None = None,
+        signer: KeySigner | None = None,
     ) -> "StreetWatch | None":
         """None for a street without a contract. `after` is the watch from before a reload."""
         supply = calendar.terms_at(EARLIEST_S).supply if calendar.contract else None
         if supply is None:
             return None
-        watch = cls(member, calendar, supply, timing, after.book if after else book)
-        if after and after.reader == watch.reader:
-            watch._carry_on_from(after)
-        return watch
+        if after is None or (after.reader, after._member) != (supply.meter_reader, member):
+            return cls(member, calendar, supply, timing, after.book if after else book, rng, signer)
+        estimator = after._margins.estimator
+        after._lay(calendar, supply, timing)
+        after._margins.estimator = estimator
+        return after
 
-    def _carry_on_from(self, earlier: "StreetWatch") -> None:
-        self._relay.carry_on_from(earlier._relay)
-        self._reading.carry_on_from(earlier._reading)
-        self._margins.estimator = earlier._margins.estimator
+    def _lay(self, calendar: Calendar, supply: Supply, timing: Timing) -> None:
+        self.calendar = calendar
+        if self.book.revision != calendar.rules.revision:
+            self.book.revision = calendar.rules.revision
+            self.book.roster = {}
+        self.reads_meter = self.reader == ("coordinator" if self._member == COORDINATOR else self._member)
+        self._supply = supply
+        self._timing = timing
+        self._relay.homes = homes = calendar.rules.size
+        self.slots = ContractSlots(calendar)
+        self.pool = SafePool(supply.wiring, self.book)
+        self._margins = StreetMargins(calendar, supply, self.book)
+        self._street = Street(supply, homes, self.slots, self._margins, self.pool, self.book)
+        if self.keeper:
+            self.keeper.reconfigure(self._street)
+        self._share: tuple[object, Share | None] = None, None
+        self._slot_ends_s = -math.inf
+        """On the steady clock."""
 
     @property
     def signal(self) -> StreetSignal:
@@ -87,41 +128,46 @@ class StreetWatch:
 
     @property
     def changes(self) -> int:
-        """Counts what the member must act on: a new signal, a new roster, or statistics already due."""
-        return self._relay.changes
+        """Counts what the member must act on: allowances, a signal, shares, or statistics already due."""
+        return self._relay.changes + self._lease_changes
 
     @property
     def has_limit(self) -> bool:
-        return self._supply.has_limit
+        return self._supply.has_limit or bool(self._supply.wiring.circuits)
+
+    @property
+    def revision(self) -> int:
+        """Counts the changes to what the safe shares rest on."""
+        return self._relay.revision
+
+    def is_limited(self, at_s: float, for_s: float) -> bool:
+        slots = self.slots.bounds_at(at_s), self.slots.bounds_at(at_s + for_s)
+        return bool(self._supply.wiring.circuits) or any(slot.limit_kw < math.inf for slot in slots)
+
+    @property
+    def needs_allowances(self) -> bool:
+        status = self._relay.status
+        return self.reader is not None and (self.has_limit or (status is not None and status.bounded))
 
     @property
     def deadline(self) -> float:
-        return min(self._slot_ends_s, self._relay.due_s, self._reading.due_s)
+        keeper_s = self.keeper.due_s if self.keeper else math.inf
+        return min(self._slot_ends_s, self._relay.due_s, self._lease_ends_s, keeper_s)
+
+    def allowances(self, now_s: float) -> Mapping[int, tuple[float, str]] | None:
+        """By claim. None without a lease, and once the reader is no longer heard, since no cut would come."""
+        return self.lease.allowances if self._relay.hears_reader and now_s < self.lease.until_s else None
 
     def view(self, *, falling_back: bool = False) -> LimitView | None:
         """As of the latest event."""
-        signal, status, slot = self.signal, self._relay.status, self._slots.present
-        limit_kw = slot.limit_kw
-        has_limit = limit_kw < math.inf
-        if not (has_limit or self.reader):
-            return None
-        state: LimitState = "planned"
-        if signal.over_limit:
-            state = "broken"
-        elif signal.meter_state is MeterState.SEEN:
-            state = "guarded"
-        elif has_limit and (falling_back or signal.meter_state is MeterState.UNSEEN):
-            state = "fallback"
-        words = WORDS[state] if has_limit else "The street has no limit at this time."
-        if state == "fallback" and self.reader:
-            words += " " + remedy_for_silence(self.reader, self._reading.meter if self.reads_meter else None)
-        month_peak_kw = max(self._margins.month_peak_kw(slot), status.month_peak_kw if status else 0.0)
-        return LimitView(
-            state=state,
-            words=words,
-            limit_kw=limit_kw if has_limit else None,
-            street_kw=status.load_kw if status and signal.meter_state is MeterState.SEEN else None,
-            month_peak_kw=month_peak_kw or None,
+        slot, status = self.slots.present, self._relay.status
+        return limit_view(
+            self._supply,
+            slot.limit_kw,
+            status if self._relay.hears_reader else None,
+            max(self._margins.month_peak_kw(slot), status.month_peak_kw if status else 0.0),
+            self.keeper.meter if self.keeper else None,
+            falling_back=falling_back,
         )
 
     def warning(self, *, falling_back: bool = False) -> str | None:
@@ -132,17 +178,20 @@ class StreetWatch:
         """The one that the terms at that time rest on."""
         return self._margins.statistics_at(at_s)
 
-    def share_at(self, at_s: float, *, lasting: bool = False) -> Share | None:
-        """This home's part of the fallback power. None while the street has no limit.
+    def safe_share(self, moment: Moment) -> Share | None:
+        """This home's. It holds at any time of the week, since a device may hear no more after it."""
+        status = self._relay.status
+        withheld_kw = (
+            status.withheld_kw if status and moment.steady_s < self._status_s + LONGEST_TURN_S else 0.0
+        )
+        basis = self._relay.revision, day_of(moment.wall_s), withheld_kw
+        if basis != self._share[0]:
+            pool_kw = max(self.pool.power_kw(self.slots.tightest, moment.wall_s) - withheld_kw, 0.0)
+            self._share = basis, None if pool_kw == math.inf else self.share_of(pool_kw)
+        return self._share[1]
 
-        A `lasting` one holds at any time of day, since it is for a device that will hear no more.
-        """
-        fallback_kw = self._slots.bounds_at(at_s).fallback_kw
-        if lasting:
-            fallback_kw = min(fallback_kw, self._slots.least_fallback_kw)
-        if fallback_kw == math.inf:
-            return None
-        return share_at(at_s, fallback_kw, self.calendar.rules.size, self.book.roster, self._key)
+    def share_of(self, pool_kw: float) -> Share:
+        return share_of(self._key, pool_kw, self.calendar.rules.size, self.book.roster)
 
     def with_margins(self, terms: Terms, at_s: float) -> Terms:
         """A rolling street's terms with its month's peak and its reserve. They change only at a replan."""
@@ -151,53 +200,165 @@ class StreetWatch:
     def agreed(self, terms: Terms, agreement: Agreement, moment: Moment) -> None:
         load_kw = agreement.load_kwh / terms.grid.slot_hours
         self._margins.estimator.agreed(AgreedLoad(moment.wall_s, edges_s(terms.grid), load_kw))
+        if not self.reader:  # what the street draws even in its lightest slot is all that it knows of
+            base_kw = round(float(load_kw.min()) * agreement.homes / terms.rules.size, 1)
+            self._relay.add_high_loads([HighLoad(MAIN, day_of(moment.wall_s), base_kw)], None, moment.wall_s)
 
-    def join_roster(self, least_kw: float | None, moment: Moment) -> None:
-        """Say what this home's devices need to run at all. None if it has none to steer."""
-        self._relay.join_roster(least_kw, moment)
+    def join_roster(self, least_kw: float | None, turn_s: float, moment: Moment) -> None:
+        """Say what turn this home's devices need to run at all. None if it has none to steer."""
+        self._relay.join_roster(least_kw, turn_s, moment)
+
+    def ask(
+        self, claims: list[Claim], other: Loads, moment: Moment, *, has_devices: bool, generates: bool
+    ) -> list[Outgoing]:
+        """State the home's present. It is sent if it is news, and renewed from then on."""
+        self.lease.state(claims, other, has_devices=has_devices, generates=generates)
+        return self._request(moment) + self._keep_book(moment)
 
     def read(self, name: str, value: float | None, moment: Moment) -> list[Outgoing]:
         """Take one of `STREET_READINGS`."""
         told = self._pass_time(moment)
-        self._reading.meter.take(name, value, moment.steady_s)
-        return told + self._reading.steer(self._slots.present, moment)
+        if self.keeper:
+            now_s = moment.steady_s
+            self.keeper.take_sample(MAIN, self.keeper.meter.readings.take(name, value, now_s), now_s)
+        return told + self._keep_book(moment)
 
     def take_sample(self, measures: str, sample: CircuitSample | None, moment: Moment) -> list[Outgoing]:
         """From this member's meter on a circuit. None says that the meter does not answer."""
-        told = self._pass_time(moment)
-        if measures != MAIN or not self.reads_meter:
-            return told
-        self._reading.meter.take_sample(sample, moment.steady_s)
-        return told + self._reading.steer(self._slots.present, moment)
+        return self._pass_time(moment) + self._pass_sample(self._relay.homes, measures, sample, moment)
 
     def tick(self, moment: Moment) -> list[Outgoing]:
-        told = self._pass_time(moment)
-        return told + self._reading.steer(self._slots.present, moment) if self.reads_meter else told
+        return self._pass_time(moment) + self._keep_book(moment)
 
     def connected(self, peer: str, moment: Moment) -> list[Outgoing]:
         return self._relay.connected(peer, moment.steady_s)
 
     def hear(self, peer: str, body: dict[str, object], moment: Moment) -> list[Outgoing]:
         """Raises `PeerError`."""
+        relay = self._relay
         if "meter_status" in body:
             status = read_news(body, "meter_status", MeterStatus)
-            if self.reader and not self.reads_meter and self._relay.is_news(status):
-                self._relay.take_status(status, self._slots.present.limit_kw, moment.steady_s)
-                return [Outgoing(body, came_from=peer)]
+            if self.reader and not self.reads_meter and relay.take_status(status, peer, moment.steady_s):
+                self._status_s = moment.steady_s
+                return [Outgoing(body, came_from=peer), *self._request(moment)]
+        elif "request" in body:
+            return self._hear_request(peer, read_news(body, "request", Envelope), moment)
+        elif "grant" in body:
+            return self._hear_grant(read_news(body, "grant", Envelope), moment)
+        elif "sample" in body:
+            return self._pass_sample(
+                *read_news(body, "sample", tuple[int, str, CircuitSample | None]), moment
+            )
         elif "statistics" in body:
-            return self._relay.hear_statistics(peer, body, moment)
+            return relay.hear_statistics(peer, body, moment)
+        elif "high_loads" in body:
+            return relay.add_high_loads(read_news(body, "high_loads", list[HighLoad]), peer, moment.wall_s)
         elif "roster" in body:
-            self._relay.hear_roster(body, moment)
+            relay.hear_roster(body, moment)
+            if self.keeper:
+                self.keeper.book.touch()
         return []
 
+    def _pass_sample(
+        self, hops: int, measures: str, sample: CircuitSample | None, moment: Moment
+    ) -> list[Outgoing]:
+        if self.keeper:
+            self.keeper.take_sample(measures, sample, moment.steady_s)
+            return self._keep_book(moment)
+        hops = min(hops, self._relay.homes) - 1
+        return self._relay.to_reader(news("sample", (hops, measures, sample))) if hops >= 0 else []
+
+    def _request(self, moment: Moment) -> list[Outgoing]:
+        status, now_s = self._relay.status, moment.steady_s
+        if status is None or not self._relay.hears_reader:
+            return []
+        if not (self.keeper or self._envelopes.trust(status.card, self._reader_id)):
+            return []
+        request = self.lease.request(status, now_s)
+        if request is None:
+            return []
+        if self.keeper:
+            self.keeper.book.pass_time(now_s)
+            self.keeper.book.take(self._envelopes.ticket, request, 2 * self._relay.homes, now_s)
+            return []
+        envelope = self._envelopes.of_request(request, self._relay.homes)
+        return self._relay.to_reader(news("request", envelope)) if envelope else []
+
+    @property
+    def _reader_id(self) -> str:
+        return COORDINATOR if self.reader == "coordinator" else self.reader or ""
+
+    def _hear_request(self, peer: str, envelope: Envelope, moment: Moment) -> list[Outgoing]:
+        relay = self._relay
+        if envelope.ticket == self._envelopes.ticket:
+            return []
+        relay.note_asker(envelope.ticket, peer)
+        if self.keeper is None:
+            return relay.to_reader(news("request", onward)) if (onward := self._onward(envelope)) else []
+        book = self.keeper.book
+        if request := self._envelopes.request_in(envelope):
+            book.pass_time(moment.steady_s)
+            book.take(envelope.ticket, request, 2 * relay.homes, moment.steady_s)
+        # Requests come in bursts, so a change waits for the tick, which is due at once.
+        return [] if book.is_due(moment.steady_s) else self._send_grants(self.keeper, moment)
+
+    def _hear_grant(self, envelope: Envelope, moment: Moment) -> list[Outgoing]:
+        if envelope.ticket != self._envelopes.ticket:
+            return self._relay.to_asker(self._onward(envelope))
+        if grant := self._envelopes.grant_in(envelope):
+            self._note_lease(self.lease.take(grant, moment.steady_s))
+        return []
+
+    def _onward(self, envelope: Envelope) -> Envelope | None:
+        hops = min(envelope.hops, self._relay.homes)
+        return Envelope(envelope.ticket, hops - 1, envelope.content) if hops else None
+
+    def _note_lease(self, is_news: bool) -> None:
+        self._lease_changes += is_news
+        self._lease_ends_s = self.lease.until_s if self.lease.until_s > -math.inf else math.inf
+
+    def _keep_book(self, moment: Moment) -> list[Outgoing]:
+        keeper = self.keeper
+        if keeper is None or moment.steady_s < keeper.due_s:
+            return self._send_grants(keeper, moment) if keeper else []
+        if not self.slots.present.covers(moment.wall_s):
+            return self.tick(moment)
+        told = []
+        if status := keeper.step(moment):
+            status = replace(status, card=self._envelopes.card(self._member))
+            self._relay.take_status(status, None, moment.steady_s)
+            self._status_s = moment.steady_s
+            told.append(Outgoing(news("meter_status", status)))
+            self._request(moment)
+            if keeper.book.is_due(moment.steady_s):
+                told += self._keep_book(moment)
+        if loads := keeper.take_high_loads():
+            told += self._relay.add_high_loads(loads, None, moment.wall_s)
+        return told + self._send_grants(keeper, moment)
+
+    def _send_grants(self, keeper: StreetReader, moment: Moment) -> list[Outgoing]:
+        told = []
+        for ticket, grant in keeper.book.grants():
+            if ticket == self._envelopes.ticket:
+                self._note_lease(self.lease.take(grant, moment.steady_s))
+            else:
+                told += self._relay.to_asker(self._envelopes.of_grant(ticket, grant, self._relay.homes))
+        return told
+
     def _pass_time(self, moment: Moment) -> list[Outgoing]:
-        slots = self._slots
+        slots, now_s = self.slots, moment.steady_s
+        self.lease.started(now_s)
+        if self.reads_meter and self.keeper is None:
+            self.keeper = StreetReader(self._street, self._timing, self._rng.getrandbits(48), now_s)
         told = []
         if not slots.present.covers(moment.wall_s):
-            meter = self._reading.meter if self.reads_meter else None
-            if self._margins.learn_from(slots.present, meter, moment):
+            if self._margins.learn_from(slots.present, self.keeper.meter if self.keeper else None, moment):
                 told.append(Outgoing(news("statistics", self.book.statistics)))
             slots.move_to(moment.wall_s)
-            self._reading.begin_slot(moment.steady_s)
-        self._slot_ends_s = moment.steady_s + (slots.present.last_s - moment.wall_s) + 1e-3
-        return told + self._relay.pass_time(moment.steady_s)
+            if self.keeper:
+                self.keeper.begin_slot(now_s)
+        self._slot_ends_s = now_s + (slots.present.last_s - moment.wall_s) + 1e-3
+        if now_s >= self._lease_ends_s:
+            self._lease_ends_s = math.inf
+            self._lease_changes += self.lease.has_devices
+        return told + self._relay.pass_time(now_s)

@@ -3,7 +3,7 @@
 import msgspec
 from msgspec import Struct
 
-from peakshift.allocation.book import StreetBook
+from peakshift.allocation.shared import StreetBook
 from peakshift.clock.trust import EARLIEST_S
 from peakshift.errors import PeerError
 from peakshift.home.config import HomeConfig

@@ -15,7 +15,7 @@ async def test_a_reading_trims_a_distant_car_and_silence_brings_the_fallback(
     rolling, monkeypatch, caplog, mode, reader
 ):
     caplog.set_level("INFO")
-    monkeypatch.setattr("peakshift.home.control.ceilings._RETURN_S_PER_HOME", 0)
+    monkeypatch.setattr("peakshift.home.control.device_use.FALL_S", 0.2)
     supply = {"limit_kw": 15, "fallback_kw": 2, "meter_reader": reader or "coordinator"}
     links = [(0, 1), (1, 2)] if reader else []
     street = rolling(mode, 3, [HURRIED], links, tariff={"c": 0.2}, supply=supply)
@@ -28,7 +28,7 @@ async def test_a_reading_trims_a_distant_car_and_silence_brings_the_fallback(
     def car_kw():
         return agent.extension(HomeDriver).view().devices[0].power_kw
 
-    code, answer = await call(meter, "/api/readings", {"name": "street_kw", "value": 9})
+    code, answer = await call(meter, "/api/readings", {"name": "street_kw", "value": 2})
     assert code == 200 and "cannot be seen" not in str(answer)
     await until(lambda: car_kw() > 6)
     planned_kw = car_kw()
@@ -36,7 +36,7 @@ async def test_a_reading_trims_a_distant_car_and_silence_brings_the_fallback(
     assert "the street's limit is now guarded" in caplog.text
     assert (await call(agent, "/api/readings", {"name": "street_kw", "value": 9}))[0] == 400
 
-    await call(meter, "/api/readings", {"name": "street_kw", "value": 25000, "unit": "W"})
+    await call(meter, "/api/readings", {"name": "street_kw", "value": 17000, "unit": "W"})
     await until(lambda: 2 < car_kw() < planned_kw - 0.5)
     assert 'peakshift_limit_state{state="broken"} 1' in (await call(agent, "/metrics"))[1]
 

@@ -142,7 +142,7 @@ class Home:
 class Days(VirtualStreet):
     """A ring of homes. Times are local to Oslo, or seconds from 1970."""
 
-    def __init__(self, start, /, *homes, folder=Path(), started=True, **community):
+    def __init__(self, start, /, *homes, folder=Path(), started=True, timing=TIMING, **community):
         super().__init__(oslo(start), seed=1)
         ids = [f"home-{index}" for index in range(len(homes))]
         self.homes = []
@@ -150,7 +150,7 @@ class Days(VirtualStreet):
             home_config = home_config_of({**home, "id": ids[index]}, folder, size=len(homes), **community)
             neighbours = sorted({ids[index - 1], ids[(index + 1) % len(ids)]} - {ids[index]})
             self.homes.append(
-                Home(self, self.add(HomeSettings(home_config, Peers(tuple(neighbours)), TIMING)))
+                Home(self, self.add(HomeSettings(home_config, Peers(tuple(neighbours)), timing)))
             )
         for home in self.homes if started else ():
             home.start()

@@ -97,12 +97,13 @@ def test_no_field_is_left_behind():
     text = (STATE / "daily.json").read_text().replace('"format":1,', "")
     renamed = {
         "tracks": "schedules", "setback": "deadline_margin", "gauge": "estimator",
-        "lessons": "statistics", "seats": "roster",
+        "lessons": "statistics",
     }  # fmt: skip
     for old, new in renamed.items():
         assert f'"{old}":' in text
         text = text.replace(f'"{old}":', f'"{new}":')
     expected = json.loads(text)
+    del expected["street"]["seats"]  # its keys could be tied to homes
     expected["outlook"]["billing"] = {"shared_meter": True}  # the peak rule is the settings'
     for statistics in expected["street"]["statistics"]:
         statistics[2:4] = [[[date(2027, 1, 1).toordinal(), 0, statistics[3]]]]

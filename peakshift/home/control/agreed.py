@@ -1,5 +1,7 @@
 """What the live loop needs to know of the plan in force, beside the devices' schedules."""
 
+import math
+from bisect import bisect_left, bisect_right
 from dataclasses import dataclass
 from typing import Self
 
@@ -9,6 +11,7 @@ from peakshift.allocation.signal import MeterState, StreetSignal
 from peakshift.clock.local import edges_s
 from peakshift.home.planning.outlook import Outlook
 from peakshift.home.records.demand import BilledMeter
+from peakshift.home.records.schedule import PowerSchedule
 from peakshift.negotiation.machine import Agreement
 from peakshift.site.terms import Terms
 from peakshift.vectors import Vector
@@ -30,12 +33,17 @@ class AgreedPlan:
     """The agreed signal, which also shows where the limit or the peak binds."""
     export_price: Vector
     has_export_limit: bool
+    edges: list[float]
+    import_price: list[float]
+    planned_price: list[float]
+    """What a planned kWh really costs, which is the export price where it is the sun's."""
 
     @classmethod
     def of(cls, terms: Terms, agreement: Agreement | None, outlook: Outlook) -> Self:
         supply, hours = terms.supply, terms.grid.slot_hours
         price = export_price = np.array(outlook.price)
         street_kw = None
+        import_price = planned_price = price
         if supply is not None:
             price = terms.tariff.c
             export_price = supply.export_price
@@ -43,6 +51,12 @@ class AgreedPlan:
                 price = np.maximum(agreement.price, price)
             if agreement is not None and supply.meter == "shared":
                 street_kw = agreement.load_kwh / hours
+            import_price = planned_price = terms.tariff.c
+            if agreement is not None:
+                own_kwh = agreement.load_kwh - (
+                    0.0 if street_kw is not None else np.array(outlook.others_kwh)
+                )
+                planned_price = np.where(own_kwh > _NOISE_KW * hours, import_price, export_price)
         return cls(
             edges_s=edges_s(terms.grid),
             other_kw=np.array(outlook.other_kwh) / hours,
@@ -51,7 +65,28 @@ class AgreedPlan:
             price=price,
             export_price=export_price,
             has_export_limit=supply is not None and bool(np.isfinite(supply.export_limit_kw).any()),
+            edges=edges_s(terms.grid).tolist(),
+            import_price=import_price.tolist(),
+            planned_price=np.minimum(planned_price, import_price).tolist(),
         )
+
+    def no_cheaper_kwh(self, plan: PowerSchedule, at_s: float) -> float:
+        """How much of a plan could as well be drawn now. Infinite if its end could, which is cut first."""
+        edges = self.edges
+        if not edges[0] <= at_s < edges[-1]:
+            return 0.0
+        price = self.import_price[bisect_right(edges, at_s) - 1] - 1e-9
+        found_kwh, is_last = 0.0, True
+        for span in reversed(plan):
+            last = min(bisect_left(edges, span.end_s), len(edges) - 1)
+            for slot in reversed(range(bisect_right(edges, span.start_s) - 1, last)):
+                if self.planned_price[slot] >= price:
+                    if is_last:
+                        return math.inf
+                    seconds = min(span.end_s, edges[slot + 1]) - max(span.start_s, edges[slot])
+                    found_kwh += span.power_kw * seconds / 3600 * (edges[slot] > at_s)
+                is_last = False
+        return found_kwh
 
     def billed_meter(
         self, at_s: float, devices_kw: float, rest_kw: float | None, signal: StreetSignal
@@ -70,4 +105,4 @@ class AgreedPlan:
         if signal.meter_state is not MeterState.SEEN:
             return None
         planned_kw = float(self.street_kw[slot])
-        return BilledMeter(planned_kw, _NOISE_KW * self.homes, None, signal.steering.balance, *ahead)
+        return BilledMeter(planned_kw, _NOISE_KW * self.homes, None, signal.balance, *ahead)

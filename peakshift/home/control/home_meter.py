@@ -3,7 +3,7 @@
 import math
 from collections import deque
 
-from peakshift.allocation.control import SETTLE_S
+from peakshift.allocation.balance import SETTLE_S
 
 
 class HomeMeter:

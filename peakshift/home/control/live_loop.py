@@ -1,22 +1,30 @@
-"""A home's end of the live loop: what it hears of the street, joined to how it steers its devices."""
+"""A home's end of the live limit: what it hears of the street, joined to how it steers its devices."""
 
 import math
+from random import Random
 from typing import TYPE_CHECKING
 
-from peakshift.allocation.book import StreetBook
+import numpy as np
+from msgspec.structs import replace
+
+from peakshift.allocation.claims import TOTAL, Loads, row_of
 from peakshift.allocation.forecast_errors import StreetStatistics
-from peakshift.allocation.signal import StreetSignal
-from peakshift.allocation.turns import Share
+from peakshift.allocation.shared import AgreedRoom, StreetBook
+from peakshift.allocation.shares import Share
+from peakshift.allocation.signal import LeaseTimes, MeterState, Outgoing, StreetSignal
 from peakshift.allocation.view import LimitView
 from peakshift.clock.trust import Moment
 from peakshift.home.config import HomeConfig
 from peakshift.home.control.agreed import AgreedPlan
+from peakshift.home.control.ceilings import StreetCeiling
 from peakshift.home.control.steering import LiveSteering
 from peakshift.home.devices.base import RESTART_S
 from peakshift.home.household import Household
 from peakshift.home.planning.outlook import Outlook
+from peakshift.home.records.setpoint import Setpoint
 from peakshift.home.state import HouseholdState
 from peakshift.negotiation.machine import Agreement, Timing
+from peakshift.negotiation.masking.keys import Keyring
 from peakshift.site.terms import Terms
 
 if TYPE_CHECKING:
@@ -24,8 +32,13 @@ if TYPE_CHECKING:
 
 _REPLAN_KWH = 1.0
 """Devices that have gone without this much are planned again before the hour."""
+_REPLAN_GAP_S = 1800.0
+"""Where the book shares out the room, a new plan changes little, and the whole street must make it."""
 _FIRST_MARGIN_S = 1800.0
 """Under a street's limit, a home allows for losing this long until it knows better."""
+_RETURN_S_PER_HOME = 15.0
+_MOST_RETURN_S = 300.0
+_UNLIMITED = StreetCeiling()
 
 
 class LiveLoop:
@@ -34,48 +47,92 @@ class LiveLoop:
     `HomeCore` tells it of each offer and each outcome, and has it `steer` at the end of every step.
     """
 
-    def __init__(self, household: Household, timing: Timing, stored: HouseholdState | None) -> None:
+    def __init__(
+        self, household: Household, timing: Timing, stored: HouseholdState | None, keyring: Keyring
+    ) -> None:
         self._household = household
+        self._keyring = keyring
         self.watch: StreetWatch | None = None
+        self.steering = LiveSteering(household, LeaseTimes.of(timing).lease_s)
         self.reconfigure(household.home_config, timing, household.state.street)
-        self.steering = LiveSteering(household)
         self._last_saved_s = stored.ledger.at_s if stored and stored.in_use else math.inf
         """Until the first step on a trusted clock."""
         self._offered_on: StreetStatistics | None = None
+        self._offered_s = -math.inf
+        self._street = _UNLIMITED
+        self.has_safe_share = False
+        self._own_lease_s = math.inf
+        """On the steady clock: the lease that the home gives its devices while it has none itself."""
+        self._stamped: tuple[object, float, dict[str, Setpoint]] = None, math.inf, {}
+        self._recorded: object = None
 
     @property
     def warnings(self) -> list[str]:
-        street = self.watch.warning(falling_back=self.steering.ceilings.falling_back) if self.watch else None
-        return [*self.steering.ceilings.warnings, *filter(None, [street])]
+        street = self.watch.warning(falling_back=self._street.falling_back) if self.watch else None
+        own = (
+            "The home draws more than its own limit, though its devices have given way. Switch something off."
+        )
+        return [*[own] * self.steering.over_home_limit, *filter(None, [street])]
 
     @property
     def has_late_statistics(self) -> bool:
         """The neighbours negotiate on statistics that this home has heard of only since its offer."""
         return self.watch is not None and self.watch.statistics_at(self._at_s) is not self._offered_on
 
-    def view(self) -> LimitView | None:
-        return self.watch.view(falling_back=self.steering.ceilings.falling_back) if self.watch else None
-
     @property
-    def lasting_share(self) -> Share | None:
-        """What the home may draw once its agent is dead. None if the street has no limit."""
-        return self.watch.share_at(self._household.now.wall_s, lasting=True) if self.watch else None
+    def setpoints(self) -> dict[str, Setpoint]:
+        """With the lease as it now stands, which is renewed between steps."""
+        setpoints, watch, now = self.steering.setpoints, self.watch, self._household.now
+        if not (watch and watch.reader and self.has_safe_share):
+            return setpoints
+        lease_s = self._own_lease_s if self._street.allowances is None else watch.lease.until_s
+        until_s = now.wall_s + lease_s - now.steady_s
+        if self._stamped[0] is not setpoints or abs(until_s - self._stamped[1]) > 0.5:
+            until_s = self._stamped[1] if abs(until_s - self._stamped[1]) <= 0.5 else until_s
+            from_s = until_s + watch.lease.waiver_s
+            stamped = {
+                name: replace(each, lease_until_s=until_s, fallback_from_s=from_s)
+                for name, each in setpoints.items()
+            }
+            self._stamped = setpoints, until_s, stamped
+        return self._stamped[2]
+
+    def view(self) -> LimitView | None:
+        return self.watch.view(falling_back=self._street.falling_back) if self.watch else None
 
     def reconfigure(self, home_config: HomeConfig, timing: Timing, book: StreetBook | None = None) -> None:
+        self.steering.reconfigure()
         if home_config.calendar.contract is None:
             self.watch = None
             return
         from peakshift.allocation.watch import StreetWatch  # only a street with a contract pays for it
 
-        self.watch = StreetWatch.of(home_config.id, home_config.calendar, timing, book, after=self.watch)
+        keyring, calendar = self._keyring, home_config.calendar
+        self.watch = StreetWatch.of(
+            home_config.id, calendar, timing, book, self.watch, keyring.rng, keyring.signer
+        )
         self._household.state.street = self.watch.book if self.watch else None
+        wiring = calendar.wiring
+        amps_per_kw = zip(
+            wiring.fuses, wiring.amps_per_kw(home_config.pattern.placement).tolist(), strict=True
+        )
+        self._own_rows: Loads = {TOTAL: 1.0} | {row_of(fuse): each for fuse, each in amps_per_kw if each}
+        """What each kW of the home's other load puts on each row."""
 
-    def take_replan(self) -> bool:
+    def take_replan(self, moment: Moment) -> bool:
         """Whether setpoints have left the plan far enough for a new one. In fallback none would help."""
-        is_due = abs(self._household.missed_kwh) >= _REPLAN_KWH and not self.steering.ceilings.falling_back
+        missed_kwh = self._household.missed_kwh
+        is_due = abs(missed_kwh) >= _REPLAN_KWH and not self._street.falling_back
+        if self._street.allowances is not None:
+            is_due &= missed_kwh > 0 and moment.steady_s >= self._offered_s + _REPLAN_GAP_S
         if is_due:
             self._household.missed_kwh = 0.0
         return is_due
+
+    def take_new_record(self) -> bool:
+        """Whether the roster or the high loads have changed, which a restart must not forget."""
+        before, self._recorded = self._recorded, self.watch.revision if self.watch else None
+        return self._recorded != before
 
     def before_offer(self) -> None:
         ledger = self._household.state.ledger
@@ -83,29 +140,126 @@ class LiveLoop:
             ledger.note_delay(_FIRST_MARGIN_S)
 
     def offered(self, moment: Moment) -> None:
+        self._offered_s = moment.steady_s
         if self.watch:
             self._offered_on = self.watch.statistics_at(self._at_s)
-            self.watch.join_roster(self.steering.least_kw, moment)
+            self.watch.join_roster(*self.steering.least_turn(self.watch.pool), moment)
 
     def agreed(self, terms: Terms, agreement: Agreement | None, outlook: Outlook, moment: Moment) -> None:
-        self.steering.agreed = AgreedPlan.of(terms, agreement, outlook)
-        if self.watch and agreement:
-            self.watch.agreed(terms, agreement, moment)
+        self.steering.follow(AgreedPlan.of(terms, agreement, outlook))
+        watch, supply = self.watch, terms.supply
+        if not (watch and agreement and supply):
+            return
+        watch.agreed(terms, agreement, moment)
+        # What a total leaves spare says nothing of the circuits.
+        if not watch.reader and agreement.homes == terms.rules.size and not supply.wiring.circuits:
+            hours = terms.grid.slot_hours
+            own_kwh = agreement.load_kwh - np.array(outlook.others_kwh) - outlook.other_kwh
+            spare_kw = (supply.limit_kw - agreement.load_kwh / hours).tolist()
+            watch.book.agreed_room = AgreedRoom(
+                outlook.start_s,
+                hours * 3600,
+                (own_kwh / hours).clip(min=0).round(4).tolist(),
+                [None if math.isinf(kw) else round(kw, 4) for kw in spare_kw],
+            )
 
-    def steer(self, moment: Moment, *, overdue: bool) -> None:
+    def steer(self, moment: Moment, *, overdue: bool) -> list[Outgoing]:
         """`overdue` says that the negotiation has given no outcome in time."""
-        state = self._household.state
-        if not self._household.awaits_clock:
+        household, watch, steering = self._household, self.watch, self.steering
+        if not household.awaits_clock:
             if (away_s := moment.wall_s - self._last_saved_s) > RESTART_S:
-                self.steering.ceilings.power_returned()
-                state.ledger.note_delay(away_s)
+                self._power_returned(moment)
+                household.state.ledger.note_delay(away_s)
             self._last_saved_s = math.inf
-        cut_off = overdue or (state.outlook is not None and state.outlook.basis in ("kept", "alone"))
-        watch = self.watch
-        signal = watch.signal if watch else StreetSignal()
-        needs_share = self.steering.ceilings.needs_share(signal, cut_off=cut_off)
-        share = watch.share_at(self._at_s) if watch and needs_share else None
-        self.steering.steer(signal, share, self.lasting_share, cut_off=cut_off)
+        if watch is None:
+            self._street, self.has_safe_share = _UNLIMITED, False
+            steering.steer(StreetSignal(), _UNLIMITED, None, None, asks=False)
+            return []
+        told: list[Outgoing] = []
+        changes = None
+        while changes != watch.changes:  # on the reader, the answer comes at once
+            changes = watch.changes
+            share = watch.safe_share(moment)
+            self.has_safe_share = share is not None
+            self._street, due_s = (
+                self._with_reader(watch, share, moment)
+                if watch.reader
+                else self._alone(watch, share, overdue)
+            )
+            steering.steer(watch.signal, self._street, share, watch.pool, asks=watch.needs_allowances)
+            steering.due_s = min(steering.due_s, due_s)
+            if steering.claims is None or not watch.needs_allowances:
+                watch.lease.withdraw()
+                break
+            usual = household.usual
+            generates = usual.pv_kwh is not None or any(each.kind == "battery" for each in usual.devices)
+            told += watch.ask(
+                steering.claims, self._other(), moment, has_devices=bool(usual.devices), generates=generates
+            )
+        return told
+
+    def _with_reader(
+        self, watch: "StreetWatch", share: Share | None, moment: Moment
+    ) -> tuple[StreetCeiling, float]:
+        """Also returns when, on the wall clock, that changes by itself."""
+        if not watch.needs_allowances:
+            return _UNLIMITED, math.inf
+        now_s, times = moment.steady_s, watch.lease.times
+        has_limit = watch.is_limited(moment.wall_s, times.ended_s)
+        if (allowances := watch.allowances(now_s)) is not None:
+            is_unseen = has_limit and watch.signal.meter_state is not MeterState.SEEN
+            return StreetCeiling(allowances, falling_back=is_unseen), math.inf
+        self._own_lease_s = now_s - now_s % times.renew_s + times.lease_s
+        due_s = moment.wall_s + times.renew_s if self._household.usual.devices else math.inf
+        if share is None or not has_limit:
+            return _UNLIMITED, math.inf if share is None else due_s
+        power_kw, until_s = share.at(moment.wall_s)
+        if power_kw:
+            self._own_lease_s = min(self._own_lease_s, now_s + until_s - moment.wall_s)
+        waived_s = watch.lease.waived_until_s - now_s
+        ceiling = StreetCeiling(
+            None, watch.pool.as_loads(power_kw), until_s - moment.wall_s, waived_s <= 0, True
+        )
+        return ceiling, min(due_s, until_s, moment.wall_s + waived_s if waived_s > 0 else math.inf)
+
+    def _alone(self, watch: "StreetWatch", share: Share | None, overdue: bool) -> tuple[StreetCeiling, float]:
+        """With no meter, only an agreement of the whole street shows that plans fit beside each other."""
+        state, at_s = self._household.state, self._at_s
+        outlook = state.outlook
+        if share is None or outlook is None or not watch.is_limited(at_s, 0.0):
+            return _UNLIMITED, math.inf
+        size = watch.calendar.rules.size
+        lacks_homes = outlook.homes < size and bool(self._household.usual.devices)
+        is_apart = size > 1 and (overdue or outlook.basis in ("kept", "alone") or lacks_homes)
+        if not (is_apart or state.ledger.opted_out_until_s):
+            return StreetCeiling(room=watch.pool.room_beside(self._other(), watch.slots.present)), math.inf
+        agreed = watch.book.agreed_room
+        slot = math.floor((at_s - agreed.start_s) / agreed.slot_s) if agreed else -1
+        if agreed and 0 <= slot < len(agreed.spare_kw) and (spare_kw := agreed.spare_kw[slot]) is not None:
+            share = watch.share_of(max(spare_kw, 0.0))
+            power_kw, until_s = share.at(at_s)
+            room = watch.pool.room_beside(self._other(), watch.slots.present)
+            room[TOTAL] = max(agreed.own_kw[slot] + min(spare_kw, 0.0), 0.0) + power_kw
+            lasts_s = math.inf if agreed.own_kw[slot] else until_s - at_s
+        elif is_apart:
+            power_kw, until_s = share.at(at_s)
+            room, lasts_s = watch.pool.as_loads(power_kw), until_s - at_s
+        else:
+            return StreetCeiling(room=watch.pool.room_beside(self._other(), watch.slots.present)), math.inf
+        return StreetCeiling(None, room, lasts_s, falling_back=is_apart), until_s
+
+    def _other(self) -> Loads:
+        """The load that the home expects now, and does not steer."""
+        outlook = self._household.state.outlook
+        other_kw = round(max(outlook.other_kw_at(self._at_s), 0.0), 1) if outlook else 0.0
+        return {row: other_kw * each for row, each in self._own_rows.items()} if other_kw else {}
+
+    def _power_returned(self, moment: Moment) -> None:
+        """The neighbours' power has probably returned in this same second. The order changes by the day."""
+        config = self._household.home_config
+        spread_s = min(_RETURN_S_PER_HOME * (config.calendar.rules.size - 1), _MOST_RETURN_S)
+        place = Random(f"return {config.id} {moment.wall_s // 86400}").random()
+        self.steering.returns_at_s = moment.wall_s + spread_s * place
 
     @property
     def _at_s(self) -> float:

@@ -1,95 +1,260 @@
 """From the plan to each device's setpoint.
 
-1. The plan says what a device wants. A battery also follows the billed meter, and a device that the plan
-   leaves short wants what room there is.
-2. `Ceilings` says how much of that it may have.
+1. The plan says what a device wants. A battery also follows the billed meter, and a car wants more where
+   waiting gains it nothing.
+2. `ceilings` says how much of that it may have.
 3. The result becomes its `Setpoint`, with a mode, a time limit, a fallback and the reason for any deviation.
 
 The plan stays as it is. The ledger books the setpoints as time passes, and jobs then make up for them.
 """
 
 import math
+from itertools import count
+from typing import cast, get_args
 
 from msgspec.structs import replace
 
-from peakshift.allocation.signal import MeterState, Steering, StreetSignal
-from peakshift.allocation.turns import Share
+from peakshift.allocation.claims import FALL_S, TOTAL, Claim, Room
+from peakshift.allocation.pool import SafePool
+from peakshift.allocation.shares import CHANGEOVER_S, LONGEST_TURN_S, TURN_S, Share
+from peakshift.allocation.signal import StreetSignal
+from peakshift.clock.trust import Moment
 from peakshift.home.control.agreed import AgreedPlan
-from peakshift.home.control.ceilings import SAME_KW, STEP_KW, Ceilings
+from peakshift.home.control.ceilings import (
+    HOME_LIMIT,
+    RETURNING,
+    UNANSWERED,
+    Ceiling,
+    StreetCeiling,
+    ceilings,
+)
+from peakshift.home.control.device_use import DeviceUse
+from peakshift.home.control.fallbacks import even_share, fallbacks
 from peakshift.home.control.home_meter import HomeMeter
+from peakshift.home.control.wants import Wants
 from peakshift.home.devices.base import OFF_KW
-from peakshift.home.devices.responses import AnyResponse, RestOfHome, Surroundings, response_of
+from peakshift.home.devices.responses import AnyResponse, ApplianceResponse, RestOfHome, response_of
 from peakshift.home.household import Household
 from peakshift.home.metering import held
 from peakshift.home.records.demand import Demand
 from peakshift.home.records.schedule import next_change_s, power_kw
-from peakshift.home.records.setpoint import Reason, Setpoint
+from peakshift.home.records.setpoint import ChargerFeedback, Reason, Setpoint
 
-_EXTRA_YIELDS = 4.0
-"""Power beyond the plan gives way this many times as fast as planned power."""
-_CARS_SHARE = 0.5
-"""Of a home's own import limit, for its cars while the agent is silent and nobody watches the other load."""
+_SAME_KW = 1e-4
+_REASONS = frozenset(get_args(Reason))
+_REVIEW_S = 300.0
+"""A device that is off its plan says again how much slack it has this often."""
+_FINE_STEP_A = 1e-9
 
 
 class LiveSteering:
-    """Issues the setpoints, at the end of each of the core's steps."""
+    """Issues the setpoints and the claims that go with them, at the end of each of the core's steps."""
 
-    def __init__(self, household: Household) -> None:
+    def __init__(self, household: Household, lease_s: float) -> None:
         self._household = household
+        self._lease_s = lease_s
         self._meter = HomeMeter()
         self._heard: object = None
         """The readings that `_meter` was last given."""
         self._told_kw: dict[str, float] = {}
-        self.ceilings = Ceilings(household, self._told_kw)
-        self.agreed: AgreedPlan | None = None
+        self._numbers = count()
+        self._uses: dict[str, DeviceUse] = {}
+        self._gone: list[tuple[float, Claim]] = []
+        """Until when the devices that a reload has removed may still draw."""
+        self._begun = set(household.started_runs)
+        self._fallbacks: tuple[object, list[Setpoint]] = None, []
+        self.wants = Wants(household)
+        self.returns_at_s = -math.inf
+        """On the wall clock: until when devices wait after a power cut."""
+        self.over_home_limit = False
         self.setpoints: dict[str, Setpoint] = {}
+        self.claims: list[Claim] | None = None
+        """None while it cannot steer."""
         self.due_s = math.inf
         """On the wall clock: when a setpoint runs out, or may change."""
+        self.reconfigure()
+
+    def reconfigure(self) -> None:
+        config, now_s = self._household.home_config, self._household.now.steady_s
+        earlier, self._uses = self._uses, {}
+        for device in config.pattern.devices:
+            use = earlier.get(device.name)
+            if use and type(use.device) is type(device):
+                use.rewire(device, config.calendar.wiring, now_s)
+                self._uses[device.name] = earlier.pop(device.name)
+            else:
+                self._uses[device.name] = DeviceUse(device, config.calendar.wiring, self._numbers)
+        for use in earlier.values():
+            use.retire(max(now_s + self._lease_s + FALL_S, use.run_until_s))
+            self._gone += use.retired
+        self._fallbacks = None, []
+
+    def follow(self, agreed: AgreedPlan) -> None:
+        self.wants.follow(agreed)
+
+    def take_feedback(self, feedback: ChargerFeedback, moment: Moment) -> None:
+        if use := self._uses.get(feedback.device):
+            use.take_feedback(feedback, self._lease_s, moment.steady_s)
+
+    def least_turn(self, pool: SafePool) -> tuple[float | None, float]:
+        """The least power and time in which each of the home's devices can run. None if it has none."""
+        pairs = [(response_of(use.device, self._household.state.ledger), use) for use in self._uses.values()]
+        least_kw = max((kind.least_kw * even_share(use, pool) for kind, use in pairs), default=None)
+        runs_s = [kind.run_s + 2 * CHANGEOVER_S for kind, _ in pairs if isinstance(kind, ApplianceResponse)]
+        turn_s = min(math.ceil(max([TURN_S, *runs_s]) / TURN_S) * TURN_S, LONGEST_TURN_S)
+        return least_kw and round(least_kw, 6), turn_s
 
     def steer(
-        self, signal: StreetSignal, share: Share | None, lasting: Share | None, *, cut_off: bool
+        self,
+        signal: StreetSignal,
+        street: StreetCeiling,
+        share: Share | None,
+        pool: SafePool | None,
+        *,
+        asks: bool,
     ) -> None:
-        """`share` is the home's part of the fallback power now, and `lasting` that at any time of day.
-
-        `cut_off` says that the plan in force is no agreement with the street.
-        """
+        """`share` is the home's safe share, and `asks` whether the street keeps a book."""
         household = self._household
-        ledger = household.state.ledger
-        kinds = self._responses()
-        fallbacks = _fallbacks(kinds, lasting, household.usual.import_limit_kw)
+        ledger, now_s = household.state.ledger, household.now.steady_s
+        uses = list(self._uses.values())
+        kinds = [
+            response_of(use.model if use.model.kind == "ev" else device, ledger)
+            for use, device in zip(uses, household.usual.devices, strict=False)
+        ]
+        own_fallbacks = self._fallbacks_of(uses, share, pool)
         self.due_s = math.inf
         if not household.has_plan_now:
-            self.setpoints = {kind.name: each for kind, each in zip(kinds, fallbacks, strict=True)}
+            self.setpoints = dict(zip(self._uses, own_fallbacks, strict=True))
+            self.claims = None
+            for use in uses:
+                use.forget()
             return
-        self.ceilings.watch_street(kinds, signal, share, cut_off=cut_off)
         self._read_meter(kinds)
         other_kw = self._other_kw()
         planned_kw = [power_kw(ledger.schedule(kind.name), ledger.at_s) for kind in kinds]
-        demands = self._demands(kinds, planned_kw, signal, other_kw)
-        granted = self.ceilings.grant(kinds, demands, signal, other_kw)
-        for kind, plan_kw, (kw, _) in zip(kinds, planned_kw, granted, strict=True):
-            self._told_kw[kind.name] = plan_kw if kw == plan_kw else kind.takeable_kw(kw)
-        rests = self._rests(kinds)
+        demands = self.wants.demands(kinds, planned_kw, self._told_kw, signal, street, other_kw)
+        home_room = self._home_room(other_kw)
+        is_limited = asks or bool(street.room or home_room.left)
+        for kind, use, fallback in zip(kinds, uses, own_fallbacks, strict=True):
+            if is_limited:
+                self._observe(kind, use, fallback)
+        found, rises_s = ceilings(kinds, uses, demands, street, home_room, now_s)
+        for index, (kind, use, demand, ceiling) in enumerate(zip(kinds, uses, demands, found, strict=True)):
+            if isinstance(kind, ApplianceResponse):
+                self._admit(kind, use, demand, ceiling, early=self.wants.takes_turns(street))
+                planned_kw[index] = told_kw = power_kw(ledger.schedule(kind.name), ledger.at_s)
+                use.tell(use.amps(kind.most_kw) if now_s < use.run_until_s else 0.0, now_s)
+            else:
+                is_whole = ceiling.amps == use.amps(demand.wanted_kw)
+                told_kw = demand.wanted_kw if is_whole else ceiling.amps * use.kw_per_amp
+                use.tell(ceiling.amps, now_s)
+            self._told_kw[kind.name] = told_kw
         self.setpoints = {
-            kind.name: self._setpoint(kind, plan_kw, reason, rest, fallback, overload=signal.over_limit)
-            for kind, plan_kw, (_, reason), rest, fallback in zip(
-                kinds, planned_kw, granted, rests, fallbacks, strict=True
+            kind.name: self._setpoint(kind, plan_kw, ceiling.bound_by, rest, fallback, signal, street)
+            for kind, plan_kw, ceiling, rest, fallback in zip(
+                kinds, planned_kw, found, self._rests(kinds), own_fallbacks, strict=True
             )
         }
         household.command(self.setpoints)
-        self._meter.told(sum(self._told_kw[kind.name] for kind in kinds), ledger.at_s)
-        ends_s = [each.valid_until_s for each in self.setpoints.values()]
-        self.due_s = min(self.ceilings.due_s, self._meter.due_s, *ends_s)
+        total_kw = sum(self._told_kw[kind.name] for kind in kinds)
+        self._meter.told(total_kw, ledger.at_s)
+        self.over_home_limit = (
+            other_kw is not None and other_kw + total_kw > household.usual.import_limit_kw + _SAME_KW
+        )
+        self.due_s = min(
+            self.due_s, self._meter.due_s, *(each.valid_until_s for each in self.setpoints.values())
+        )
+        self.claims = self._claims(kinds, uses, demands, found) if asks else []
+        if is_limited:
+            self._gone = [each for each in self._gone if each[0] > now_s]
+            dues_s = [rises_s, *(use.due_s(now_s) for use in uses), *(until_s for until_s, _ in self._gone)]
+            if any(each.bound_by for each in found):
+                dues_s.append(now_s + _REVIEW_S)
+            self.due_s = min(self.due_s, self.wants.due_s, household.now.wall_s + min(dues_s) - now_s)
 
-    @property
-    def least_kw(self) -> float | None:
-        """The least turn on which each of the home's devices can run. None if it has none."""
-        kinds = self._responses()
-        return max((0.0 if kind.runs_to_its_end else kind.least_kw for kind in kinds), default=None)
+    def _fallbacks_of(
+        self, uses: list[DeviceUse], share: Share | None, pool: SafePool | None
+    ) -> list[Setpoint]:
+        if self._fallbacks[0] != (share,):
+            household = self._household
+            kinds = [response_of(use.device, household.state.ledger) for use in uses]
+            self._fallbacks = (share,), fallbacks(kinds, uses, share, pool, household.usual.import_limit_kw)
+        return self._fallbacks[1]
 
-    def _responses(self) -> list[AnyResponse]:
+    def _observe(self, kind: AnyResponse, use: DeviceUse, fallback: Setpoint) -> None:
+        ledger, now_s = self._household.state.ledger, self._household.now.steady_s
+        use.observe(ledger.reading(kind.name, "power_kw"), ledger.at_s, now_s)
+        if isinstance(kind, ApplianceResponse):
+            self.due_s = min(self.due_s, kind.due_s)
+            run = kind.run
+            if run and (kind.has_begun(run) or (not run.queued and (kind.name, run.start_s) in self._begun)):
+                self._begin(kind, use)
+        elif not use.is_reachable:
+            use.unreached_a = fallback.fallback_a or 0.0
+            if turns := fallback.turns:
+                ahead_s = ledger.at_s + 2 * (self._lease_s + FALL_S)
+                if (
+                    turns.covers(ledger.at_s - FALL_S)
+                    or turns.next_change_s(ledger.at_s) < ahead_s
+                    or turns.covers(ahead_s)
+                ):
+                    use.unreached_a = turns.current_a or 0.0
+                self.due_s = min(self.due_s, ledger.at_s + self._lease_s)
+
+    def _admit(
+        self, kind: ApplianceResponse, use: DeviceUse, demand: Demand, ceiling: Ceiling, *, early: bool
+    ) -> None:
+        """A run is let go only on an allowance. While homes take turns, it takes the first that fits."""
+        run = kind.run
+        if run is None:
+            use.run_until_s = -math.inf
+        elif self._household.now.steady_s < use.run_until_s:
+            return
+        if demand.wanted_kw and ceiling.amps >= use.amps(demand.wanted_kw):
+            if run or early:
+                self._begin(kind, use)
+        elif run and kind.queue(run):
+            self._household.fit_schedules()
+            self.due_s = min(self.due_s, kind.due_s)
+
+    def _begin(self, kind: ApplianceResponse, use: DeviceUse) -> None:
         household = self._household
-        return [response_of(device, household.state.ledger) for device in household.usual.devices]
+        job = kind.run or kind.next_job
+        assert job is not None
+        if kind.begin(job):
+            household.fit_schedules()
+        self._begun = {each for each in self._begun if each[0] != kind.name} | {(kind.name, job.start_s)}
+        use.run_until_s = (
+            household.now.steady_s + (job.start_s or 0.0) + kind.run_s - household.state.ledger.at_s
+        )
+
+    def _home_room(self, other_kw: float | None) -> Room:
+        """With no meter of its own, the home goes by the load that it expects."""
+        household = self._household
+        ledger, outlook = household.state.ledger, household.state.outlook
+        room = Room(step_a=_FINE_STEP_A)
+        if (limit_kw := household.usual.import_limit_kw) < math.inf and outlook:
+            room.left[HOME_LIMIT] = limit_kw - (
+                outlook.other_kw_at(ledger.at_s) if other_kw is None else other_kw
+            )
+            room.measured = frozenset() if other_kw is None else frozenset([HOME_LIMIT])
+        if household.now.wall_s < self.returns_at_s:
+            room.left[RETURNING] = 0.0
+            self.due_s = min(self.due_s, self.returns_at_s)
+        room.totals = dict.fromkeys(room.left, ())
+        return room
+
+    def _claims(
+        self, kinds: list[AnyResponse], uses: list[DeviceUse], demands: list[Demand], found: list[Ceiling]
+    ) -> list[Claim]:
+        now_s = self._household.now.steady_s
+        claims = [claim for until_s, claim in self._gone if until_s > now_s]
+        for kind, use, demand, ceiling in zip(kinds, uses, demands, found, strict=True):
+            claim = use.claim(kind, demand, ceiling.asked_a, now_s)
+            if claim.wanted_a or claim.held_a or claim.floor_a or claim.drawn_a or kind.follows_meter:
+                claims.append(claim)
+            claims += [retired for _, retired in use.retired]
+        return claims
 
     def _read_meter(self, kinds: list[AnyResponse]) -> None:
         """An inverter that follows the meter hides the load there, so only its own power shows it."""
@@ -116,30 +281,6 @@ class LiveSteering:
                 return load.number - (solar.number if solar else 0.0)
         return None
 
-    def _demands(
-        self, kinds: list[AnyResponse], planned_kw: list[float], signal: StreetSignal, other_kw: float | None
-    ) -> list[Demand]:
-        """Batteries answer in order, each to the meter as the devices before it leave it."""
-        household = self._household
-        ledger = household.state.ledger
-        wanted_kw = list(planned_kw)
-        cars_kw = sum(kw for kind, kw in zip(kinds, planned_kw, strict=True) if kind.is_car)
-        slot = household.slot
-        outlook = household.state.outlook
-        demands = []
-        for index, kind in enumerate(kinds):
-            rest_kw = None if other_kw is None else other_kw + sum(wanted_kw) - wanted_kw[index]
-            meter = None
-            if kind.follows_meter and self.agreed and not ledger.opted_out_until_s:
-                meter = self.agreed.billed_meter(ledger.at_s, sum(planned_kw), rest_kw, signal)
-            demand = kind.demand(planned_kw[index], Surroundings(slot, rest_kw, cars_kw, meter))
-            is_short = outlook is not None and kind.name in outlook.shortfall_kwh
-            if is_short and signal.meter_state is MeterState.SEEN:
-                demand = _with_room_left(kind, demand, signal.steering)
-            demands.append(demand)
-            wanted_kw[index] = demands[-1].wanted_kw
-        return demands
-
     def _rests(self, kinds: list[AnyResponse]) -> list[RestOfHome]:
         state = self._household.state
         ledger, outlook = state.ledger, state.outlook
@@ -159,13 +300,12 @@ class LiveSteering:
         self,
         kind: AnyResponse,
         planned_kw: float,
-        reason: Reason | None,
+        bound_by: str,
         rest: RestOfHome,
         fallback: Setpoint,
-        *,
-        overload: bool,
+        signal: StreetSignal,
+        street: StreetCeiling,
     ) -> Setpoint:
-        """`reason` is None if no ceiling has changed what the device wanted."""
         household = self._household
         ledger = household.state.ledger
         told_kw = self._told_kw[kind.name]
@@ -174,10 +314,17 @@ class LiveSteering:
             next_change_s(ledger.schedule(kind.name), ledger.at_s),
             household.slot_end_s,
         )
-        if abs(told_kw - planned_kw) <= SAME_KW:
-            told_kw, reason = planned_kw, None
-        elif reason is None:
-            reason = "self_consumption" if kind.follows_meter else "spare_capacity"
+        reason: Reason | None = None
+        if abs(told_kw - planned_kw) <= _SAME_KW:
+            told_kw = planned_kw
+        elif kind.follows_meter:
+            reason = "self_consumption"
+        else:
+            reason = "spare_capacity" if told_kw > planned_kw else "device_range"
+        if bound_by in _REASONS:
+            reason = cast(Reason, bound_by)
+        elif bound_by and (bound_by != UNANSWERED or reason or street.falling_back):
+            reason = "fallback" if street.falling_back else "street_limit"
         told_kw = round(told_kw, 6) if abs(told_kw) >= OFF_KW else 0.0
         return replace(
             fallback,
@@ -186,36 +333,6 @@ class LiveSteering:
             mode=kind.mode(told_kw, rest),
             valid_until_s=until_s,
             reason=reason,
-            overload=overload,
+            held_by=bound_by if reason == "street_limit" and bound_by not in (TOTAL, UNANSWERED) else None,
+            overload=signal.over_limit,
         )
-
-
-def _fallbacks(kinds: list[AnyResponse], share: Share | None, home_limit_kw: float) -> list[Setpoint]:
-    """For each device, a setpoint that has only its part of what the home may draw with no agent."""
-    left_kw = share.steady_kw if share else math.inf
-    per_car_kw = home_limit_kw / max(sum(kind.is_car for kind in kinds), 1)
-    found = {}
-    for kind in sorted(kinds, key=lambda kind: not kind.keeps_comfort):
-        own_kw = kind.most_kw
-        if kind.follows_meter or (
-            share and kind.runs_to_its_end
-        ):  # left to itself, a battery imports nothing
-            own_kw = 0.0
-        elif share:
-            own_kw = kind.takeable_kw(min(math.floor(left_kw * 1000) / 1000, own_kw))
-            own_kw = own_kw if own_kw >= kind.least_kw else 0.0
-            left_kw = max(left_kw - own_kw, 0.0)
-        if kind.is_car:
-            own_kw = min(own_kw, per_car_kw, max(per_car_kw * _CARS_SHARE, kind.least_kw))
-            own_kw = own_kw if own_kw >= kind.least_kw - 1e-6 else 0.0
-        found[kind.name] = Setpoint(fallback_kw=own_kw, fallback_a=kind.amperes(own_kw))
-    return [found[kind.name] for kind in kinds]
-
-
-def _with_room_left(kind: AnyResponse, demand: Demand, steering: Steering) -> Demand:
-    """A plan shares out the room that it expected. The guard finds out how much there really is."""
-    extra_kw = (demand.would_take_kw - demand.wanted_kw) * math.exp(-_EXTRA_YIELDS * steering.import_level)
-    wanted_kw = demand.wanted_kw + round(extra_kw / STEP_KW) * STEP_KW
-    if not 0 < demand.wanted_kw < wanted_kw:  # it is not worth a start that may be stopped at once
-        return demand
-    return replace(demand, wanted_kw=kind.takeable_kw(min(wanted_kw, demand.would_take_kw)))

@@ -119,10 +119,9 @@ class HomeCore:
         self.stage = Stage.NO_OFFER
         self.offer: Offer | None = None
         """The latest one."""
+        self._keyring = keyring or Keyring(settings.home_config.id, rng)
         self._live = self._new_live_loop(stored)
-        self._negotiations = Negotiations(
-            memory, rng, on_step, keyring or Keyring(settings.home_config.id, rng)
-        )
+        self._negotiations = Negotiations(memory, rng, on_step, self._keyring)
         self._saves = SaveSchedule(self.household)
         self._changes = Debounce()
         self._lead_s = LEAD_S
@@ -162,7 +161,7 @@ class HomeCore:
     @property
     def setpoints(self) -> dict[str, Setpoint]:
         """By device, as of the latest step. A run starts only once its start is on disk."""
-        setpoints = self._live.steering.setpoints if self._live else {}
+        setpoints = self._live.setpoints if self._live else {}
         return setpoints | {
             name: replace(setpoints[name], power_kw=0.0, reason="saving_start")
             for name in self._saves.held_back
@@ -176,7 +175,7 @@ class HomeCore:
             self._basis, setpoints, replanning=self._changes.waiting or not self._has_outcome
         )
         devices = view.devices
-        if setpoints and self._live and self._live.lasting_share:
+        if setpoints and self._live and self._live.has_safe_share:
             # An appliance shows none: its zero forbids a start, and must not be taken to cut a run short.
             devices = [
                 each if "run" in each.wishes else replace(each, fallback_kw=setpoints[each.name].fallback_kw)
@@ -201,7 +200,7 @@ class HomeCore:
             commands.append(Announce(self.watch.tick(moment)))
         self._pass_time(moment)
         live = self._live
-        if live and live.take_replan():
+        if live and live.take_replan(moment):
             self._changes.touch(moment.steady_s)
         if self.stage is not Stage.AWAITING_CLOCK:
             self._watch_negotiator(moment)
@@ -210,7 +209,10 @@ class HomeCore:
             if self.stage is Stage.NO_OFFER or replan_due or (live and live.has_late_statistics):
                 commands.append(self._negotiate(moment))
         if live:
-            live.steer(moment, overdue=self.stage is Stage.OVERDUE)
+            if outgoing := live.steer(moment, overdue=self.stage is Stage.OVERDUE):
+                commands.append(Announce(outgoing))
+            if live.take_new_record():
+                self._saves.request(Urgency.SOON)
         return commands + self._storing(moment)
 
     def wish(self, wish: Wish, moment: Moment) -> list[Command]:
@@ -230,6 +232,8 @@ class HomeCore:
         return self.step(moment)
 
     def take_feedback(self, feedback: ChargerFeedback, moment: Moment) -> list[Command]:
+        if self._live:
+            self._live.steering.take_feedback(feedback, moment)
         return self.step(moment)
 
     def take_sample(self, measures: str, sample: CircuitSample | None, moment: Moment) -> list[Command]:
@@ -313,7 +317,7 @@ class HomeCore:
             return None
         from peakshift.home.control.live_loop import LiveLoop
 
-        return LiveLoop(self.household, self.settings.timing, stored)
+        return LiveLoop(self.household, self.settings.timing, stored, self._keyring)
 
     def _pass_time(self, moment: Moment) -> None:
         self._meet(self.household.pass_time(moment), moment)

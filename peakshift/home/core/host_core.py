@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 from peakshift.allocation.watch import StreetWatch
 from peakshift.clock.debounce import Debounce
@@ -10,6 +11,7 @@ from peakshift.clock.trust import EARLIEST_S, LATEST_S, Moment
 from peakshift.home.core.commands import Announce
 from peakshift.home.core.prices import PriceNews, SharePrices, enter_prices
 from peakshift.negotiation.machine import COORDINATOR, Timing
+from peakshift.negotiation.masking.keys import Keyring
 from peakshift.site.calendar import Calendar
 from peakshift.site.market import Market, same_terms
 from peakshift.site.terms import Terms
@@ -23,14 +25,16 @@ class Host:
 
 
 class HostCore:
-    """Keeps a coordinator on the same terms as the homes. After a restart, they resend prices and statistics.
+    """Keeps a coordinator on the same terms as the homes. After a restart, they resend what they store.
 
     A driver calls `step` by `deadline`, and whenever the watch's `changes` has moved.
     """
 
-    def __init__(self, calendar: Calendar, timing: Timing) -> None:
+    def __init__(self, calendar: Calendar, timing: Timing, keyring: Keyring | None = None) -> None:
+        keyring = keyring or Keyring(COORDINATOR)
+        self._watch_of = partial(StreetWatch.of, COORDINATOR, rng=keyring.rng, signer=keyring.signer)
         self.market = Market(calendar)
-        self.watch = StreetWatch.of(COORDINATOR, calendar, timing)
+        self.watch = self._watch_of(calendar, timing)
         self.hosted: Terms | None = None
         self.doubts_clock = False
         self._changes = Debounce()
@@ -53,7 +57,7 @@ class HostCore:
     def reconfigure(self, calendar: Calendar, timing: Timing, hosted: Terms | None) -> None:
         """`hosted` is None if the hub must be made anew even on the same terms."""
         self.market = self.market.reconfigure(calendar)
-        self.watch = StreetWatch.of(COORDINATOR, calendar, timing, after=self.watch)
+        self.watch = self._watch_of(calendar, timing, after=self.watch)
         self.hosted = hosted
         self._period_s = math.inf, -math.inf
 

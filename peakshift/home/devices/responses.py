@@ -5,22 +5,32 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar, Generic, NamedTuple, assert_never
 
+from peakshift.allocation.claims import Rank
+from peakshift.errors import shown
 from peakshift.home.devices.base import OFF_KW, Model
 from peakshift.home.devices.battery import IDLE_KW, DailyBattery
 from peakshift.home.devices.charger import steps_around_kw
 from peakshift.home.devices.self_consumption import following_range
 from peakshift.home.devices.thermal import DailyThermal
 from peakshift.home.records.demand import BilledMeter, Demand
-from peakshift.home.records.entries import LEAST_KWH, Job, Records
+from peakshift.home.records.entries import LEAST_KWH, LOSS_NOTICE_S, Job, Records
+from peakshift.home.records.schedule import PowerSchedule, within
 from peakshift.home.records.setpoint import DeviceMode
 from peakshift.model.devices import Appliance, Battery, Car, Device, Thermal
 
-_RELAXED_S = 3 * 3600.0
-"""A car with this much time to spare is in no hurry at all."""
-_RELAXED_SHARE = 0.75
-"""Likewise a room or a tank that is this far through its band."""
-_BATTERY_URGENCY = -0.5
-"""Nobody waits for a battery, so it gives way before anything else."""
+_URGENT_S = 1800.0
+"""A device with less slack does not give way merely to save money."""
+_HEAD_START_S = 3600.0
+_LEAST_HEAD_START_S = 240.0
+_HEAD_START_SHARE = 0.08
+"""Cars that will be short change places more often as their time runs out, so that they end about level."""
+_USUAL_CHARGE_S = 3600.0
+_BAND_S = 4 * 3600.0
+"""The slack of a room or a tank that is at the far end of its band."""
+_ASK_S = 40.0
+"""An appliance asks this long before its start, in which cars can make room."""
+_QUEUE_S = 300.0
+_LONGEST_QUEUE_S = 24 * 3600.0
 _EDGE_KWH = 1e-3
 _BALANCED_SHARE = 0.1
 """A battery that comes this near to balancing the rest of the home may as well follow the meter."""
@@ -35,6 +45,8 @@ class Surroundings:
     """The home's meter without this device, if it is known."""
     cars_kw: float
     meter: BilledMeter | None
+    is_short: bool = False
+    """The plan cannot give it all that it needs."""
 
 
 class RestOfHome(NamedTuple):
@@ -50,6 +62,7 @@ class RestOfHome(NamedTuple):
 class LiveResponse(ABC, Generic[Model]):
     """Made afresh at each step, from the device's model and the ledger's present."""
 
+    rank: ClassVar[Rank]
     follows_meter: ClassVar[bool] = False
     is_car: ClassVar[bool] = False
     keeps_comfort: ClassVar[bool] = False
@@ -67,8 +80,8 @@ class LiveResponse(ABC, Generic[Model]):
     @abstractmethod
     def demand(self, planned_kw: float, around: Surroundings) -> Demand: ...
 
-    def takeable_kw(self, power_kw: float, *, nearest: bool = False) -> float:
-        """The power that it can really be set to: the next below, or the `nearest`."""
+    def takeable_kw(self, power_kw: float) -> float:
+        """The next power below that it can really be set to."""
         return power_kw
 
     def holds_for_s(self, told_kw: float, planned_kw: float) -> float:
@@ -81,12 +94,9 @@ class LiveResponse(ABC, Generic[Model]):
     def amperes(self, power_kw: float) -> int | None:
         return None
 
-    def postpone(self, until_s: float) -> bool:
-        """Put off a start that cannot be undone, as far as its deadline allows. Returns whether any moved."""
-        return False
-
 
 class CarResponse(LiveResponse[Car]):
+    rank = Rank.CAR
     is_car = True
 
     @property
@@ -98,15 +108,31 @@ class CarResponse(LiveResponse[Car]):
 
     def demand(self, planned_kw: float, around: Surroundings) -> Demand:
         job = self._stay
+        planned_kw = min(planned_kw, self.most_kw)
+        if planned_kw > OFF_KW and self.amperes(planned_kw) == 0:  # planned for a vehicle on fewer phases
+            planned_kw = self.least_kw
         if job is None:
-            return Demand(planned_kw, 0.0, self.most_kw, self.least_kw)
-        spare_s = job.closes_s - self._ledger.at_s - job.left_kwh / self.most_kw * 3600
-        urgency = 1.0 if job.at_once_kwh > job.done_kwh else min(max(1 - spare_s / _RELAXED_S, 0.0), 1.0)
-        return Demand(planned_kw, 0.0, self.most_kw, self.least_kw, urgency, would_take_kw=self.most_kw)
+            return Demand(planned_kw)
+        left_s = job.deadline_s - self._ledger.at_s
+        rate_kw = min(job.estimator.rate_kw or math.inf, self.most_kw)
+        slack_s = left_s - job.left_kwh / rate_kw * 3600
+        head_start_s = _HEAD_START_S
+        if around.is_short or slack_s < 0:
+            head_start_s = min(max(_HEAD_START_SHARE * left_s, _LEAST_HEAD_START_S), _HEAD_START_S)
+        if slack_s < 0:  # by the share that it will lack, so that large and small needs lose alike
+            slack_s *= _USUAL_CHARGE_S / (max(job.energy_kwh, job.left_kwh) / rate_kw * 3600)
+        if job.at_once_kwh > job.done_kwh:
+            slack_s = min(slack_s, 0.0)
+        urgent = slack_s < _URGENT_S or around.is_short
+        return Demand(planned_kw, 0.0, 0.0, slack_s, head_start_s, urgent, self.most_kw)
 
-    def takeable_kw(self, power_kw: float, *, nearest: bool = False) -> float:
-        below_kw, above_kw = steps_around_kw(self.device, power_kw)
-        return above_kw if nearest and above_kw - power_kw < power_kw - below_kw else below_kw
+    def later_plan(self) -> PowerSchedule:
+        """What is still planned for the present stay."""
+        job, ledger = self._stay, self._ledger
+        return within(ledger.schedule(self.name), ledger.at_s, job.closes_s) if job else []
+
+    def takeable_kw(self, power_kw: float) -> float:
+        return steps_around_kw(self.device, power_kw)[0]
 
     def holds_for_s(self, told_kw: float, planned_kw: float) -> float:
         job = self._stay if told_kw > planned_kw else None
@@ -117,22 +143,75 @@ class CarResponse(LiveResponse[Car]):
 
 
 class ApplianceResponse(LiveResponse[Appliance]):
+    """A run cannot be cut, so it is queued until it has an allowance for the whole of it."""
+
+    rank = Rank.APPLIANCE
     runs_to_its_end = True
 
-    def demand(self, planned_kw: float, around: Surroundings) -> Demand:
-        return Demand(planned_kw, planned_kw, planned_kw, urgency=1.0)
+    @property
+    def run_s(self) -> float:
+        return self.device.minutes * 60
 
-    def postpone(self, until_s: float) -> bool:
-        moved = False
-        for job in self._ledger.pending(self.name):
-            start_s = min(until_s, job.closes_s - self.device.minutes * 60)
-            if job.start_s is not None and job.start_s < start_s:
-                job.start_s = start_s
-                moved = True
-        return moved
+    @property
+    def run(self) -> Job | None:
+        """The one that has been started, and has not ended."""
+        first_s = self._ledger.at_s - self.run_s
+        runs = (job for job in self._ledger.jobs if job.started and job.device == self.name)
+        return next((job for job in runs if job.queued or (job.start_s or 0.0) > first_s), None)
+
+    @property
+    def next_job(self) -> Job | None:
+        return next(self._ledger.pending(self.name), None)
+
+    @property
+    def due_s(self) -> float:
+        """When it next begins to ask, or its place in the queue must move."""
+        job = self.run or self.next_job
+        is_ahead = job and job.start_s is not None and (job.queued or not job.started)
+        asks_s = (job.start_s or 0.0) - _ASK_S if job and is_ahead else math.inf
+        return asks_s if asks_s > self._ledger.at_s else math.inf
+
+    def demand(self, planned_kw: float, around: Surroundings) -> Demand:
+        now_s, run = self._ledger.at_s, self.run
+        job = run or self.next_job
+        if job is None:
+            return Demand(0.0)
+        is_due = run is not None or (job.start_s is not None and job.start_s <= now_s + _ASK_S)
+        return Demand(
+            self.most_kw * is_due,
+            slack_s=job.closes_s - self.run_s - now_s,
+            urgent=True,
+            would_take_kw=self.most_kw * (job.opens_s <= now_s),
+        )
+
+    def has_begun(self, run: Job) -> bool:
+        """By hand, or before this agent was there to ask."""
+        is_past = not run.queued and (run.start_s or 0.0) < self._ledger.at_s - _ASK_S
+        return is_past or bool(self._ledger.fresh(self.name, "running"))
+
+    def begin(self, job: Job) -> bool:
+        """Returns whether its start has moved."""
+        if job.started and not job.queued:
+            return False
+        job.queued = False
+        job.start(self._ledger.at_s)
+        return True
+
+    def queue(self, run: Job) -> bool:
+        """Returns whether its start has moved."""
+        now_s = self._ledger.at_s
+        if now_s > run.closes_s + _LONGEST_QUEUE_S:
+            run.started, run.queued, run.dropped = False, False, True
+            self._ledger.notify(f"{shown(self.name)} did not run: there was no room for it", LOSS_NOTICE_S)
+        elif run.queued and (run.start_s or 0.0) > now_s + _ASK_S:
+            return False
+        else:
+            run.queued, run.start_s = True, now_s + _QUEUE_S
+        return True
 
 
 class ThermalResponse(LiveResponse[Thermal]):
+    rank = Rank.THERMAL
     keeps_comfort = True
 
     def demand(self, planned_kw: float, around: Surroundings) -> Demand:
@@ -140,15 +219,16 @@ class ThermalResponse(LiveResponse[Thermal]):
         low_c, high_c = float(device.min_c[around.slot]), float(device.max_c[around.slot])
         level_c = DailyThermal(device).level(self._ledger)
         spare_c = high_c - level_c if device.cooling else level_c - low_c
-        urgency = min(max(1 - spare_c / max(_RELAXED_SHARE * (high_c - low_c), 0.1), 0.0), 1.0)
+        slack_s = _BAND_S * spare_c / max(high_c - low_c, 0.1)
         would_take_kw = self.most_kw if spare_c < 0 else 0.0
-        return Demand(planned_kw, 0.0, self.most_kw, self.least_kw, urgency, would_take_kw)
+        return Demand(planned_kw, 0.0, 0.0, slack_s, _HEAD_START_S, slack_s < _URGENT_S, would_take_kw)
 
     def mode(self, told_kw: float, rest: RestOfHome) -> DeviceMode:
         return ("cool" if self.device.cooling else "heat") if told_kw else "off"
 
 
 class BatteryResponse(LiveResponse[Battery]):
+    rank = Rank.BATTERY
     follows_meter = True
 
     def __init__(self, device: Battery, ledger: Records) -> None:
@@ -168,9 +248,7 @@ class BatteryResponse(LiveResponse[Battery]):
             cars_kw = around.cars_kw if battery.never_feed_car else 0.0
             lowest_kw = max(lowest_kw, min(planned_kw if rest_kw is None else cars_kw - rest_kw, 0.0))
         wanted_kw = planned_kw if around.meter is None else self._following_kw(planned_kw, around.meter)
-        return Demand(
-            min(max(wanted_kw, lowest_kw), highest_kw), lowest_kw, highest_kw, 0.0, _BATTERY_URGENCY
-        )
+        return Demand(min(max(wanted_kw, lowest_kw), highest_kw), lowest_kw, highest_kw)
 
     def _following_kw(self, planned_kw: float, meter: BilledMeter) -> float:
         battery = self.device

@@ -87,6 +87,8 @@ class Job(Struct, omit_defaults=True):
     chosen_s: Instant | None = None
     """The start that the plan in force chose."""
     started: bool = False
+    queued: bool = False
+    """A started run that still waits for its allowance. Its start moves on until that comes."""
     dropped: bool = False
     skipped: bool = False
     """Its owner dropped it, and may take that back."""

@@ -20,7 +20,7 @@ Reason = Literal[
     "staggered_restart",
     "saving_start",
 ]
-"""Why a setpoint differs from the plan."""
+"""Why a setpoint differs from the plan, or from what its device would take beyond it."""
 
 
 class Turns(Struct, frozen=True):

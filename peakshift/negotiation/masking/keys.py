@@ -23,6 +23,9 @@ class KeySigner(Protocol):
     def check(self, cards: Sequence[Card]) -> None:
         """Raises `PeerError` unless each key is signed by the member that its card names."""
 
+    def check_member(self, card: Card) -> None:
+        """Likewise for one card, which may be the coordinator's."""
+
 
 class Keyring:
     """Outlives machines, so that two homes agree on a secret once. It is never stored.
@@ -34,19 +37,19 @@ class Keyring:
     def __init__(self, member: str, rng: Random | None = None, signer: KeySigner | None = None) -> None:
         self.member = member
         self.rng = rng or SystemRandom()
-        self._signer = signer
+        self.signer = signer
         self._secrets: dict[bytes, bytes] = {}
 
     def new_card(self) -> Card:
         """For one session. Its nonce goes into every mask, so that none is ever used again."""
         key = self._key.public_key().public_bytes_raw()
-        certificate, signature = self._signer.sign(key) if self._signer else (b"", b"")
+        certificate, signature = self.signer.sign(key) if self.signer else (b"", b"")
         return Card(self.member, key, self.rng.randbytes(SEED_BYTES), certificate, signature)
 
     def secrets(self, cards: Sequence[Card]) -> list[bytes]:
         """The one shared with each card's holder. Raises `PeerError`."""
-        if self._signer is not None:
-            self._signer.check(cards)
+        if self.signer is not None:
+            self.signer.check(cards)
         if len(self._secrets) > MAX_KNOWN_KEYS:
             self._secrets.clear()
         for card in cards:

@@ -13,7 +13,7 @@ from peakshift_service.links.tls import Credentials, Identity, member_label, mem
 
 
 def keyring_for(member: str, credentials: Credentials | None) -> Keyring:
-    """For as long as the service runs. It costs nothing unless `private` is on."""
+    """For as long as the service runs. It costs nothing until a key is needed."""
     return Keyring(member, signer=CertificateSigner(credentials) if credentials else None)
 
 
@@ -35,6 +35,14 @@ class CertificateSigner:
         return self._signed[pems.certificate, key]
 
     def check(self, cards: Sequence[Card]) -> None:
+        if any(card.home == COORDINATOR for card in cards):
+            raise PeerError(f"sent a key that {member_label(COORDINATOR)} has not signed as a home")
+        self._check(cards)
+
+    def check_member(self, card: Card) -> None:
+        self._check([card])
+
+    def _check(self, cards: Sequence[Card]) -> None:
         if len(self._signers) > MAX_KNOWN_KEYS:
             self._signers.clear()
         if new := [card for card in cards if self._digest(card) not in self._signers]:
@@ -50,7 +58,7 @@ class CertificateSigner:
         is_coordinator = self._credentials.identity.id == COORDINATOR
         found = signers(authority, claims) if is_coordinator else in_child(signers, authority, claims)
         for card, signer in zip(cards, found, strict=True):
-            if signer is None or card.home == COORDINATOR or signer[0] != [member_uri(card.home)]:
+            if signer is None or signer[0] != [member_uri(card.home)]:
                 raise PeerError(f"sent a key that {member_label(card.home)} has not signed")
             self._signers[self._digest(card)] = Identity(card.home, *signer[1:])
 

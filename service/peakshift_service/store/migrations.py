@@ -40,7 +40,8 @@ def _household_1(state: Table) -> Table:
     _rename(state["ledger"], tracks="schedules", setback="deadline_margin")
     for job in state["ledger"].get("jobs", ()):
         _rename(job, gauge="estimator")
-    _rename(state.get("street") or {}, lessons="statistics", seats="roster")
+    _rename(state.get("street") or {}, lessons="statistics")
+    (state.get("street") or {}).pop("seats", None)  # its keys could be tied to homes
     for statistics in (state.get("street") or {}).get("statistics", ()):
         months, peak_kw = statistics[2:4]  # the day is not known, which a start of zero says
         day = date((months - 1) // 12, (months - 1) % 12 + 1, 1).toordinal()

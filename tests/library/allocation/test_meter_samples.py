@@ -17,7 +17,7 @@ def by_line(*values):
 
 def feed(meter, now_s, **readings):
     for name, value in readings.items():
-        meter.take(f"street_{name}", value, now_s)
+        meter.take_sample(meter.readings.take(f"street_{name}", value, now_s), now_s)
     return meter.sample if now_s < meter.stale_at_s else None
 
 
@@ -54,7 +54,7 @@ def test_unsigned_currents_of_a_street_that_exports_count_as_export_until_the_po
     meter = StreetMeter(wiring)
     currents = {"l1_a": 43.5, "l2_a": 43.5, "l3_a": 43.5}
     assert feed(meter, 0, kw=-30, **currents).amps == (-43.5,) * 3
-    assert meter.fuse_kw == pytest.approx(-30)
+    assert meter.load_kw == pytest.approx(-30)
     seen = [feed(meter, now_s, **currents) is not None for now_s in range(10, 900, 10)]
     assert seen == [True] * 8 + [False] * 81
     assert meter.slot_kwh < 0

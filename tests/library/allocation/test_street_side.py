@@ -1,17 +1,16 @@
-"""The controllers, the turns and the bulletins of the live loop, with no homes behind them."""
+"""The balance, the turns and the bulletins of the live loop, with no homes behind them."""
 
-import math
 from pathlib import Path
 from random import Random
 
 import numpy as np
 import pytest
 
-from peakshift.allocation.book import StreetBook
-from peakshift.allocation.control import Balance, LimitController
+from peakshift.allocation.balance import Balance
 from peakshift.allocation.forecast_errors import AgreedLoad, ErrorEstimator, initial_statistics, reserve_kw
+from peakshift.allocation.shared import StreetBook
+from peakshift.allocation.shares import CHANGEOVER_S, TURN_S, RosterEntry, largest_share_kw, share_of
 from peakshift.allocation.signal import MeterState
-from peakshift.allocation.turns import TURN_S, RosterEntry, share_at
 from peakshift.allocation.watch import StreetWatch
 from peakshift.clock.trust import Moment
 from peakshift.errors import PeerError
@@ -37,18 +36,6 @@ def at(seconds):
     return Moment(NOON + seconds, seconds)
 
 
-@pytest.mark.parametrize("steerable_kw", [3, 10, 30, 80])
-@pytest.mark.parametrize("weight", [0.15, 1])
-def test_a_squeeze_ends_an_overload_in_a_minute_and_then_rests(steerable_kw, weight):
-    import_level, fixed_kw = LimitController(25), max(42 - steerable_kw, 10)
-    loads_kw = []
-    for step in range(60):
-        loads_kw.append(fixed_kw + steerable_kw * math.exp(-import_level.level * weight))
-        import_level.step(loads_kw[-1], 40, step)
-    assert max(loads_kw[6:]) <= 40.8
-    assert min(loads_kw[-10:]) >= 39.2
-
-
 @pytest.mark.parametrize("batteries_kw", [3, 20, 100, 200])
 @pytest.mark.parametrize("error_kw", [-2.5, 2.5])
 def test_a_balance_finds_zero_whatever_the_batteries(batteries_kw, error_kw):
@@ -59,25 +46,22 @@ def test_a_balance_finds_zero_whatever_the_batteries(batteries_kw, error_kw):
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_turns_never_add_up_to_more_than_the_fallback_and_reach_everyone(seed):
+def test_turns_never_add_up_to_more_than_the_pool_and_reach_everyone(seed):
     rng = Random(seed)
     size = rng.randint(12, 40)
     roster = {key: RosterEntry(key, 0, rng.choice([None, 0, 1.38, 1.38, 4.14])) for key in range(size)}
     strangers = rng.sample(sorted(roster), 2)  # they have heard nobody, and nobody has heard them
     known = {key: entry for key, entry in roster.items() if key not in strangers}
-    most_kw = dict.fromkeys(roster, 0.0)
-    for turn in range(size):
-        for offset_s in (5, 500):
-            shares = {
-                key: share_at(
-                    turn * TURN_S + offset_s, 30, size, known if key in known else {key: entry}, key
-                )
-                for key, entry in roster.items()
-                if entry.least_kw is not None
-            }
-            assert sum(share.now_kw for share in shares.values()) <= 30 + 1e-9
-            most_kw |= {key: max(most_kw[key], share.now_kw) for key, share in shares.items()}
-    assert all(most_kw[key] >= (entry.least_kw or 0) for key, entry in known.items())
+    shares = {
+        key: share_of(key, 30, size, known if key in known else {key: entry})
+        for key, entry in roster.items()
+        if entry.least_kw is not None
+    }
+    for at_s in range(0, 86400, 127):
+        assert sum(share.at(at_s)[0] for share in shares.values()) <= 30 + 1e-9
+    for key in shares.keys() & known.keys():
+        assert roster[key].least_kw <= shares[key].power_kw <= largest_share_kw(30, size, known) + 1e-9
+        assert shares[key].length_s >= TURN_S - CHANGEOVER_S
 
 
 def test_the_worst_phase_counts_and_one_phase_of_three_is_too_little():
@@ -88,7 +72,7 @@ def test_the_worst_phase_counts_and_one_phase_of_three_is_too_little():
     reader.read("street_l2_a", 10, at(1))
     reader.read("street_l3_a", 45, at(1))
     assert (reader.view().state, reader.view().street_kw) == ("broken", pytest.approx(14.95))
-    assert reader.signal.steering.import_level > 0
+    assert [(fuse.amps, fuse.limit_amps) for fuse in reader.view().fuses] == [(10, 40), (10, 40), (45, 40)]
 
 
 def test_a_fallback_says_who_must_send_what():
@@ -104,7 +88,7 @@ def test_a_fallback_says_who_must_send_what():
 
 def test_a_beacon_is_passed_on_once_and_runs_out():
     reader, home = watch_of("reader"), watch_of("home")
-    (tell,) = reader.read("street_kw", 12, at(1))
+    tell = reader.read("street_kw", 12, at(1))[0]
     assert len(home.hear("reader", tell.body, at(1))) == 1
     assert home.hear("other", tell.body, at(1)) == []
     assert (home.view().state, home.view().street_kw) == ("guarded", 12)
@@ -128,8 +112,11 @@ def test_a_meter_that_falls_silent_is_announced(silence):
     "body",
     [
         {"meter_status": "now"},
-        {"meter_status": [0, 1e9, 0, 0, 0, [0, 0, 0, 0]]},
-        {"meter_status": [0, 10, 0, 0, 0, [-1, 0, 0, 0]]},
+        {"meter_status": [0, 0, 1e9, [120, 15], True, 0, None, False, 0, 0, 0, []]},
+        {"request": [b"short", 1, b""]},
+        {"grant": [b"a ticket", -1, b""]},
+        {"sample": [1, "main", 5]},
+        {"high_loads": [["main", "today", 1]]},
         {"statistics": [[0, 0, 0, 0, 0, 0, [1]]]},
         {"roster": [0, [[-1, 0, 1]]]},
     ],

@@ -56,10 +56,10 @@ def test_the_reason_names_the_limit_that_binds():
     meter(days, 1, 90)
     home.wish("charge", energy_kwh=50, ready_by="06:00")
     meter(days, 1, 120)
-    assert home.core.setpoints["car"].reason is None
-    meter(days, 21 - home.core.setpoints["car"].power_kw, 5)
+    assert home.core.setpoints["car"].reason == "spare_capacity"
+    meter(days, 18, 5)
     assert (home.core.setpoints["car"].reason, home.core.setpoints["car"].overload) == ("street_limit", True)
-    days.wait(200)
+    days.wait(420)
     assert (home.core.setpoints["car"].reason, home.core.setpoints["car"].overload) == ("fallback", False)
 
 

@@ -74,7 +74,7 @@ def test_the_least_urgent_gives_way_most_and_the_street_does_not_swing():
     shown_kw = meter(days, 30 - sum(before_kw), 240)
     assert shown_kw[0] == pytest.approx(30) and max(shown_kw[8:]) <= 25 and min(shown_kw[-10:]) > 23.5
     kept = [now_kw / was_kw for now_kw, was_kw in zip(drawn_kw(days), before_kw, strict=True)]
-    assert kept[0] > 0.8 > max(kept[1:])
+    assert kept[0] == 1 and sum(kept[1:]) < 1.5
     assert {home.view().limit.state for home in days.homes} == {"guarded"}
 
 
@@ -83,7 +83,7 @@ def test_unseen_homes_take_turns_within_the_fallback_power():
     for home in days.homes:
         home.wish("charge", energy_kwh=15, ready_by="07:00")
     days.network.partition(["home-0", "home-1"], [home.id for home in days.homes[2:]])
-    for _ in range(60):
+    for _ in range(150):
         days.wait(61)
         assert sum(drawn_kw(days)) <= 3 + 1e-6
     assert all(home.hardware.drawn_kwh["car"] > 0.1 for home in days.homes)
@@ -113,7 +113,7 @@ def test_a_mistaken_street_reading_is_refused_with_its_fix():
     assert reader.view().limit.state == "broken"
 
 
-def test_a_street_without_a_meter_is_told_so_and_a_home_that_is_cut_off_keeps_to_its_share():
+def test_a_street_without_a_meter_is_told_so_and_a_home_that_is_cut_off_keeps_to_its_part():
     days = street(3, limit_kw=18)
     home = days.homes[1]
     assert home.view().limit.state == "planned"
@@ -122,7 +122,7 @@ def test_a_street_without_a_meter_is_told_so_and_a_home_that_is_cut_off_keeps_to
     days.network.partition([home.id], ["home-0", "home-2"])
     home.wish("charge", energy_kwh=30, ready_by="01:00")
     days.wait(1800)
-    assert (home.view().limit.state, drawn_kw(days)[1]) == ("fallback", pytest.approx(2))
+    assert (home.view().limit.state, drawn_kw(days)[1]) == ("fallback", pytest.approx((18 - 3 * 0.4) / 3))
 
 
 def test_devices_return_one_by_one_after_a_power_cut():

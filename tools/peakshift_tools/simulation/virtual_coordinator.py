@@ -8,6 +8,7 @@ from peakshift.home.core.host_core import Host, HostCore
 from peakshift.home.core.prices import FetchedQuotes
 from peakshift.negotiation.hub import Hub
 from peakshift.negotiation.machine import COORDINATOR, Machine, Timing
+from peakshift.negotiation.masking.keys import Keyring
 from peakshift.site.calendar import Calendar
 from peakshift_tools.simulation.network import VirtualNetwork
 from peakshift_tools.simulation.virtual_member import VirtualMember
@@ -42,7 +43,7 @@ class VirtualCoordinator(VirtualMember):
         return self.core.watch if self.core else None
 
     def start(self) -> None:
-        self.core = HostCore(self._calendar, self._timing)
+        self.core = HostCore(self._calendar, self._timing, Keyring(self.id, Random(self._rng.random())))
         self.step()
 
     def crash(self) -> None:

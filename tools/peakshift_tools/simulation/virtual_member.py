@@ -24,7 +24,7 @@ class VirtualAlarm:
     def set(self, due_s: float) -> None:
         if due_s < self._due_s:
             self._due_s = due_s
-            self._network.at(due_s, partial(self._go_off, due_s))
+            self._network.at(max(due_s, self._network.now), partial(self._go_off, due_s))
 
     def _go_off(self, due_s: float) -> None:
         if due_s == self._due_s:

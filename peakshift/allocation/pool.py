@@ -1,0 +1,68 @@
+"""The power that all safe shares may add up to, and how a share loads the rows of the book."""
+
+import math
+
+from peakshift.allocation.claims import TOTAL, Loads, row_of
+from peakshift.allocation.shared import StreetBook
+from peakshift.allocation.slots import SlotBounds
+from peakshift.site.wiring import MAIN, Wiring
+
+
+class SafePool:
+    """A share is an even load on every fuse, so one number in kW stands for all rows."""
+
+    def __init__(self, wiring: Wiring, book: StreetBook) -> None:
+        self._wiring = wiring
+        self._book = book
+        self.kw_per_amp = wiring.kw_per_amp(wiring.phases or 3)
+        self.rows = {name: [row_of(f) for f in wiring.fuses if f.circuit == name] for name in wiring.names}
+        """By circuit, its fuses."""
+
+    def as_loads(self, power_kw: float) -> Loads:
+        amps = power_kw / self.kw_per_amp
+        return {TOTAL: power_kw} | {row: amps for rows in self.rows.values() for row in rows}
+
+    def as_kw(self, loads: Loads, circuit: str = MAIN) -> float:
+        """The even load that would take as much of the circuit's fullest row."""
+        worst_a = max((loads.get(row, 0.0) for row in self.rows[circuit]), default=0.0)
+        return max(worst_a * self.kw_per_amp, loads.get(TOTAL, 0.0) if circuit == MAIN else 0.0)
+
+    def limits(self, limit_kw: float) -> Loads:
+        """Of every row that has one."""
+        limits = {row: each.limit_amps for each in self._wiring.circuits for row in self.rows[each.name]}
+        if limit_kw < math.inf:
+            limits |= {TOTAL: limit_kw} | dict.fromkeys(self.rows[MAIN], limit_kw / self.kw_per_amp)
+        return limits
+
+    def declared_kw(self, circuit: str) -> float:
+        """The organiser's `other_amps`, which is at least that of the circuits that hang from it."""
+        below = [each.name for each in self._wiring.circuits if each.parent == circuit]
+        own_kw = (self._wiring.declared_amps(circuit) or 0.0) * self.kw_per_amp
+        return max(own_kw, sum(map(self.declared_kw, below)))
+
+    def room_beside(self, other: Loads, slot: SlotBounds) -> Loads:
+        """What one home can have at most, if it knows of no load but its own and the organiser's word."""
+        declared = {TOTAL: self.declared_kw(MAIN)}
+        for circuit, rows in self.rows.items():
+            declared |= dict.fromkeys(rows, self.declared_kw(circuit) / self.kw_per_amp)
+        limits = self.limits(slot.limit_kw)
+        return {row: limit - max(other.get(row, 0.0), declared[row]) for row, limit in limits.items()}
+
+    def highest_other_kw(self, circuit: str, now_s: float) -> float:
+        return max(self.declared_kw(circuit), self._book.high_load_kw(circuit, now_s))
+
+    def room_kw(self, slot: SlotBounds, now_s: float) -> float:
+        """What fits on every circuit beside the highest other load that was declared or seen."""
+        limits_kw = {each.name: each.limit_amps * self.kw_per_amp for each in self._wiring.circuits}
+        limits_kw[MAIN] = slot.limit_kw
+        return max(min(kw - self.highest_other_kw(name, now_s) for name, kw in limits_kw.items()), 0.0)
+
+    def power_kw(self, slot: SlotBounds, now_s: float) -> float:
+        return min(slot.fallback_kw, self.room_kw(slot, now_s))
+
+    def ceiling_kw(self, slot: SlotBounds) -> float:
+        """The pool as a member has it that has heard of no other load."""
+        limits_kw = [
+            each.limit_amps * self.kw_per_amp - self.declared_kw(each.name) for each in self._wiring.circuits
+        ]
+        return max(min(slot.fallback_kw, slot.limit_kw - self.declared_kw(MAIN), *limits_kw), 0.0)

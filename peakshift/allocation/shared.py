@@ -1,0 +1,109 @@
+"""What members store for the live limit. None of it can be tied to another home."""
+
+from typing import Annotated
+
+from msgspec import Meta, Struct
+from msgspec.structs import astuple
+
+from peakshift.allocation.forecast_errors import StreetStatistics
+from peakshift.allocation.shares import RosterEntry
+from peakshift.allocation.signal import BoundedKw
+from peakshift.site.peak import PeakRecord
+
+_MOST_STATISTICS = 4
+_FURTHEST_S = 2 * 86400.0
+"""An entry that is dated further ahead comes from a wrong clock, and would never be replaced."""
+_DAY_S = 86400
+_HIGH_LOAD_DAYS = 28
+_MOST_HIGH_LOADS = 500
+
+
+class HighLoad(Struct, frozen=True, array_like=True):
+    """The most that load which nobody steers drew on a circuit in one day, or was declared to."""
+
+    circuit: Annotated[str, Meta(max_length=200)]
+    day: int
+    power_kw: BoundedKw
+    """As if every line carried the worst one's current."""
+
+    def outlasts(self, other: "HighLoad") -> bool:
+        return self.circuit == other.circuit and self.day >= other.day and self.power_kw >= other.power_kw
+
+
+class AgreedRoom(Struct, frozen=True):
+    """In a street with no meter, what all of its homes last agreed on, by slot."""
+
+    start_s: float
+    slot_s: Annotated[float, Meta(gt=0)]
+    own_kw: list[float]
+    """For this home's devices."""
+    spare_kw: list[float | None]
+    """What the whole street left of its limit, if it has one then."""
+
+
+class StreetBook(Struct):
+    """Merging in any order gives the same book, so members that are linked at all come to agree."""
+
+    revision: int = 0
+    """Of the settings. The roster starts afresh under each, which is how a home that has left drops out."""
+    statistics: list[StreetStatistics] = []
+    roster: dict[int, RosterEntry] = {}
+    high_loads: list[HighLoad] = []
+    own_key: int | None = None
+    agreed_room: AgreedRoom | None = None
+    """These two are this member's own, and are not passed on."""
+
+    @property
+    def peaks(self) -> PeakRecord:
+        return self.statistics[-1].peaks if self.statistics else ()
+
+    def statistics_at(self, at_s: float) -> StreetStatistics | None:
+        return next((stats for stats in reversed(self.statistics) if stats.from_s <= at_s), None)
+
+    def add_statistics(self, statistics: list[StreetStatistics], now_s: float) -> list[StreetStatistics]:
+        """Returns those that were new. Of two for one instant the later issued stands."""
+        by_start = {stats.from_s: stats for stats in self.statistics}
+        for stats in statistics:
+            known = by_start.get(stats.from_s)
+            if stats.from_s < now_s + _FURTHEST_S and (known is None or astuple(stats) > astuple(known)):
+                by_start[stats.from_s] = stats
+        before = self.statistics
+        self.statistics = [by_start[from_s] for from_s in sorted(by_start)[-_MOST_STATISTICS:]]
+        return [stats for stats in self.statistics if stats not in before]
+
+    def add_to_roster(self, roster: list[RosterEntry], most: int) -> list[RosterEntry]:
+        """Returns those that were new."""
+        added = []
+        for entry in roster:
+            known = self.roster.get(entry.key)
+            if len(self.roster) < most if known is None else entry.version > known.version:
+                self.roster[entry.key] = entry
+                added.append(entry)
+        if added:  # the order of arrival would show which entries are the neighbours'
+            self.roster = dict(sorted(self.roster.items()))
+        return added
+
+    def high_load_kw(self, circuit: str, now_s: float) -> float:
+        """Of the last four weeks."""
+        first_day = day_of(now_s) - _HIGH_LOAD_DAYS
+        recent = (each for each in self.high_loads if each.circuit == circuit and each.day >= first_day)
+        return max((each.power_kw for each in recent), default=0.0)
+
+    def add_high_loads(self, loads: list[HighLoad], now_s: float) -> list[HighLoad]:
+        """Returns those that were new."""
+        added = []
+        for load in loads:
+            is_recent = day_of(now_s) - _HIGH_LOAD_DAYS <= load.day <= day_of(now_s + _FURTHEST_S)
+            if is_recent and not any(each.outlasts(load) for each in self.high_loads):
+                kept = [
+                    each
+                    for each in self.high_loads
+                    if not load.outlasts(each) and each.day >= load.day - 2 * _HIGH_LOAD_DAYS
+                ]
+                self.high_loads = [*kept[1 - _MOST_HIGH_LOADS :], load]
+                added.append(load)
+        return added
+
+
+def day_of(at_s: float) -> int:
+    return int(at_s // _DAY_S)
