@@ -172,6 +172,7 @@ def _of_street(currency: str) -> tuple[Entity, ...]:
         Entity("street", "sensor", "street", states, True),
         Entity("street_kw", "sensor", "street load", power),
         Entity("limit_kw", "sensor", "street limit", power),
+        Entity("fullest_fuse", "sensor", "fullest fuse", _measure("%", None, 0) | _HISTORY, True),
         Entity("month_peak_kw", "sensor", "street peak this month", power),
         Entity("export_price", "sensor", "export price", price),
     )

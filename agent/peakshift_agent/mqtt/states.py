@@ -5,6 +5,7 @@ from datetime import datetime
 
 from msgspec.json import encode
 
+from peakshift.allocation.view import FuseView
 from peakshift.home.devices import KINDS
 from peakshift.home.inputs.wishes import MOST_CAR_KWH
 from peakshift.home.records.view import DeviceView, OwnerView
@@ -21,6 +22,8 @@ def state_messages(view: OwnerView, last_wish: str | None, topics: Topics) -> di
     """By topic. Values are rounded, so that a message changes only when there is news."""
     slot, hours = view.slot_now, view.slot_minutes / 60
     limit = view.limit
+    fuses = limit.fuses if limit else []
+    shares = [each.amps / each.limit_amps for each in fuses if each.amps is not None and each.limit_amps]
     coming = next((run for run in view.runs if run.start > view.now), None)
     prices = [
         {"price": _round(price, 5), "estimated": estimated}
@@ -49,6 +52,7 @@ def state_messages(view: OwnerView, last_wish: str | None, topics: Topics) -> di
         "street": limit and limit.state,
         "street_kw": limit and _round(limit.street_kw, 1),
         "limit_kw": limit and _round(limit.limit_kw, 1),
+        "fullest_fuse": round(100 * max(shares)) if shares else None,
         "month_peak_kw": limit and _round(limit.month_peak_kw, 1),
     }
     # Attributes go first, so that an automation which a state triggers finds them up to date.
@@ -61,12 +65,18 @@ def state_messages(view: OwnerView, last_wish: str | None, topics: Topics) -> di
         topics.attributes(None, "problem"): _sentences("warnings", [*view.warnings, *view.shortfalls]),
         topics.attributes(None, "bill"): encode({"money": view.money}),
         topics.attributes(None, "street"): encode({"words": limit and limit.words}),
+        topics.attributes(None, "fullest_fuse"): _bounded("fuses", [_fuse(each) for each in fuses]),
         topics.state(None): encode(home),
     }
     for device in view.devices:
         messages[topics.attributes(device.name, "power_kw")] = _plan(view, device.plan_kwh)
         messages[topics.state(device.name)] = encode(_device_state(device, view))
     return messages
+
+
+def _fuse(fuse: FuseView) -> dict[str, object]:
+    rounded = {"amps": _round(fuse.amps, 0), "limit_amps": _round(fuse.limit_amps, 1)}
+    return {"circuit": fuse.circuit, "line": fuse.line, **rounded, "guarded": fuse.guarded}
 
 
 def _device_state(device: DeviceView, view: OwnerView) -> dict[str, object]:

@@ -44,6 +44,14 @@ def status_samples(status: Mapping[str, Any]) -> Iterator[Sample]:
         yield Sample("street_limit_kw", "The street's limit at present.", limit["limit_kw"])
         yield Sample("street_load_kw", "The street's meter, while it is fresh.", limit["street_kw"])
         yield Sample("street_month_peak_kw", "The month's highest slot so far.", limit["month_peak_kw"])
+        for fuse in limit["fuses"]:
+            place = {"circuit": fuse["circuit"], "line": fuse["line"]}
+            yield Sample("fuse_limit_amps", "A fuse's limit at present.", fuse["limit_amps"], place)
+            yield Sample("fuse_amps", "Its current, while that is seen.", fuse["amps"], place)
+            yield Sample("fuse_guarded", "Whether all of its load is known.", fuse["guarded"], place)
+    for meter in status.get("meters", ()):
+        which = {"measures": meter["measures"]}
+        yield Sample("meter_up", "Whether this member's meter answers.", meter["power_kw"] is not None, which)
 
 
 def exposition(samples: Iterable[Sample]) -> bytes:

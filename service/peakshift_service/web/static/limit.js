@@ -1,5 +1,6 @@
 // The street's limit, as both pages show it: how it stands now, and the load against it over time.
-import { byId } from "./session.js";
+import { fuseTable, isOver } from "./fuses.js";
+import { byId, whenChanged } from "./session.js";
 import { amount } from "./words.js";
 
 const { setText, colour, steps } = Peakshift;
@@ -14,13 +15,17 @@ const STATES = {
 /** Fills `#limit`, which is hidden for a street that has none. */
 export function showLimit(limit) {
   const banner = byId("limit");
-  banner.hidden = !limit || limit.limit_kw === null;
+  banner.hidden = !limit || (limit.limit_kw === null && limit.fuses.every((fuse) => fuse.limit_amps === null));
   if (banner.hidden) return;
   const [title, tone] = STATES[limit.state];
   banner.className = `card limit tone-${tone}`;
-  setText("limit-state", title);
+  const over = limit.state === "broken" ? limit.fuses.filter(isOver).map((fuse) => `${fuse.circuit} ${fuse.line}`) : [];
+  setText("limit-state", over.length ? `${title} on ${over.join(", ")}` : title);
+  // One circuit with no currents of its own would only repeat the total.
+  const tellsMore = limit.fuses.some((fuse) => fuse.circuit !== "main" || fuse.amps !== limit.fuses[0].amps);
+  whenChanged("fuses", tellsMore && limit.fuses, (fuses) => byId("fuses").replaceChildren(...(fuses ? [fuseTable(fuses)] : [])));
   setText("limit-words", limit.words);
-  byId("gauge").hidden = limit.street_kw === null;
+  byId("gauge").hidden = limit.street_kw === null || limit.limit_kw === null;
   setText("gauge-words", `${amount(limit.street_kw, "kW")} of ${amount(limit.limit_kw, "kW")}`);
   byId("gauge-fill").style.width = `${Math.min(Math.max(limit.street_kw / limit.limit_kw, 0), 1) * 100}%`;
 }
