@@ -56,8 +56,12 @@ class WiringWatch(Extension):
                 self._node.warn(f"wiring {check.circuit}", check.finding and WRONG_WIRING + check.finding)
 
     def _measured_a(self, circuit: str) -> dict[Line, float]:
-        report = self._node.meter_reports.get(circuit)
-        return report.amps if report else {}
+        """This member's own meter comes first, since the street stops showing one that it finds wrong."""
+        if report := self._node.meter_reports.get(circuit):
+            return report.amps
+        limit = self._node.limit_view()
+        fuses = limit.fuses if limit else []
+        return {each.line: each.amps for each in fuses if each.circuit == circuit and each.amps is not None}
 
     def _draws(self, circuit: str, wiring: Wiring) -> dict[str, ChargerDraw] | None:
         """None while a car draws from a charger that does not give each current."""

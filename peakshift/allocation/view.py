@@ -9,7 +9,7 @@ from peakshift.allocation.meter import POWER_READING, StreetMeter
 from peakshift.allocation.signal import MeterFault, MeterStatus
 from peakshift.errors import shown
 from peakshift.site.supply import Supply
-from peakshift.site.wiring import MAIN, Line
+from peakshift.site.wiring import MAIN, Line, Wiring
 
 LimitState = Literal["guarded", "planned", "fallback", "broken"]
 
@@ -73,27 +73,37 @@ def limit_view(
     elif has_limit and (falling_back or reader):
         state = "fallback"
     words = WORDS[state] if has_limit else "The street has no limit at this time."
+    fuses = _fuse_views(wiring, limit_kw, status)
+    over = [
+        f"{each.circuit} {each.line}" for each in fuses if (each.amps or 0) > (each.limit_amps or math.inf)
+    ]
+    if state == "broken" and over:
+        words = words.replace("its limit", f"its limit on {', '.join(over)}")
     if status and status.fault:
         words += " " + _FAULTS[status.fault]
     elif state == "fallback":
         words += " " + (remedy_for_silence(reader, own_meter) if reader else _APART)
-    limits_a = {each.name: each.limit_amps for each in wiring.circuits}
-    if limit_kw < math.inf:
-        limits_a[MAIN] = round(limit_kw / wiring.kw_per_amp(wiring.phases or 3), 3)
-    known = status.fuses if status and len(status.fuses) == len(wiring.fuses) else None
     return LimitView(
         state=state,
         words=words,
         limit_kw=limit_kw if limit_kw < math.inf else None,
         street_kw=street_kw,
         month_peak_kw=month_peak_kw or None,
-        fuses=[
-            FuseView(circuit=circuit, line=line, limit_amps=limits_a.get(circuit), amps=amps, guarded=guarded)
-            for (circuit, line), (amps, guarded) in zip(
-                wiring.fuses, known or [(None, False)] * len(wiring.fuses), strict=True
-            )
-        ],
+        fuses=fuses,
     )
+
+
+def _fuse_views(wiring: Wiring, limit_kw: float, status: MeterStatus | None) -> list[FuseView]:
+    limits_a = {each.name: each.limit_amps for each in wiring.circuits}
+    if limit_kw < math.inf:
+        limits_a[MAIN] = round(limit_kw / wiring.kw_per_amp(wiring.phases or 3), 3)
+    known = status.fuses if status and len(status.fuses) == len(wiring.fuses) else None
+    return [
+        FuseView(circuit=circuit, line=line, limit_amps=limits_a.get(circuit), amps=amps, guarded=guarded)
+        for (circuit, line), (amps, guarded) in zip(
+            wiring.fuses, known or [(None, False)] * len(wiring.fuses), strict=True
+        )
+    ]
 
 
 def reader_label(reader: str) -> str:

@@ -62,7 +62,6 @@ async def test_one_overloaded_line_is_named_everywhere(rolling, serve, monkeypat
             rows = [
                 " ".join(text.split()) for text in await page.locator(".fuses tbody tr").all_inner_texts()
             ]
-            await page.screenshot(path=f"/tmp/wiring/shot{path}.png")
             assert rows[0] == "main 32 A 6 A 40.0 A 6 A"
             assert rows[1].startswith(BOARD) and rows[2].startswith("shed 16 A, not guarded")
             assert await fits_the_screen(page)
