@@ -11,7 +11,7 @@ from peakshift.allocation.margins import StreetMargins
 from peakshift.allocation.meter import StreetMeter
 from peakshift.allocation.pool import SafePool
 from peakshift.allocation.room import CircuitMeter
-from peakshift.allocation.samples import CircuitSample
+from peakshift.allocation.samples import CircuitSample, is_settled
 from peakshift.allocation.shared import HighLoad, StreetBook, day_of
 from peakshift.allocation.shares import homes_with_devices, largest_share_kw
 from peakshift.allocation.signal import LeaseTimes, MeterStatus
@@ -19,7 +19,7 @@ from peakshift.allocation.slots import ContractSlots
 from peakshift.clock.trust import Moment
 from peakshift.negotiation.machine import Timing
 from peakshift.site.supply import Supply
-from peakshift.site.wiring import MAIN
+from peakshift.site.wiring import MAIN, Line
 
 _BEATS_PER_VALIDITY = 2.5
 """So one lost status does not leave the street unseen."""
@@ -50,6 +50,8 @@ class StreetReader:
         self.book = AllowanceBook(session, times, now_s)
         self.meter = StreetMeter(street.supply.wiring)
         self._circuits = {MAIN: CircuitMeter(MAIN, street.supply.wiring)}
+        self._guessed: dict[str, tuple[Line, ...]] = {}
+        """By circuit, the lines whose currents its meter leaves open."""
         self._balance = Balance(street.homes, -math.inf)
         self._valid_s = min(timing.dead_s, times.lease_s)
         self._beat_s = min(timing.heartbeat_s, self._valid_s / _BEATS_PER_VALIDITY, times.renew_s)
@@ -94,6 +96,8 @@ class StreetReader:
         if circuit not in self._circuits:
             self._circuits[circuit] = CircuitMeter(circuit, wiring)
         meter = self._circuits[circuit]
+        if sample:
+            self._guessed[circuit] = () if is_settled(sample.estimated, wiring) else sample.estimated
         before = meter.shown
         meter.note(self.book.draws(now_s), now_s)
         if meter.take(sample, self._limits, now_s, generates=self.book.has_generation):
@@ -266,8 +270,9 @@ class StreetReader:
         found: list[tuple[float | None, bool]] = []
         for circuit, rows in self.street.pool.rows.items():
             if meter := self._circuits.get(circuit):
-                is_seen = meter.is_seen(now_s)
-                found += [(round(meter.shown[row], 1) if is_seen else None, is_seen) for row in rows]
+                for row, line in zip(rows, self.street.supply.wiring.lines, strict=True):
+                    is_seen = meter.is_seen(now_s) and line not in self._guessed[circuit]
+                    found.append((round(meter.shown[row], 1) if is_seen else None, is_seen))
             elif any(row in declared for row in rows) or self.street.pool.declared_kw(circuit):
                 found += [(None, self.street.supply.wiring.declared_amps(circuit) is not None)] * len(rows)
             else:

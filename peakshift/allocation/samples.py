@@ -5,7 +5,7 @@ A current counts as export only as far as a power proves it, since export makes 
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from msgspec import Struct
 
@@ -69,6 +69,11 @@ def make_sample(
         short_a = min(total_a / _HIGHEST_VOLTAGE, total_a * _HIGHEST_VOLTAGE) - sum(amps.values())
         amps = {line: amps[line] + max(short_a, 0.0) / len(lines) for line in lines}
     return CircuitSample(measures, power_kw, tuple(amps[line] for line in lines), missing, has_sign)
+
+
+def is_settled(estimated: Sequence[Line], wiring: Wiring) -> bool:
+    """Whether the currents on these lines follow from the power and the other lines, and are no guess."""
+    return not estimated or wiring.phases == 1 or (wiring.three_wire and len(estimated) == 1)
 
 
 def _proven_exports(amps: dict[Line, float], total_a: float, unsigned: list[Line]) -> dict[Line, float]:

@@ -88,7 +88,7 @@ def limit_view(
         words=words,
         limit_kw=limit_kw if limit_kw < math.inf else None,
         street_kw=street_kw,
-        month_peak_kw=month_peak_kw or None,
+        month_peak_kw=month_peak_kw if month_peak_kw > 0 else None,
         fuses=fuses,
     )
 

@@ -6,6 +6,7 @@ from contextlib import aclosing
 
 import msgspec
 
+from peakshift.allocation.samples import is_settled
 from peakshift.fields import Fields
 from peakshift.site.wiring import HOME, Wiring
 from peakshift.site.wiring_check import WRONG_WIRING
@@ -50,7 +51,7 @@ def _reading(meter: MeterConfig, report: MeterReport, wiring: Wiring) -> Diagnos
     missing = [line for line in wiring.lines if line not in report.amps]
     if missing and wiring.phases and meter.measures != HOME:
         text += f". It gives no current for {' and '.join(missing)}, which is estimated"
-        if not (wiring.three_wire and len(missing) == 1):  # there the other two and the power settle it
+        if not is_settled(missing, wiring):
             return Diagnosis(
                 "warning", "meter", text, "check its clamps, or use a meter that gives each line"
             )
