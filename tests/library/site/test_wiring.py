@@ -70,7 +70,7 @@ def test_what_is_not_known_counts_on_all_lines_at_worst(lines, phases, expected,
 
 
 def test_with_no_neutral_one_phase_takes_two_lines():
-    supply = street({"neutral": False, "circuits": None}).supply
+    supply = street({"neutral": False, "circuits": None}, home={"lines": ["L3", "L1", "L2"]}).supply
     place = Placement(lines=("L3", "L1", "L2"))
     assert supply.limit_kw[0] == pytest.approx(63 * 0.23 * math.sqrt(3))
     assert carried(supply.wiring, place, 1) == {"main L1": 4.348, "main L3": 4.348}
