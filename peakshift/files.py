@@ -1,10 +1,13 @@
 """Reading users' files however they were saved, and writing ours so that a power cut cannot tear them."""
 
+import csv
+import io
 import json
 import os
 import re
 import tomllib
 from collections import Counter
+from collections.abc import Iterable
 from pathlib import Path
 
 import msgspec
@@ -260,6 +263,12 @@ def _unwritable(path: Path, error: OSError) -> InputError:
 # Spreadsheets act on the full-width signs too. Where their list separator is a semicolon, they split a line
 # there and disregard quotes that do not start the piece.
 _FORMULA_START = re.compile(r"(^|;)(?=[\s\"]*[=+\-@＝＋－＠]|[\t\r\n])")
+
+
+def csv_lines(rows: Iterable[Iterable[object]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerows(rows)
+    return text.getvalue()
 
 
 def text_cell(text: str) -> str:

@@ -66,6 +66,7 @@ class Agent(HomeNode):
         return super()._needing_restart(new) | {
             "[mqtt]": (new.mqtt is None) != (self.config.mqtt is None),
             "[ocpp]": (new.ocpp is None) != (self.config.ocpp is None),
+            "[[drivers]]": new.ocpp is None and bool(new.drivers) and not self.config.drivers,
         }
 
     def _all_warnings(self) -> list[str]:

@@ -11,6 +11,7 @@ from peakshift.home.config import HomeConfig, read_home_config
 from peakshift.model.home import Home, check_export, check_method, commonest_length
 from peakshift.negotiation.machine import COORDINATOR, MAX_NEIGHBOURS, Peers
 from peakshift.site.calendar import Calendar
+from peakshift_agent.driver_list import ListedDriver, read_drivers
 from peakshift_agent.edits.merging import Edit, edited_home
 from peakshift_agent.outlets import Outlet, read_outlets
 from peakshift_agent.placement import placed_home
@@ -57,6 +58,7 @@ class AgentConfig(ServiceConfig):
     mqtt: Fields | None
     ocpp: Fields | None = None
     outlets: tuple[Outlet, ...] = ()
+    drivers: tuple[ListedDriver, ...] = ()
     edits: tuple[Edit, ...] = ()
     refused_edits: dict[str | None, InputError] = field(default_factory=dict)
     """Why an edit is not in force, by its device."""
@@ -96,7 +98,7 @@ def parse_agent_config(
         None,
         "a table, or name the home's own agent.toml; `peakshift coordinator` takes a file without one",
     )
-    fields.allow("format", "state_dir", "trust_clock", *_TABLES)
+    fields.allow("format", "state_dir", "trust_clock", "drivers", *_TABLES)
     home = fields.table("home")
     if edits is None:
         edits = RecordStore(read_state_dir(fields, settings.paths[0], overrides)).read(EDITS) or []
@@ -214,6 +216,9 @@ def _parse(settings: Settings, overrides: Overrides, home_table: Fields) -> Agen
         mqtt=fields.table("mqtt") if "mqtt" in fields else None,
         ocpp=fields.table("ocpp") if "ocpp" in fields else None,
         outlets=outlets,
+        drivers=read_drivers(
+            fields, [each.name for each in home_config.pattern.devices if each.kind == "ev"]
+        ),
     )
 
 

@@ -9,13 +9,18 @@ from peakshift_service.extension import Extension
 def extensions_for(agent: HomeNode, daily: HomeDriver) -> list[Extension]:
     """In the order in which they start. `agent.api_address` is None for an agent that serves no API."""
     extensions: list[Extension] = [daily, WeatherFeed(agent, daily)]
+    desk = None
+    if agent.config.ocpp is not None or agent.config.drivers:
+        from peakshift_agent.drivers.desk import DriverDesk
+
+        extensions.append(desk := DriverDesk(agent, daily))
     if agent.api_address is not None:
         from peakshift_agent.edit_routes import EditRoutes
         from peakshift_agent.owner_routes import OwnerRoutes
         from peakshift_service.street.page import StreetRoutes
 
         street = StreetRoutes(agent, lambda: [each.id for each in agent.config.neighbours])
-        extensions += [OwnerRoutes(agent, daily), EditRoutes(agent), street]
+        extensions += [OwnerRoutes(agent, daily, desk), EditRoutes(agent), street]
     if agent.config.meters:
         from peakshift_service.meters.feed import MeterFeed
 
@@ -24,9 +29,9 @@ def extensions_for(agent: HomeNode, daily: HomeDriver) -> list[Extension]:
         from peakshift_agent.mqtt.bridge import Bridge
 
         extensions.append(Bridge(agent))
-    if agent.config.ocpp is not None:
+    if desk and agent.config.ocpp is not None:
         from peakshift_agent.chargers.server import ChargerServer
         from peakshift_agent.wiring_watch import WiringWatch
 
-        extensions += [ChargerServer(agent, daily), WiringWatch(agent, daily)]
+        extensions += [ChargerServer(agent, daily, desk), WiringWatch(agent, daily)]
     return extensions

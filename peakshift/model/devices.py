@@ -83,6 +83,11 @@ class PastStay(NamedTuple):
     arrive_s: float
     depart_s: float
     energy_kwh: float
+    driver: str = ""
+
+    def is_of(self, device: str, driver: str) -> bool:
+        """Whether it was the same car's: by the driver where both are known, and else by the bay."""
+        return self.driver == driver if self.driver and driver else self.device == device
 
 
 @dataclass(frozen=True, eq=False)

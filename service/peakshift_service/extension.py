@@ -15,6 +15,10 @@ class Extension:
         """For the owner's API. Each needs the token, unless its handler is marked `api.public`."""
         return ()
 
+    def identify(self, token: str) -> str | None:
+        """The driver whose token this is. She reaches only the routes that are marked `api.for_drivers`."""
+        return None
+
     async def start(self) -> None:
         """Before any socket is served. May raise `InputError`."""
 

@@ -167,7 +167,7 @@ class Node(NoticeBoard, ABC, Generic[Config, OwnMachine]):
     async def _start_api(self, sock: socket.socket) -> None:
         routes = [*self.routes(), *(route for each in self.extensions for route in each.routes())]
         assert self.token is not None
-        self.api = api.ApiServer(routes, self.token, self.fail)
+        self.api = api.ApiServer(routes, self.token, self.fail, [each.identify for each in self.extensions])
         self._exits.push_async_callback(self.api.stop)
         context = self.credentials.api_context if self.credentials and self.config.api.https else None
         await self.api.start(sock, context, self.log)

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import ssl
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from weakref import WeakSet
@@ -50,7 +50,10 @@ class CentralSystem:
         log: MemberLog,
         fail: Callable[[BaseException], None],
         changed: Callable[[NamedCharger], None],
+        keep: Callable[[NamedCharger], Awaitable[None]] | None = None,
     ) -> None:
+        """`keep` stores what a charger's call has said, before it is answered."""
+        self._keep = keep
         self.settings = settings
         self.chargers: dict[str, NamedCharger] = {}
         self.orders: Mapping[str, ChargeOrder] = {}
@@ -186,7 +189,8 @@ class CentralSystem:
             own_orders = self.orders if self.chargers.get(name) is charger else own_orders
             return own_orders
 
-        link = charger.link = ChargerLink(ws, charger.station, orders, partial(self._changed, charger))
+        keep = self._keep and partial(self._keep, charger)
+        link = charger.link = ChargerLink(ws, charger.station, orders, partial(self._changed, charger), keep)
         charger.refusal = None
         self._log.once((name, "connected"), f"the charger {shown(name)} has connected", logging.INFO)
         code = WSCloseCode.GOING_AWAY

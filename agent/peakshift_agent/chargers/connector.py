@@ -66,6 +66,13 @@ class Connector:
         return self.vehicle is not None and not (self.in_session or self.ended_by_person)
 
     @property
+    def is_interrupted(self) -> bool:
+        """The charger ended the session by itself, and has since shown that the same car is there."""
+        session = self.session
+        is_left = session is None or session.ended_with_card or session.end_reason == "EVDisconnected"
+        return self.awaits_start and not is_left and self._status_s >= self.changed_s
+
+    @property
     def is_drawing(self) -> bool:
         if self.meter.power_kw is None or self.meter.measured_s < self._status_s:
             return self.in_session and self.status == "Charging"
@@ -167,7 +174,9 @@ class Connector:
         is_running = session is not None and session.ended_s is None and self.status not in _NO_SESSION
         if is_running and not self._has_booted:  # it may have begun before this agent did
             self.session = session
-            self._find_vehicle(now_s)
+            vehicle = self._find_vehicle(now_s)
+            if session and session.is_accepted:
+                vehicle.card = session.card or vehicle.card
             if not self.in_session:
                 self._begin(now_s)
                 self._report_plug()

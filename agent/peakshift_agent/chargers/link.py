@@ -5,7 +5,7 @@ import itertools
 import json
 import os
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
 
 from aiohttp import WSMsgType, web
@@ -52,8 +52,11 @@ class ChargerLink:
         station: Station,
         orders: Callable[[], Mapping[str, ChargeOrder]],
         changed: Callable[[], None],
+        keep: Callable[[], Awaitable[None]] | None = None,
     ) -> None:
-        """`changed` is called whenever the station may know more."""
+        """`changed` is called whenever the station may know more. A call is answered once `keep` returns."""
+        self._keep = keep
+        self._answering = asyncio.Lock()
         self._ws = ws
         self._station = station
         self._orders = orders
@@ -130,7 +133,11 @@ class ChargerLink:
             return
         self._nonsense = 0
         if frame.kind == CALL:
-            await self._send(self._answer(frame))
+            async with self._answering:
+                answer = self._answer(frame)
+                if self._keep:  # a charger forgets what has been answered
+                    await self._keep()
+                await self._send(answer)
             self._changed()
             self.wake()
         elif self._awaited and self._awaited[0] == frame.call_id:
@@ -158,7 +165,8 @@ class ChargerLink:
     async def _steer(self) -> None:
         while True:
             self._woken.clear()
-            request = self._station.next_request(self._orders(), wall_clock.look())
+            async with self._answering:  # no request may name a session before its charger has the id
+                request = self._station.next_request(self._orders(), wall_clock.look())
             self._changed()
             if request:
                 request.answered(await self._ask(request))

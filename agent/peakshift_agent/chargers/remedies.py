@@ -10,7 +10,8 @@ from peakshift_agent.chargers.forms import TimeBase
 from peakshift_agent.chargers.keeper import ProfileKeeper
 from peakshift_agent.chargers.ladders import Remedy
 from peakshift_agent.chargers.orders import NOTHING, ChargeOrder, ChargerRequest, Payload, is_accepted
-from peakshift_agent.chargers.sessions import OWN_CARD, Cards
+from peakshift_agent.chargers.sessions import Cards
+from peakshift_agent.driver_list import OWN_CARD
 
 _BRIEF_PAUSE_S = 10.0
 _AT_ONCE_S = 20.0
@@ -41,8 +42,10 @@ class Remedies:
     @property
     def card(self) -> str | None:
         """With which the agent may start a session."""
-        vehicle = self._connector.vehicle
-        return (vehicle.card if vehicle else None) if self._cards.are_needed else OWN_CARD
+        vehicle, device = self._connector.vehicle, self._connector.outlet.device
+        if vehicle and vehicle.card:  # so that all of a stay is billed to one driver
+            return vehicle.card
+        return OWN_CARD if self._cards.accepts("", device) else None
 
     def note_success(self) -> None:
         self._wakes = 0

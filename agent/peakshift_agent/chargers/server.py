@@ -1,15 +1,18 @@
 """Joins an agent's chargers to its home."""
 
 import asyncio
+from dataclasses import replace
 
 from peakshift.errors import InputError, shown
-from peakshift.home.inputs.readings import read_reading
+from peakshift.home.inputs.readings import DeviceReading, read_reading
 from peakshift.home.records.setpoint import ChargerFeedback, Setpoint
+from peakshift.sessions.record import CounterReading
 from peakshift_agent.chargers.central import CentralSystem, NamedCharger
 from peakshift_agent.chargers.orders import ChargeOrder
 from peakshift_agent.chargers.sessions import ChargingSession
-from peakshift_agent.chargers.settings import read_ocpp
+from peakshift_agent.chargers.settings import OcppSettings, read_ocpp
 from peakshift_agent.daily import HomeDriver
+from peakshift_agent.drivers.desk import DriverDesk
 from peakshift_agent.node import HomeNode
 from peakshift_agent.outlets import Outlet
 from peakshift_service import wall_clock
@@ -27,13 +30,16 @@ class ChargerServer(Extension):
     It sends no farewell: the working profiles outlast a restart, and otherwise run out.
     """
 
-    def __init__(self, agent: HomeNode, home: HomeDriver) -> None:
+    def __init__(self, agent: HomeNode, home: HomeDriver, desk: DriverDesk) -> None:
         """Raises `InputError`."""
-        settings = read_ocpp(agent.config)
-        assert settings is not None
         self._agent = agent
         self._home = home
-        self._central = CentralSystem(settings, agent.log, agent.fail, self._give_feedback)
+        self._desk = desk
+        settings = self._read_settings()
+        assert settings is not None
+        self._central = CentralSystem(
+            settings, agent.log, agent.fail, self._give_feedback, self._keep_sessions
+        )
         self._served = settings
         """The settings with which the listener was opened."""
         self._feedback: dict[str, ChargerFeedback] = {}
@@ -58,7 +64,7 @@ class ChargerServer(Extension):
         settings = self._central.settings
         warning = None
         try:
-            new = read_ocpp(self._agent.config) or settings
+            new = self._read_settings() or settings
             served = self._served
             # The new password was checked against the new address, so neither is taken without the other.
             if (new.listen, new.certificate, new.key) == (served.listen, served.certificate, served.key):
@@ -71,6 +77,10 @@ class ChargerServer(Extension):
         self._central.follow(self._agent.config.outlets, settings)
         self._feedback.clear()
         self._take_orders()
+
+    def _read_settings(self) -> OcppSettings | None:
+        settings = read_ocpp(self._agent.config)
+        return settings and replace(settings, cards=replace(settings.cards, desk=self._desk))
 
     def _take_orders(self) -> None:
         setpoints = self._home.core.setpoints
@@ -99,21 +109,42 @@ class ChargerServer(Extension):
                     problems = self._problems(charger, outlet, now_s)
                     warnings |= {f"the charger of {shown(outlet.device)} {problem}" for problem in problems}
                     self._report_readings(charger, outlet, now_s)
-                for session in charger.station.sessions.take_changes():
-                    self._take_session(charger, session)
                 self._give_feedback(charger)
             for warning in sorted(warnings ^ self._warned):
                 self._agent.warn(warning, warning if warning in warnings else None)
             self._warned = warnings
 
+    async def _keep_sessions(self, charger: NamedCharger) -> None:
+        """A start or an end is on disk when this returns. The readings between them may follow later."""
+        recorder, log = self._desk.recorder, charger.station.sessions
+        while log.counts:
+            outlet, transaction_id, at_s, counter_kwh = log.counts.popleft()
+            recorder.count(outlet, transaction_id, CounterReading(at_s, counter_kwh))
+        changes = log.take_changes()
+        for session in changes:
+            self._take_session(charger, session)
+        for connector in charger.station.connectors.values():
+            device = connector.outlet.device
+            if connector.status == "Available" and not connector.status_in_doubt:
+                recorder.vacate(device)
+            if connector.is_interrupted:
+                recorder.interrupted.add(device)
+            else:
+                recorder.interrupted.discard(device)
+        if changes:
+            await recorder.flush()
+
     def _take_session(self, charger: NamedCharger, session: ChargingSession) -> None:
         """Each session comes here when it starts and when it ends, however late the charger tells."""
-        name = shown(charger.outlets[0].charge_point)
-        if session.ended_s is None:
-            self._agent.log.debug("the charger %s began session %d", name, session.transaction_id)
-        else:
-            ending = session.transaction_id, shown(session.end_reason), session.energy_kwh
-            self._agent.log.debug("the charger %s ended session %d (%s) after %s kWh", name, *ending)
+        recorder, number = self._desk.recorder, session.transaction_id
+        if session.ended_s is not None and session.meter_stop is not None:
+            reading = CounterReading(session.ended_s, session.meter_stop * session.kwh_per_unit)
+            recorder.stop(charger.outlets[0].charge_point, number, reading, session.kwh_per_unit)
+        elif session.started_s is not None and session.meter_start is not None:
+            reading = CounterReading(session.started_s, session.meter_start * session.kwh_per_unit)
+            for outlet in charger.outlets:
+                if outlet.connector == session.connector:
+                    recorder.start(outlet, number, reading, session.card, refused=not session.is_accepted)
 
     def _problems(self, charger: NamedCharger, outlet: Outlet, now_s: float) -> list[str]:
         if charger.link is None and (cause := self._central.why_absent(charger, now_s)):
@@ -127,10 +158,14 @@ class ChargerServer(Extension):
         connector = charger.station.connectors[outlet.connector]
         if _is_absent(charger, now_s) and connector.status is not None:
             connector.forget()
+        record = self._desk.recorder.current(outlet.device)
         for name, value in connector.take_readings().items():
             document = {"device": outlet.device, "name": name, "value": value}
             try:
-                self._home.report(read_reading(document, self._home.home_config))
+                reading = read_reading(document, self._home.home_config)
+                if record and record.driver and isinstance(reading, DeviceReading):
+                    reading = DeviceReading(reading.device, reading.name, reading.value, record.driver)
+                self._home.report(reading)
             except InputError as error:
                 text = f"a value from the charger of {shown(outlet.device)} is ignored. {error}"
                 self._agent.log.once((outlet.device, name), text)

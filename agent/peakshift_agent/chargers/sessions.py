@@ -1,16 +1,21 @@
 """A charger's sessions, and the one place where a card is accepted or refused."""
 
 import zlib
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 from peakshift_agent.chargers.orders import Payload
+from peakshift_agent.driver_list import card_key
+from peakshift_agent.outlets import Outlet
 
-OWN_CARD = "peakshift"
-"""Starts a session where no card is needed."""
+if TYPE_CHECKING:
+    from peakshift_agent.drivers.desk import DriverDesk
 
 _REMEMBERED = 64
 """So many sessions are kept to recognise their messages, which a charger may send late or twice."""
+_MOST_COUNTS = 4096
 
 
 @dataclass(frozen=True)
@@ -18,14 +23,19 @@ class Cards:
     """Who may charge."""
 
     listed: frozenset[str] = frozenset()
-    """In upper case, since OCPP compares them so. With none, whoever plugs in may charge."""
+    """In upper case, since OCPP compares them so. With none and no drivers, anyone may charge."""
+    desk: "DriverDesk | None" = field(default=None, compare=False)
+    """Asked at each card, so that a change to the drivers interrupts no charger."""
 
     @property
-    def are_needed(self) -> bool:
-        return bool(self.listed)
+    def have_drivers(self) -> bool:
+        return self.desk is not None and self.desk.register.is_in_use
 
-    def accepts(self, card: str) -> bool:
-        return not self.listed or card.strip().upper() in self.listed
+    def accepts(self, card: str, device: str) -> bool:
+        """An empty one asks whether a car may charge with no card."""
+        if self.desk and self.desk.register.driver_of(card, device):
+            return True
+        return card_key(card) in self.listed or not (self.listed or self.have_drivers)
 
 
 @dataclass
@@ -58,8 +68,11 @@ class ChargingSession:
 class SessionLog:
     """Every start and end of one charger's sessions passes through here once, however late it comes."""
 
-    def __init__(self, cards: Cards) -> None:
+    def __init__(self, cards: Cards, outlets: Sequence[Outlet]) -> None:
         self.cards = cards
+        self._outlets = outlets
+        self.counts: deque[tuple[Outlet, int, float, float]] = deque(maxlen=_MOST_COUNTS)
+        """Each reading of a counter until it is taken, with its transaction's id, its time and its kWh."""
         self.refused_card: str | None = None
         """The last card that was shown, if it was refused."""
         self._sessions: dict[int, ChargingSession] = {}
@@ -70,8 +83,13 @@ class SessionLog:
         changes, self._changes = self._changes, []
         return changes
 
-    def admit(self, card: str) -> bool:
-        is_accepted = self.cards.accepts(card)
+    def admit(self, card: str, connector: int = 0) -> bool:
+        """A card is shown to the charger as a whole, and a start names its connector."""
+        devices = [each.device for each in self._outlets if each.connector == connector]
+        devices = devices or [each.device for each in self._outlets]
+        is_accepted = any(self.cards.accepts(card, device) for device in devices)
+        if not is_accepted and self.cards.desk and self.cards.have_drivers:
+            self.cards.desk.register.note_refused(card, devices)
         self.refused_card = None if is_accepted else card
         return is_accepted
 
@@ -82,18 +100,21 @@ class SessionLog:
         known = self._sessions.get(transaction_id)
         if known and known.started_s is not None and not (fresh and known.ended_s is not None):
             return known
-        card = call["idTag"]
+        card, number = call["idTag"], call["connectorId"]
         session = ChargingSession(
-            transaction_id, call["connectorId"], card, self.admit(card), at_s, call["meterStart"]
+            transaction_id, number, card, self.admit(card, number), at_s, call["meterStart"]
         )
         self._changes.append(replace(session))
         return self._remember(session)
 
     def find(self, transaction_id: int, connector: int | None) -> ChargingSession:
-        """One that began before this agent did is entered with no start."""
-        return self._sessions.get(transaction_id) or self._remember(
-            ChargingSession(transaction_id, connector)
-        )
+        """One that began before this agent did is entered with no start, but with its stored card."""
+        if known := self._sessions.get(transaction_id):
+            return known
+        session, desk = ChargingSession(transaction_id, connector), self.cards.desk
+        if desk and (stored := desk.recorder.book.find(self._outlets[0].charge_point, transaction_id)):
+            session.card, session.is_accepted = stored.card or None, not stored.refused
+        return self._remember(session) if transaction_id > 0 else session
 
     def stop(
         self, call: Payload, at_s: float, kwh_per_unit: Callable[[ChargingSession, float], float]

@@ -10,12 +10,12 @@ from peakshift.errors import shown
 from peakshift.fields import Fields, suggest
 from peakshift_agent.chargers.sessions import Cards
 from peakshift_agent.config import AgentConfig
+from peakshift_agent.driver_list import read_card
 from peakshift_service.configuration.paths import read_path
 from peakshift_service.links.addresses import Address, read_address
 from peakshift_service.logins import load_certificate, load_password_file, read_password
 
 _FILES = ("password_file", "certificate", "key")
-_MOST_CARD_CHARS = 20
 _RSA_CIPHERS = ("AES128-GCM-SHA256", "AES256-GCM-SHA384")
 """OCPP's security whitepaper asks for these (A00.FR.317). They lack forward secrecy."""
 
@@ -109,12 +109,7 @@ def _read_exemption(fields: Fields, config: AgentConfig) -> Exemption:
 
 
 def _read_cards(fields: Fields) -> frozenset[str]:
-    cards = set()
-    for card in fields.items("cards"):
-        if not isinstance(card, str) or not 0 < len(card.strip()) <= _MOST_CARD_CHARS:
-            fix = f"write each card's id in quotes, with 1 to {_MOST_CARD_CHARS} characters"
-            raise fields.error("cards", f"holds {shown(card)}", fix)
-        cards.add(card.strip().upper())
+    cards = {read_card(fields, "cards", card) for card in fields.items("cards")}
     if "cards" in fields and not cards:
         raise fields.error("cards", "is empty", "list a card, or remove it to let anyone charge")
     return frozenset(cards)

@@ -10,7 +10,7 @@ from peakshift_agent.chargers.clock import ChargerClock, read_time, write_time
 from peakshift_agent.chargers.connector import STATUSES, Connector
 from peakshift_agent.chargers.forms import Abilities
 from peakshift_agent.chargers.orders import ChargeOrder, ChargerRequest, Payload, is_accepted
-from peakshift_agent.chargers.samples import CURRENT, ENERGY, POWER, read_sample
+from peakshift_agent.chargers.samples import CURRENT, ENERGY, POWER, MeterSample, read_sample
 from peakshift_agent.chargers.sessions import Cards, ChargingSession, SessionLog
 from peakshift_agent.chargers.steering import ConnectorSteering
 from peakshift_agent.outlets import Outlet
@@ -48,7 +48,7 @@ class Station:
     def __init__(self, outlets: Iterable[Outlet], cards: Cards) -> None:
         self.connectors = {outlet.connector: Connector(outlet) for outlet in outlets}
         self.steerings = {number: ConnectorSteering(each, cards) for number, each in self.connectors.items()}
-        self.sessions = SessionLog(cards)
+        self.sessions = SessionLog(cards, [each.outlet for each in self.connectors.values()])
         self.clock = ChargerClock()
         self.identity: Payload = {}
         """What it said of itself when it booted."""
@@ -143,7 +143,13 @@ class Station:
         if self._fault and not self.connectors[number].fault:
             yield f"reports the fault {shown(self._fault)}; see its manual"
         if (card := self.sessions.refused_card) is not None and self.connectors[number].awaits_start:
-            yield f"refused the card {shown(card)}; if it is yours, add it to cards in [ocpp]"
+            is_garage = self.sessions.cards.have_drivers
+            fix = (
+                "give it to its driver on the page"
+                if is_garage
+                else "if it is yours, add it to cards in [ocpp]"
+            )
+            yield f"refused the card {shown(card)}; {fix}"
         yield from self.steerings[number].problems(now_s)
 
     def _restart(self, speak_at_s: float, now_s: float, *, booted: bool = False) -> None:
@@ -301,8 +307,18 @@ class Station:
         for connector in self.connectors.values():
             connector.take_stop(session, moment.steady_s, fresh=fresh)
         owner = self._owner(session)
+        entries = call.get("transactionData")
+        for entry in entries if owner and isinstance(entries, list) else ():
+            if owner and isinstance(entry, dict) and isinstance(values := entry.get("sampledValue"), list):
+                sample = read_sample(values, read_time(entry.get("timestamp")))
+                if sample.stamp_s is not None:
+                    self._count(owner, session.transaction_id, sample, sample.stamp_s - self.clock.ahead_s)
         if owner and session.meter_stop:
             owner.take_late_count(session.meter_stop * session.kwh_per_unit, moment.steady_s)
+
+    def _count(self, connector: Connector, transaction_id: int, sample: MeterSample, at_s: float) -> None:
+        if (counter_kwh := connector.meter.corrected_kwh(sample)) is not None:
+            self.sessions.counts.append((connector.outlet, transaction_id, at_s, counter_kwh))
 
     def _owner(self, session: ChargingSession) -> Connector | None:
         return self._connector_for(session.connector or 0)
@@ -337,8 +353,10 @@ class Station:
                 continue
             if self.clock.observe(sample.stamp_s, moment.wall_s, asked_for=sample.asked_for):
                 connector.take_sample(sample, session, moment.steady_s)
+                self._count(connector, transaction_id, sample, moment.wall_s)
             else:
                 connector.take_late_count(connector.meter.corrected_kwh(sample), moment.steady_s)
+                self._count(connector, transaction_id, sample, (sample.stamp_s or 0) - self.clock.ahead_s)
 
     def _note_liberties(self, call: Payload) -> None:
         if call["connectorId"] == 0:

@@ -21,7 +21,7 @@ _LEAST_WEIGHT = 0.02
 _OTHER_KIND_OF_DAY = 0.25
 """The weight of a weekend's stay on a working day, and the reverse."""
 _BORROWED_STAYS = 3.0
-"""The other bays' stays together count as this many, and so does a first guess from the file."""
+"""The other cars' stays together count as this many, and so does a first guess from the file."""
 _PRIOR_STAYS = 0.25
 _PRIOR = -np.log1p(-(np.arange(20) + 0.5) / 20)
 """Evenly spaced quantiles of an exponential distribution with a mean of one."""
@@ -60,7 +60,9 @@ class Samples:
 class StayForecast:
     """For the stay of `car` that began at `arrived_s`. `stays` are those of every car of its home."""
 
-    def __init__(self, car: Car, stays: Sequence[PastStay], arrived_s: float, zone: tzinfo) -> None:
+    def __init__(
+        self, car: Car, stays: Sequence[PastStay], arrived_s: float, zone: tzinfo, driver: str = ""
+    ) -> None:
         self._car = car
         self._arrived_s = arrived_s
         self._zone = zone
@@ -71,7 +73,7 @@ class StayForecast:
         """How much later in its day each stay began than this one."""
         weights = _LEAST_WEIGHT + np.exp(-((self._later_s / _KERNEL_S) ** 2) / 2)
         weights *= np.where(places[:, 1] == is_weekend, 1.0, _OTHER_KIND_OF_DAY)
-        borrowed = np.array([stay.device != car.name for stay in stays], dtype=bool)
+        borrowed = np.array([not stay.is_of(car.name, driver) for stay in stays], dtype=bool)
         weights[borrowed] *= _BORROWED_STAYS / max(float(weights[borrowed].sum()), _BORROWED_STAYS)
         self._weights = weights
 

@@ -30,7 +30,8 @@ _WINDOW_QUANTILE = 0.25
 
 def _forecast(car: Car, ledger: Records, zone: tzinfo) -> StayForecast:
     plug = ledger.reading(car.name, "plugged_in")
-    return StayForecast(car, ledger.stays, (plug and plug.since_s) or ledger.at_s, zone)
+    arrived_s = (plug and plug.since_s) or ledger.at_s
+    return StayForecast(car, ledger.stays, arrived_s, zone, plug.driver if plug else "")
 
 
 def follow_stay(car: Car, ledger: Records, calendar: Calendar) -> None:
@@ -98,8 +99,9 @@ def end_stay(car: Car, ledger: Records, plug: Reading) -> None:
     if not jobs or plug.since_s is None:
         return
     # A car that left before it was full needed more than it got, and learning less would repeat that.
-    stay = PastStay(car.name, plug.since_s, ledger.at_s, round(sum(job.energy_kwh for job in jobs), 2))
-    own = [each for each in ledger.stays if each.device == car.name]
+    energy_kwh = round(sum(job.energy_kwh for job in jobs), 2)
+    stay = PastStay(car.name, plug.since_s, ledger.at_s, energy_kwh, plug.driver)
+    own = [each for each in ledger.stays if each.is_of(car.name, plug.driver)]
     ledger.stays = [*(each for each in ledger.stays if each not in own[:-MOST_STAYS]), stay]
     for job in jobs:
         job.closes_s = min(job.closes_s, ledger.at_s)

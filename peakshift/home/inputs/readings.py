@@ -25,6 +25,8 @@ class DeviceReading(Struct, frozen=True, tag=True):
     device: str
     name: str
     value: bool | float | None
+    driver: str = ""
+    """Whose car it is, where a charger knows."""
 
 
 class HomeReading(Struct, frozen=True, tag=True):

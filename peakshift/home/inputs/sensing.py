@@ -33,7 +33,10 @@ def sense(
     reading.at_s = ledger.at_s
     device = next((each for each in usual.devices if each.name == report.device), None)
     if device is not None:
-        return daily(device).sense(reading, before, ledger, home_config.calendar)
+        if isinstance(report, DeviceReading) and report.name == "plugged_in":
+            reading.driver = (report.driver or before.driver) if report.value else ""
+        drift = daily(device).sense(reading, before, ledger, home_config.calendar)
+        return drift if reading.driver in ("", before.driver) else math.inf  # other stays are now its own
     if report.name == "meter_kw":
         take_meter_power(reading, ledger, usage, usual)
     elif report.name == "meter_kwh":

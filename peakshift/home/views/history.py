@@ -1,7 +1,5 @@
 """One record for each day that has ended, and their export for spreadsheets."""
 
-import csv
-import io
 import math
 from collections.abc import Iterable, Iterator, Sized
 from datetime import date, datetime
@@ -10,7 +8,7 @@ from itertools import groupby
 from msgspec import Struct
 from msgspec.structs import replace
 
-from peakshift.files import text_cell
+from peakshift.files import csv_lines, text_cell
 from peakshift.home.records.schedule import Amount
 from peakshift.home.records.view import Basis, OwnerView
 from peakshift.site.billing import MoneyKind
@@ -176,12 +174,6 @@ EXPORTS = {"plans": (PLAN_COLUMNS, _plan_rows), "bills": (BILL_COLUMNS, _bill_ro
 def export(kind: str, days: Iterable[DayRecord]) -> Iterator[bytes]:
     """A CSV file a day at a time, so that a year of it never sits in memory."""
     columns, rows_of = EXPORTS[kind]
-    yield _lines([columns]).encode("utf-8-sig")  # without the mark, Excel takes names for a legacy code page
+    yield csv_lines([columns]).encode("utf-8-sig")  # without the mark, Excel guesses a legacy code page
     for day in days:
-        yield _lines(rows_of(day)).encode()
-
-
-def _lines(rows: Iterable[tuple[object, ...]]) -> str:
-    text = io.StringIO()
-    csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerows(rows)
-    return text.getvalue()
+        yield csv_lines(rows_of(day)).encode()

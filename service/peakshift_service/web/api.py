@@ -4,7 +4,7 @@ import asyncio
 import hmac
 import socket
 import ssl
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TypeVar
 
 import msgspec
@@ -31,6 +31,7 @@ _LINGER_S = 1.0
 """How long the body of a refused request is still read, so that its sender gets the answer."""
 
 _Function = TypeVar("_Function")
+_DRIVER = web.RequestKey[str | None]("driver")
 
 
 class Problem(Struct):
@@ -43,21 +44,56 @@ def public(handler: _Function) -> _Function:
     return handler
 
 
+def for_drivers(handler: _Function) -> _Function:
+    """Mark a handler that a driver's token opens too. It must keep to what is hers, by `driver_of`."""
+    handler.is_for_drivers = True  # type: ignore[attr-defined]
+    return handler
+
+
+def driver_of(request: web.Request) -> str | None:
+    """None for the owner."""
+    return request[_DRIVER]
+
+
+async def csv_response(
+    request: web.Request, pieces: Iterator[bytes], finish: Callable[[], None]
+) -> web.StreamResponse:
+    """A download under the route's own name. Its pieces are drawn in a thread, as they may read the disk."""
+    response = web.StreamResponse(
+        headers={
+            "Content-Type": "text/csv; charset=utf-8",
+            "Content-Disposition": f"attachment; filename={request.path.rpartition('/')[2]}",
+        }
+    )
+    await response.prepare(request)
+    while request.method != "HEAD" and (piece := await asyncio.to_thread(next, pieces, None)):
+        await response.write(piece)
+    finish()
+    await response.write_eof()
+    return response
+
+
 def json_response(document: object, status: int = 200) -> web.Response:
     body = msgspec.json.encode(document, enc_hook=lambda array: array.tolist()) + b"\n"
     return web.Response(body=body, status=status, content_type="application/json")
 
 
 class ApiServer:
-    """Serves routes to whoever has the token, and those marked `public` to anyone.
+    """Serves routes to the owner, those marked `for_drivers` to drivers too, and `public` ones to anyone.
 
     A client's mistake gets a 4xx answer in JSON. Any other error in a handler is a bug: it gets a 500,
     and is passed to `fail`.
     """
 
     def __init__(
-        self, routes: Iterable[web.AbstractRouteDef], token: str, fail: Callable[[BaseException], None]
+        self,
+        routes: Iterable[web.AbstractRouteDef],
+        token: str,
+        fail: Callable[[BaseException], None],
+        identifiers: Sequence[Callable[[str], str | None]] = (),
     ) -> None:
+        """Each of the `identifiers` gives the driver whose token it is shown."""
+        self._identifiers = identifiers
         self._token = token
         self._fail = fail
         self._listener: Listener | None = None
@@ -96,9 +132,16 @@ class ApiServer:
         owner = self._is_owner(request)
         if owner and (connection := connection_of(request)):
             connection.admit()
-        if not owner and not getattr(request.match_info.handler, "is_public", False):
-            refusal = _problem("send the owner's token as `Authorization: Bearer TOKEN`", 401)
-            refusal.headers["WWW-Authenticate"] = "Bearer"
+        drivers = () if owner else (identify(_bearer(request)) for identify in self._identifiers)
+        driver = request[_DRIVER] = next(filter(None, drivers), None)
+        target = request.match_info.handler
+        is_hers = driver and getattr(target, "is_for_drivers", False)
+        if not (owner or is_hers or getattr(target, "is_public", False)):
+            if driver:
+                refusal = _problem("this is the owner's, and a driver's link does not open it", 403)
+            else:
+                refusal = _problem("send the owner's token as `Authorization: Bearer TOKEN`", 401)
+                refusal.headers["WWW-Authenticate"] = "Bearer"
             refusal.force_close()
             return refusal
         response = await handler(request)
@@ -132,7 +175,7 @@ class ApiServer:
     async def _await_body(self, request: web.Request, handler: Handler) -> web.StreamResponse:
         """A deadline alone would let stalled senders hold every connection until then, again and again."""
         connection = connection_of(request)
-        if connection and not request.content.is_eof() and self._is_owner(request):
+        if connection and not request.content.is_eof() and (self._is_owner(request) or driver_of(request)):
             self._unfinished.append(connection)
             if len(self._unfinished) > MAX_UNFINISHED:
                 self._unfinished.pop(0).drop()
@@ -149,9 +192,12 @@ class ApiServer:
         return await handler(request)
 
     def _is_owner(self, request: web.Request) -> bool:
-        scheme, _, offered = request.headers.get("Authorization", "").partition(" ")
-        matches = hmac.compare_digest(offered.strip().encode(errors="replace"), self._token.encode())
-        return matches and scheme.lower() == "bearer"
+        return hmac.compare_digest(_bearer(request).encode(errors="replace"), self._token.encode())
+
+
+def _bearer(request: web.Request) -> str:
+    scheme, _, offered = request.headers.get("Authorization", "").partition(" ")
+    return offered.strip() if scheme.lower() == "bearer" else ""
 
 
 def _problem(text: str, status: int) -> web.Response:

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from peakshift.clock.trust import ClockTrust
 from peakshift.errors import InputError
+from peakshift_agent.drivers.stored import GRANTS, REFUSED_CARDS, SESSIONS
 from peakshift_agent.state import EDITS, HISTORY, HOUSEHOLD, METER, PLAN
 from peakshift_service import wall_clock
 from peakshift_service.configuration.reloading import IN_FORCE
@@ -106,7 +107,18 @@ def check_state(config: ServiceConfig) -> Iterator[Diagnosis]:
 def _check_records(store: RecordStore, member: str) -> Iterator[Diagnosis]:
     try:
         store.check_member(member)
-        for kind in (PLAN, HOUSEHOLD, HISTORY, EDITS, METER, IN_FORCE, STREET):
+        for kind in (
+            PLAN,
+            HOUSEHOLD,
+            HISTORY,
+            EDITS,
+            METER,
+            IN_FORCE,
+            STREET,
+            SESSIONS,
+            GRANTS,
+            REFUSED_CARDS,
+        ):
             for key in store.keys(kind):
                 store.inspect(kind, key)
     except InputError as error:

@@ -1,0 +1,41 @@
+"""Sessions for spreadsheets and statements."""
+
+from collections.abc import Iterable, Iterator
+from datetime import datetime, tzinfo
+
+from peakshift.files import csv_lines, text_cell
+from peakshift.sessions.record import ChargeRecord, cost_of
+
+SESSION_COLUMNS = (
+    "driver", "card", "device", "start", "end", "energy_kwh", "cost", "currency",
+    "meter_start_wh", "meter_stop_wh", "energy_estimated", "price_estimated", "slot_minutes", "slots",
+)  # fmt: skip
+
+
+def export_sessions(pages: Iterable[list[ChargeRecord]], zone: tzinfo, currency: str) -> Iterator[bytes]:
+    """A CSV file a page at a time. A refused session is left out, unless it drew energy all the same."""
+    yield csv_lines([SESSION_COLUMNS]).encode("utf-8-sig")
+    for page in pages:
+        if rows := [_row(each, zone, currency) for each in page if each.slots or not each.refused]:
+            yield csv_lines(rows).encode()
+
+
+def _row(record: ChargeRecord, zone: tzinfo, currency: str) -> tuple[object, ...]:
+    def written(at_s: float | None) -> str:
+        return "" if at_s is None else datetime.fromtimestamp(at_s, zone).isoformat(timespec="seconds")
+
+    cost, slots = cost_of(record.slots), record.slots
+    readings_kwh = record.meter_start_kwh, record.meter_stop_kwh
+    return (
+        *map(text_cell, (record.driver, record.card, record.device)),
+        written(record.started_s),
+        written(record.ended_s),
+        round(record.energy_kwh, 6),
+        "" if cost is None else round(cost, 6) + 0.0,
+        text_cell(currency),
+        *("" if kwh is None else round(kwh * 1000, 3) for kwh in readings_kwh),
+        str(record.energy_estimated).lower(),
+        str(any(slot.price_estimated for slot in slots)).lower(),
+        (slots[0].end_s - slots[0].start_s) / 60 if slots else "",
+        " ".join(f"{written(slot.start_s)}={slot.energy_kwh:.6f}" for slot in slots),
+    )

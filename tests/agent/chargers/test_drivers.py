@@ -1,0 +1,186 @@
+"""Drivers, their cards and links, and their sessions, on a real agent."""
+
+import csv
+import io
+import json
+import logging
+import shutil
+
+import aiohttp
+import openapi_spec_validator
+import pytest
+
+from peakshift.errors import InputError
+from peakshift_agent.config import read_agent_config
+from peakshift_agent.drivers.register import MOST_REFUSED
+from peakshift_agent.drivers.stored import SESSIONS
+from tests.helpers.garage_drivers import ODD_NAME, stamp
+from tests.helpers.rolling_harness import settled
+from tests.helpers.street_harness import until
+
+
+@pytest.mark.parametrize(
+    ("more", "words"),
+    [
+        ({"name": "Cy", "cards": ["card1"]}, "'CARD1', which 'Ada' has already"),
+        ({"name": "Cy", "devices": ["bay-1"]}, "'bay-1', which 'Ada' has already"),
+        ({"name": "Cy", "devices": ["Bay-3"]}, "write 'bay-3'"),
+        ({"name": "ada"}, "listed twice"),
+        ({"name": "Cy", "cards": [1234]}, "in quotes"),
+        ({"name": "Cy", "card": ["A"]}, "write 'cards'"),
+    ],
+)
+async def test_a_mistake_in_the_list_is_named(bays, more, words):
+    bays.file["drivers"].append(more)
+    with pytest.raises(InputError, match=r"drivers\[2\]") as error:
+        read_agent_config(bays.street.write(bays.id))
+    assert words in str(error.value)
+
+
+async def test_an_unknown_card_is_refused_until_the_owner_gives_it_to_a_driver(bays):
+    await bays.start()
+    assert [await bays.authorise(card) for card in ("card1", "new", "")] == ["Accepted", "Invalid", "Invalid"]
+    assert (await bays.begin(3, "new"))["idTagInfo"]["status"] == "Invalid"
+    _, seen = await bays.ask("/api/drivers")
+    assert [(each["card"], each["device"]) for each in seen["unknown_cards"]] == [("NEW", "bay-3")]
+    assert await bays.sessions() == []
+    assert (await bays.ask("/api/drivers/cards", {"card": "card1", "driver": ODD_NAME}))[0] == 400
+    status, seen = await bays.ask("/api/drivers/cards", {"card": "New", "driver": "Ada"})
+    assert (status, seen["unknown_cards"], seen["drivers"][0]["given_cards"]) == (200, [], ["NEW"])
+    assert await bays.authorise("new") == "Accepted"  # over the same connection
+    await bays.restart()
+    assert await bays.authorise("new") == "Accepted"
+    await bays.ask("/api/drivers/cards", {"card": "new"})
+    assert await bays.authorise("new") == "Invalid"
+    for number in range(MOST_REFUSED + 5):
+        await bays.authorise(f"stranger {number}")
+    assert len((await bays.ask("/api/drivers"))[1]["unknown_cards"]) == MOST_REFUSED
+
+
+async def test_a_charge_with_no_card_starts_only_on_a_drivers_own_bay(bays):
+    await bays.start()
+    await settled(bays.street)
+    token = await bays.link("Ada")
+    for bay in (1, 3):
+        await bays.status(bay, "Preparing")
+    await until(lambda: bays.home.view().devices[0].plugged_in)
+    await bays.ask("/api/wishes", {"wish": "charge", "at_once": True}, token)
+    start = await until(lambda: bays.requests(1, "RemoteStartTransaction"))
+    assert (await bays.begin(1, start[0]["idTag"]))["idTagInfo"]["status"] == "Accepted"
+    assert not bays.requests(3, "RemoteStartTransaction")
+    assert (await bays.begin(3, start[0]["idTag"]))["idTagInfo"]["status"] == "Invalid"
+    assert [(row["driver"], row["card"], row["end"]) for row in await bays.sessions()] == [("Ada", "", "")]
+    await until(lambda: bays.home.core.household.state.ledger.reading("bay-1", "plugged_in").driver == "Ada")
+
+
+async def test_a_driver_steers_her_own_bay_and_her_running_charge_and_nothing_else(bays):
+    await bays.start()
+    token = await bays.link("Ada")
+
+    async def wish(**fields):
+        return await bays.ask("/api/wishes", {"wish": "charge", "ready_by": "07:00", **fields}, token)
+
+    status, seen = await wish(device="bay-1")
+    assert status == 200 and [each["device"] for each in seen["bays"]] == ["bay-1"]
+    for device in ("bay-2", "bay-3", "no such bay", ["bay-1"]):
+        status, said = await wish(device=device)
+        assert status == 403 and "bay-2" not in said["error"]
+    for other in ({"wish": "opt_out"}, {"wish": "opt_out", "device": "bay-1"}, {"wish": "reset"}):
+        assert (await bays.ask("/api/wishes", other, token))[0] == 403
+    assert [each.ready_by is not None for each in bays.home.view().devices] == [True, False, False]
+
+    hers = (await bays.begin(2, "CARD1"))["transactionId"]
+    await bays.begin(1, "CARD2")
+    assert [(await wish(device=device))[0] for device in ("bay-1", "bay-2")] == [403, 200]
+    _, seen = await bays.ask("/api/driver?driver=" + ODD_NAME[:4], token=token)
+    assert seen["driver"] == "Ada" and ODD_NAME not in json.dumps(seen)
+    assert [row["device"] for row in await bays.sessions(token)] == ["bay-2"]
+    await bays.end(2, hers, 1000)
+    assert (await wish(device="bay-2"))[0] == 403
+
+    hers = (await bays.begin(3, "CARD1"))["transactionId"]
+    await bays.end(3, hers, 1000, reason="Other")
+    await bays.status(3, "Finishing")
+    assert (await wish(device="bay-3"))[0] == 200  # the charger ended it, and her car waits for the next
+    await bays.status(3, "Available")
+    assert (await wish(device="bay-3"))[0] == 403
+
+
+async def test_a_link_opens_none_of_the_owners_routes_and_ends_with_the_next(bays, caplog):
+    caplog.set_level(logging.DEBUG)
+    await bays.start()
+    old, token = await bays.link("Ada"), await bays.link("Ada")
+    hers, closed = {"/api/driver", "/api/wishes", "/api/history/sessions.csv"}, 0
+    for route in bays.agent.api.app.router.routes():
+        path = route.resource.canonical
+        if getattr(route.handler, "is_public", False):
+            continue
+        for offered, refusal in ((old, 401), *[(token, 403)] * (path not in hers)):
+            url, headers = f"http://{bays.agent.api_address}{path}", {"Authorization": f"Bearer {offered}"}
+            async with aiohttp.request(route.method, url, headers=headers, json={"driver": "Ada"}) as got:
+                assert got.status == refusal, path
+                closed += refusal == 403
+    assert closed > 20
+    _, described = await bays.ask("/openapi.json")
+    openapi_spec_validator.validate(described)
+    await bays.restart()
+    assert [(await bays.ask("/api/driver", token=each))[0] for each in (old, token)] == [401, 200]
+    stored = b"".join(bays.agent.storage.store.snapshot().values()).decode(errors="replace")
+    assert token not in stored + caplog.text
+
+    ada = bays.file["drivers"].pop(0)
+    await bays.restart()
+    bays.file["drivers"].append(ada)
+    await bays.restart()
+    assert (await bays.ask("/api/driver", token=token))[0] == 401
+
+
+async def test_a_link_has_the_address_by_which_the_agent_was_reached(bays):
+    await bays.start()
+    proxy = {"X-Forwarded-Proto": "https", "X-Forwarded-Host": "a.example", "X-Forwarded-Prefix": "/cars"}
+    _, made = await bays.ask("/api/drivers/links", {"driver": "Ada"}, **proxy)
+    assert made["link"] == f"https://a.example/cars/driver#{made['token']}"
+    for wrong in ({"driver": "Adda"}, {"driver": "Ada", "address": "garage.local"}):
+        assert (await bays.ask("/api/drivers/links", wrong))[0] == 400
+    assert (await bays.ask("/api/driver", token=made["token"]))[0] == 200
+
+
+@pytest.mark.parametrize("hours_ago", [3, 51], ids=["today", "before the agent ran"])
+async def test_a_queued_session_costs_each_slots_price_however_often_it_is_sent(bays, hours_ago):
+    await bays.start()
+    await settled(bays.street)
+    await bays.status(2, "Available")
+    day = "2026-01-12" if hours_ago == 3 else "2026-01-10"
+    for _ in range(2):
+        number = (await bays.begin(2, "card2", 5000, f"{day}T15:30+01:00"))["transactionId"]
+        await bays.sample(2, -1, 7000, f"{day}T16:00+01:00")
+        sampled = [{"timestamp": f"{day}T16:30+01:00", "sampledValue": [{"value": "7000"}]}]
+        await bays.end(2, -1, 13000, f"{day}T17:30+01:00", transactionData=sampled)
+        await bays.end(2, number, 13000, f"{day}T17:30+01:00")
+        await bays.restart()
+    (row,) = await bays.sessions()
+    assert (row["driver"], row["card"], row["device"]) == ("'" + ODD_NAME, "CARD2", "bay-2")
+    assert (row["start"], row["end"]) == (f"{day}T15:30:00+01:00", f"{day}T17:30:00+01:00")
+    assert [float(row[key]) for key in ("meter_start_wh", "meter_stop_wh", "energy_kwh")] == [5000, 13000, 8]
+    assert float(row["cost"]) == pytest.approx(2 * 1.5 + 3 * 1.6 + 3 * 1.7, abs=1e-3)
+    assert (row["energy_estimated"], row["price_estimated"]) == ("false", "false")
+    _, seen = await bays.ask("/api/driver", token=await bays.link(ODD_NAME))
+    assert (seen["month_kwh"], seen["month_cost"]) == pytest.approx((8, float(row["cost"])))
+
+
+async def test_what_was_answered_is_on_disk(bays, tmp_path):
+    await bays.start()
+    store, began = bays.agent.storage.store, stamp()
+    number = (await bays.begin(3, "CARD1", 1000, began))["transactionId"]
+    assert [each.driver for each in store.read(SESSIONS, "2026-01-12")] == ["Ada"]
+    shutil.copytree(store.folder / "store/sessions", tmp_path / "as killed")
+    await bays.sample(3, number, 1500)
+    assert float((await bays.sessions())[0]["energy_kwh"]) == 0.5
+    await bays.restart(
+        lambda: shutil.copytree(tmp_path / "as killed", store.folder / "store/sessions", dirs_exist_ok=True)
+    )
+    assert (await bays.begin(3, "CARD1", 1000, began))["transactionId"] == number
+    await bays.end(3, number, 3000)
+    assert [(each.meter_stop_kwh, each.energy_kwh) for each in store.read(SESSIONS, "2026-01-12")] == [(3, 2)]
+    _, text = await bays.ask("/api/history/sessions.csv")
+    assert len(list(csv.reader(io.StringIO(text)))) == 2
