@@ -86,10 +86,19 @@ class AllowanceBook:
 
     @property
     def declared(self) -> Loads:
-        """The other load that members expect."""
+        """The other load that members expect. One that exports makes no room, since a cloud may come."""
+        return self._others(least=0.0)
+
+    @property
+    def expected(self) -> Loads:
+        """The same with their export, as a meter would show it."""
+        return self._others(least=-math.inf)
+
+    def _others(self, least: float) -> Loads:
         loads: Loads = {}
         for account in self._accounts.values():
-            _add(loads, account.request.other, 1.0)
+            for row, load in account.request.other.items():
+                loads[row] = loads.get(row, 0.0) + max(load, least)
         return loads
 
     @property

@@ -2,6 +2,7 @@
 
 Plans know only the cars that have arrived. So the street compares what each slot really drew with what had
 been agreed for it some hours before, and keeps that much of its limit free in slots as far ahead.
+That moves charging earlier. It never holds back the present, in which the live loop sees what really happens.
 """
 
 from collections import deque
@@ -12,8 +13,10 @@ import numpy as np
 from msgspec import Meta, Struct
 from msgspec.structs import replace
 
+from peakshift.allocation.other_load import OtherLoad
 from peakshift.allocation.signal import BoundedKw
 from peakshift.site.peak import PeakRecord
+from peakshift.site.wiring import LINES, MAX_CIRCUITS
 from peakshift.vectors import Vector
 
 LEADS_S = tuple(3600.0 * hours for hours in (1, 2, 4, 8, 16))
@@ -28,9 +31,10 @@ _FIRST_HOURS = 12.0
 _MEMORY_HOURS = 120.0
 _GUARDED_ERRORS = 0.5
 _UNGUARDED_ERRORS = 2.5
-"""How many usual errors stay free in the present slot. Without a meter, nothing catches the rest."""
+"""How many usual errors stay free. Without a meter, nothing catches the rest."""
 _MOST_RESERVE = 1 / 3
 _MOST_PEAKS = 128
+_MOST_ROWS = 1 + len(LINES) * (1 + MAX_CIRCUITS)
 
 _Instant = Annotated[float, Meta(ge=-3e9, le=8e9)]
 
@@ -47,6 +51,10 @@ class StreetStatistics(Struct, frozen=True, array_like=True):
     """By how much the plan in force usually misses the meter."""
     excess_kw: Annotated[list[BoundedKw], Meta(min_length=len(LEADS_S), max_length=len(LEADS_S))]
     """For each of `LEADS_S`, by how much the meter exceeds what was agreed that long before, on average."""
+    other_load: Annotated[tuple[OtherLoad, ...], Meta(max_length=_MOST_ROWS)] = ()
+    """On each row that has a meter."""
+    guarded: Annotated[tuple[Annotated[str, Meta(max_length=400)], ...], Meta(max_length=_MOST_ROWS)] = ()
+    """The circuits that have a meter, or that carry only devices."""
 
 
 def initial_statistics(bound_kw: float) -> StreetStatistics:
@@ -54,14 +62,24 @@ def initial_statistics(bound_kw: float) -> StreetStatistics:
     return StreetStatistics(-3e9, -3e9, (), _FIRST_HOURS, _FIRST_ERROR * bound_kw, excess_kw)
 
 
-def reserve_kw(stats: StreetStatistics, ahead_s: Vector, bound_kw: Vector, *, guarded: bool) -> Vector:
-    """The room to leave in slots that begin so long after the latest replan."""
-    errors = _GUARDED_ERRORS if guarded else _UNGUARDED_ERRORS
-    near_kw = GUARD_MARGIN * bound_kw + errors * max(stats.error_kw, 0.0)
+def error_kw(stats: StreetStatistics, later: Vector, *, guarded: bool) -> Vector:
+    """The room to leave for the members' own load. `later` is 1 after the next replan, and else 0."""
+    errors = _GUARDED_ERRORS * later if guarded else np.full_like(later, _UNGUARDED_ERRORS)
+    return errors * max(stats.error_kw, 0.0)
+
+
+def arrivals_kw(stats: StreetStatistics, ahead_s: Vector) -> Vector:
+    """The room to leave for cars that have not arrived, in slots so long after the latest replan."""
     by_lead_kw = np.maximum.accumulate(np.maximum(stats.excess_kw, 0.0))
-    far_kw = np.interp(ahead_s, LEADS_S, by_lead_kw, left=0.0)
-    found: Vector = np.where(ahead_s < 0, 0.0, np.minimum(near_kw + far_kw, _MOST_RESERVE * bound_kw))
-    return found.round(3)
+    found: Vector = np.interp(ahead_s, LEADS_S, by_lead_kw, left=0.0)
+    return found
+
+
+def reserve(wanted: Vector, bound: Vector) -> Vector:
+    """With what the live loop leaves free anyway, in the unit of the bound. None where nothing is bounded."""
+    bound = np.where(np.isfinite(bound), bound, 0.0)
+    found: Vector = np.minimum(GUARD_MARGIN * bound + wanted, _MOST_RESERVE * bound).round(3)
+    return found
 
 
 @dataclass(frozen=True, eq=False)

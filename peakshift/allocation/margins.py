@@ -1,4 +1,4 @@
-"""The margins that a street plans with: the peak that it has paid for, and the room that it leaves free."""
+"""The margins that a street plans with: the peak that it has paid for, other load, and room to leave free."""
 
 import math
 from dataclasses import replace
@@ -6,18 +6,22 @@ from dataclasses import replace
 import numpy as np
 from msgspec.structs import replace as with_fields
 
+from peakshift.allocation.claims import row_of
 from peakshift.allocation.forecast_errors import (
+    AgreedLoad,
     ErrorEstimator,
     StreetStatistics,
     initial_statistics,
-    reserve_kw,
 )
 from peakshift.allocation.meter import StreetMeter
+from peakshift.allocation.other_load import SEEN_SHARE, ByRow, OtherLoadEstimator, with_recent
 from peakshift.allocation.peak_margins import with_peak_margins
+from peakshift.allocation.reserves import with_other_load, with_reserves
 from peakshift.allocation.shared import StreetBook
 from peakshift.allocation.slots import SlotBounds
 from peakshift.clock.local import edges_s, local_date
 from peakshift.clock.trust import Moment
+from peakshift.negotiation.machine import Agreement
 from peakshift.site.calendar import Calendar
 from peakshift.site.peak import DayPeak, month_of_day
 from peakshift.site.supply import Supply
@@ -25,8 +29,6 @@ from peakshift.site.terms import Terms
 
 _SPREAD_S = 120.0
 """Statistics take effect at the first replan that is at least this far off, so that all have them."""
-_SEEN_SHARE = 0.8
-"""A slot teaches something only if the meter was read for this much of it."""
 _ABOVE_AGREED = 1.03
 """How far a slot may exceed a peak that the homes have agreed on, before they give way."""
 
@@ -42,24 +44,69 @@ class StreetMargins:
         self._supply = supply
         self._book = book
         self.estimator = ErrorEstimator()
+        self._other_load = OtherLoadEstimator()
+        self._replans_s = math.inf, -math.inf
+        """The replans before and after the instant that was last asked about."""
+        self._laid: tuple[Terms, StreetStatistics | None, float, Terms] | None = None
+
+    def carry_on_from(self, earlier: "StreetMargins") -> None:
+        self.estimator, self._other_load = earlier.estimator, earlier._other_load
+
+    def _last_replan_s(self, at_s: float) -> float:
+        if not self._replans_s[0] <= at_s < self._replans_s[1]:
+            self._replans_s = self._calendar.last_replan_s(at_s), self._calendar.next_replan_s(at_s)
+        return self._replans_s[0]
 
     def statistics_at(self, at_s: float) -> StreetStatistics | None:
         """The one that the terms at that time rest on."""
-        return self._book.statistics_at(self._calendar.last_replan_s(at_s)) if self._book.statistics else None
+        return self._book.statistics_at(self._last_replan_s(at_s)) if self._book.statistics else None
 
     def added_to(self, terms: Terms, at_s: float) -> Terms:
-        """A rolling street's terms with its month's peak and its reserve. They change only at a replan."""
+        """A rolling street's terms with its month's peak, its other load and its reserves."""
         supply = terms.supply
-        if supply is None or not self._calendar.rolling or not (supply.has_limit or supply.peak):
+        if supply is None or not self._has_margins:
             return terms
-        replan_s = self._calendar.last_replan_s(at_s) - self._calendar.replan_delay_s
-        stats = self.statistics_at(at_s) or self._initial_statistics()
-        edges = edges_s(terms.grid)
-        ahead_s = np.where(edges[1:] > replan_s, np.maximum(edges[:-1] - replan_s, 0.0), -1.0)
+        known, replan_s = self.statistics_at(at_s), self._last_replan_s(at_s)
+        if self._laid and self._laid[:3] == (terms, known, replan_s):
+            return self._laid[3]
+        stats, edges = known or self._initial_statistics(), edges_s(terms.grid)
+        from_s = replan_s - self._calendar.replan_delay_s
+        ahead_s = np.where(edges[1:] > from_s, np.maximum(edges[:-1] - from_s, 0.0), -1.0)
         supply = with_peak_margins(supply, stats, ahead_s)
-        bound_kw = np.where(np.isfinite(supply.limit_kw), supply.limit_kw, 0.0)
-        reserve = reserve_kw(stats, ahead_s, bound_kw, guarded=self._supply.meter_reader is not None)
-        return replace(terms, supply=replace(supply, reserve_kw=reserve))
+        supply = with_other_load(supply, stats, terms.grid, self._calendar.zone, ahead_s)
+        supply = with_reserves(supply, stats, ahead_s, self._calendar.replan_minutes * 60)
+        self._laid = terms, known, replan_s, replace(terms, supply=supply)
+        return self._laid[3]
+
+    @property
+    def _has_margins(self) -> bool:
+        supply = self._supply
+        return self._calendar.rolling and bool(supply.has_limit or supply.peak or supply.wiring.circuits)
+
+    def agreed(self, terms: Terms, agreement: Agreement, moment: Moment) -> None:
+        """What the meter is then expected to show includes the load of no member."""
+        load_kw = agreement.load_kwh / terms.grid.slot_hours
+        if terms.supply and terms.supply.other_kw is not None:
+            load_kw = load_kw + terms.supply.other_kw
+        self.estimator.agreed(AgreedLoad(moment.wall_s, edges_s(terms.grid), load_kw))
+
+    def observe(self, unsteered: ByRow, members: ByRow, moment: Moment) -> bool:
+        """The reader's, at each sample. Returns whether the statistics in force have been corrected."""
+        if not self._has_margins:
+            return False
+        now_s, book = moment.wall_s, self._book
+        self._other_load.observe(unsteered, members, now_s)
+        present = self.statistics_at(now_s) or self._initial_statistics()
+        corrected = self._other_load.corrected(present.other_load, self._calendar.zone)
+        if corrected is None:
+            return False
+        replan_s = self._last_replan_s(now_s)
+        later = [each for each in book.statistics if each.from_s > replan_s]
+        changed = [
+            with_fields(each, issued_s=now_s, other_load=with_recent(each.other_load, corrected))
+            for each in (with_fields(present, from_s=replan_s), *later)
+        ]
+        return bool(book.add_statistics(changed, now_s))
 
     def month_peak_kw(self, slot: SlotBounds) -> float:
         """So far, in that slot's month."""
@@ -91,7 +138,7 @@ class StreetMargins:
         if meter:
             meter.count_until(moment.steady_s)
             drawn_kw: float | None = meter.slot_kwh * 3600 / max(length_s, meter.slot_seen_s)
-            is_whole = meter.slot_seen_s >= _SEEN_SHARE * length_s
+            is_whole = meter.slot_seen_s >= SEEN_SHARE * length_s
         else:
             drawn_kw = (
                 None if self._supply.meter_reader else estimator.planned_kw(slot.first_s, slot.last_s - 1)
@@ -105,8 +152,13 @@ class StreetMargins:
             round(drawn_kw, 4) if meter is None or meter.slot_has_sign else 0.0,
         )
         learnt = estimator.learn(stats, slot.first_s, slot.last_s, drawn_kw) if is_whole else stats
+        other_load = self._other_load.after_slot(stats.other_load, slot.first_s, slot.last_s, calendar.zone)
+        wiring = self._supply.wiring
+        unseen = {fuse.circuit for fuse in wiring.fuses if self._other_load.is_unseen(row_of(fuse))}
         stats = with_fields(
             learnt,
+            other_load=other_load,
+            guarded=tuple(each.name for each in wiring.circuits if meter and each.name not in unseen),
             from_s=calendar.next_replan_s(slot.last_s + _SPREAD_S),
             issued_s=slot.last_s,
             peaks=self._supply.peak.rule.record_of([*book.peaks, peak], peak.month),

@@ -15,7 +15,7 @@ from msgspec.structs import replace
 
 from peakshift.allocation.claims import Claim, Loads
 from peakshift.allocation.envelopes import Envelopes
-from peakshift.allocation.forecast_errors import AgreedLoad, StreetStatistics
+from peakshift.allocation.forecast_errors import StreetStatistics
 from peakshift.allocation.lease import Lease
 from peakshift.allocation.margins import StreetMargins
 from peakshift.allocation.pool import SafePool
@@ -36,7 +36,6 @@ from peakshift.allocation.signal import (
 )
 from peakshift.allocation.slots import ContractSlots
 from peakshift.allocation.view import LimitView, limit_view
-from peakshift.clock.local import edges_s
 from peakshift.clock.trust import EARLIEST_S, Moment
 from peakshift.negotiation.machine import COORDINATOR, Agreement, Timing
 from peakshift.negotiation.masking.keys import KeySigner
@@ -98,9 +97,9 @@ class StreetWatch:
             return None
         if after is None or (after.reader, after._member) != (supply.meter_reader, member):
             return cls(member, calendar, supply, timing, after.book if after else book, rng, signer)
-        estimator = after._margins.estimator
+        margins = after._margins
         after._lay(calendar, supply, timing)
-        after._margins.estimator = estimator
+        after._margins.carry_on_from(margins)
         return after
 
     def _lay(self, calendar: Calendar, supply: Supply, timing: Timing) -> None:
@@ -199,7 +198,7 @@ class StreetWatch:
 
     def agreed(self, terms: Terms, agreement: Agreement, moment: Moment) -> None:
         load_kw = agreement.load_kwh / terms.grid.slot_hours
-        self._margins.estimator.agreed(AgreedLoad(moment.wall_s, edges_s(terms.grid), load_kw))
+        self._margins.agreed(terms, agreement, moment)
         if not self.reader:  # what the street draws even in its lightest slot is all that it knows of
             base_kw = round(float(load_kw.min()) * agreement.homes / terms.rules.size, 1)
             self._relay.add_high_loads([HighLoad(MAIN, day_of(moment.wall_s), base_kw)], None, moment.wall_s)
@@ -221,7 +220,8 @@ class StreetWatch:
         if self.keeper:
             now_s = moment.steady_s
             self.keeper.take_sample(MAIN, self.keeper.meter.readings.take(name, value, now_s), now_s)
-        return told + self._keep_book(moment)
+            return told + self._keep_book(moment) + self._learn_other_load(self.keeper, moment)
+        return told
 
     def take_sample(self, measures: str, sample: CircuitSample | None, moment: Moment) -> list[Outgoing]:
         """From this member's meter on a circuit. None says that the meter does not answer."""
@@ -264,9 +264,15 @@ class StreetWatch:
     ) -> list[Outgoing]:
         if self.keeper:
             self.keeper.take_sample(measures, sample, moment.steady_s)
-            return self._keep_book(moment)
+            return self._keep_book(moment) + self._learn_other_load(self.keeper, moment)
         hops = min(hops, self._relay.homes) - 1
         return self._relay.to_reader(news("sample", (hops, measures, sample))) if hops >= 0 else []
+
+    def _learn_other_load(self, keeper: StreetReader, moment: Moment) -> list[Outgoing]:
+        if not self._margins.observe(keeper.other_load, keeper.book.expected, moment):
+            return []
+        self._relay.changes += 1
+        return [Outgoing(news("statistics", self.book.statistics))]
 
     def _request(self, moment: Moment) -> list[Outgoing]:
         status, now_s = self._relay.status, moment.steady_s

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 
 from peakshift.allocation.book import takes_no_more
 from peakshift.allocation.claims import FALL_S, RELAXED_S, TOTAL, Allowance, Claim, Loads, Rank, row_of
 from peakshift.home.devices.responses import AnyResponse
+from peakshift.home.devices.vehicle import VehicleWatch, on_phases
 from peakshift.home.records.demand import Demand
 from peakshift.home.records.readings import Reading
 from peakshift.home.records.setpoint import ChargerFeedback
@@ -50,6 +50,7 @@ class DeviceUse:
         self.unreached_a = 0.0
         """What it would take by itself soon, if it cannot be reached."""
         self.feedback: ChargerFeedback | None = None
+        self.vehicle = VehicleWatch()
         self.retired: list[tuple[float, Claim]] = []
         """Until when its claims on earlier rows still count."""
         self._told_s = -math.inf
@@ -218,11 +219,8 @@ class DeviceUse:
         device, phases = self.device, self.feedback.phases if self.feedback else None
         self.model: Device = device
         weights = self.own_weights
-        if isinstance(device, Car) and device.kw_per_amp and phases and phases < (device.phases or 0):
-            share = self._wiring.kw_per_amp(phases) / device.kw_per_amp
-            self.model = replace(
-                device, phases=phases, max_kw=device.max_kw * share, min_kw=device.min_kw * share
-            )
+        if isinstance(device, Car) and phases:
+            self.model = on_phases(device, phases)
             weights = rows_of(self.model, self._wiring)
         if not takes_no_more(weights, self.weights):  # what it was allowed was for fewer rows
             self.retire(now_s + FALL_S)

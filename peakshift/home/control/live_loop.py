@@ -120,11 +120,12 @@ class LiveLoop:
         """What each kW of the home's other load puts on each row."""
 
     def take_replan(self, moment: Moment) -> bool:
-        """Whether setpoints have left the plan far enough for a new one. In fallback none would help."""
+        """Whether a vehicle is news, or setpoints have left the plan far enough outside a fallback."""
         missed_kwh = self._household.missed_kwh
         is_due = abs(missed_kwh) >= _REPLAN_KWH and not self._street.falling_back
         if self._street.allowances is not None:
             is_due &= missed_kwh > 0 and moment.steady_s >= self._offered_s + _REPLAN_GAP_S
+        is_due |= self.steering.take_new_vehicle()
         if is_due:
             self._household.missed_kwh = 0.0
         return is_due
@@ -251,7 +252,7 @@ class LiveLoop:
     def _other(self) -> Loads:
         """The load that the home expects now, and does not steer."""
         outlook = self._household.state.outlook
-        other_kw = round(max(outlook.other_kw_at(self._at_s), 0.0), 1) if outlook else 0.0
+        other_kw = round(outlook.other_kw_at(self._at_s), 1) if outlook else 0.0
         return {row: other_kw * each for row, each in self._own_rows.items()} if other_kw else {}
 
     def _power_returned(self, moment: Moment) -> None:

@@ -33,12 +33,19 @@ from peakshift.home.control.fallbacks import even_share, fallbacks
 from peakshift.home.control.home_meter import HomeMeter
 from peakshift.home.control.wants import Wants
 from peakshift.home.devices.base import OFF_KW
-from peakshift.home.devices.responses import AnyResponse, ApplianceResponse, RestOfHome, response_of
+from peakshift.home.devices.responses import (
+    AnyResponse,
+    ApplianceResponse,
+    CarResponse,
+    RestOfHome,
+    response_of,
+)
 from peakshift.home.household import Household
 from peakshift.home.metering import held
 from peakshift.home.records.demand import Demand
 from peakshift.home.records.schedule import next_change_s, power_kw
 from peakshift.home.records.setpoint import ChargerFeedback, Reason, Setpoint
+from peakshift.model.devices import Car
 
 _SAME_KW = 1e-4
 _REASONS = frozenset(get_args(Reason))
@@ -63,6 +70,7 @@ class LiveSteering:
         """Until when the devices that a reload has removed may still draw."""
         self._begun = set(household.started_runs)
         self._fallbacks: tuple[object, list[Setpoint]] = None, []
+        self._has_new_vehicle = False
         self.wants = Wants(household)
         self.returns_at_s = -math.inf
         """On the wall clock: until when devices wait after a power cut."""
@@ -129,10 +137,11 @@ class LiveSteering:
             for use in uses:
                 use.forget()
             return
+        on_trial = self._review_vehicles(kinds, uses)
         self._read_meter(kinds)
         other_kw = self._other_kw()
         planned_kw = [power_kw(ledger.schedule(kind.name), ledger.at_s) for kind in kinds]
-        demands = self.wants.demands(kinds, planned_kw, self._told_kw, signal, street, other_kw)
+        demands = self.wants.demands(kinds, planned_kw, self._told_kw, signal, street, other_kw, on_trial)
         home_room = self._home_room(other_kw)
         is_limited = asks or bool(street.room or home_room.left)
         for kind, use, fallback in zip(kinds, uses, own_fallbacks, strict=True):
@@ -148,6 +157,8 @@ class LiveSteering:
                 is_whole = ceiling.amps == use.amps(demand.wanted_kw)
                 told_kw = demand.wanted_kw if is_whole else ceiling.amps * use.kw_per_amp
                 use.tell(ceiling.amps, now_s)
+                use.vehicle.offer(ceiling.amps, ledger.at_s)
+                self.due_s = min(self.due_s, use.vehicle.due_s(ledger.at_s))
             self._told_kw[kind.name] = told_kw
         self.setpoints = {
             kind.name: self._setpoint(kind, plan_kw, ceiling.bound_by, rest, fallback, signal, street)
@@ -171,6 +182,24 @@ class LiveSteering:
             if any(each.bound_by for each in found):
                 dues_s.append(now_s + _REVIEW_S)
             self.due_s = min(self.due_s, self.wants.due_s, household.now.wall_s + min(dues_s) - now_s)
+
+    def take_new_vehicle(self) -> bool:
+        """Whether a vehicle has shown other phases or another rate than its plan was made for."""
+        is_new, self._has_new_vehicle = self._has_new_vehicle, False
+        return is_new
+
+    def _review_vehicles(self, kinds: list[AnyResponse], uses: list[DeviceUse]) -> set[str]:
+        """Returns the chargers that are to offer all that they may, whatever their plans say."""
+        now_s, on_trial = self._household.state.ledger.at_s, set()
+        for kind, use in zip(kinds, uses, strict=True):
+            if use.feedback and isinstance(kind, CarResponse) and isinstance(use.device, Car):
+                if use.vehicle.review(use.device, kind.stay, use.feedback, now_s):
+                    self._has_new_vehicle = True
+                    self.due_s = now_s
+                    self._household.fit_schedules()
+                if use.vehicle.is_on_trial(now_s):
+                    on_trial.add(kind.name)
+        return on_trial
 
     def _fallbacks_of(
         self, uses: list[DeviceUse], share: Share | None, pool: SafePool | None

@@ -1,7 +1,7 @@
 """What each of a home's devices wants now, starting from its plan."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 
 from msgspec.structs import replace
 
@@ -48,6 +48,7 @@ class Wants:
         signal: StreetSignal,
         street: StreetCeiling,
         other_kw: float | None,
+        on_trial: Container[str],
     ) -> list[Demand]:
         """Batteries answer in order, each to the meter as the devices before it leave it."""
         household = self._household
@@ -83,6 +84,7 @@ class Wants:
                     wants_more = self.takes_turns(street)
                 else:
                     wants_more = self._is_long_unseen or (is_guarded and (is_short or demand.slack_s < 0))
+                    wants_more |= kind.name in on_trial
                     if has_book and not wants_more and isinstance(kind, CarResponse):
                         wants_more = self._gains_nothing_by_waiting(kind, planned_kw[index], told_kw)
                 if wants_more:

@@ -15,6 +15,7 @@ from peakshift.home.devices.car_stay import REFUSING_S, close_stay, open_stay, u
 from peakshift.home.devices.charger import check_need, in_whole_amperes, read_car, read_earlier_stays
 from peakshift.home.devices.job import JobDevice, read_regular_window
 from peakshift.home.devices.until_full import follow_stay, outlasts, risk
+from peakshift.home.devices.vehicle import on_phases
 from peakshift.home.records.entries import LEAST_KWH, NOTABLE_KWH, Job, Records
 from peakshift.home.records.readings import Reading
 from peakshift.home.records.schedule import (
@@ -90,7 +91,7 @@ class DailyCar(JobDevice[Car]):
         return replace(self.device, arrive=opens, depart=closes)
 
     def remainder(self, job: Job, opens: datetime, closes: datetime, ledger: Records, rolling: bool) -> Car:
-        car = self.device
+        car = on_phases(self.device, job.estimator.phases)
         at_once_kwh = (
             math.inf if job.estimator.erratic else max(job.at_once_kwh, car.at_once_kwh) - job.done_kwh
         )

@@ -4,6 +4,7 @@ from peakshift.clock.wall import HOUR_S
 from peakshift.errors import shown
 from peakshift.home.devices.charger import steps_around_kw
 from peakshift.home.devices.job import default_deadline_s
+from peakshift.home.devices.vehicle import on_phases
 from peakshift.home.records.entries import LOSS_NOTICE_S, NOTABLE_KWH, Job, Records
 from peakshift.home.records.schedule import energy_kwh
 from peakshift.home.records.words import about, day_and_time
@@ -22,7 +23,7 @@ _SLOWEST_SHARE = 0.1
 
 def usable_kw(car: Car, job: Job, ledger: Records) -> float:
     """The rate that the car has shown in this stay, or else in a recent one if there is time for that."""
-    rate_kw = job.estimator.rate_kw
+    car, rate_kw = on_phases(car, job.estimator.phases), job.estimator.rate_kw
     if rate_kw is None and not job.estimator.erratic:
         earlier = [
             each.estimator for each in ledger.jobs if each.device == car.name and each.estimator.rate_kw

@@ -100,14 +100,14 @@ class CarResponse(LiveResponse[Car]):
     is_car = True
 
     @property
-    def _stay(self) -> Job | None:
+    def stay(self) -> Job | None:
         ledger = self._ledger
         job = next(ledger.pending(self.name), None)
         is_on = job and job.opens_s <= ledger.at_s and job.left_kwh >= LEAST_KWH and not ledger.is_away(job)
         return job if is_on else None
 
     def demand(self, planned_kw: float, around: Surroundings) -> Demand:
-        job = self._stay
+        job = self.stay
         planned_kw = min(planned_kw, self.most_kw)
         if planned_kw > OFF_KW and self.amperes(planned_kw) == 0:  # planned for a vehicle on fewer phases
             planned_kw = self.least_kw
@@ -124,18 +124,20 @@ class CarResponse(LiveResponse[Car]):
         if job.at_once_kwh > job.done_kwh:
             slack_s = min(slack_s, 0.0)
         urgent = slack_s < _URGENT_S or around.is_short
-        return Demand(planned_kw, 0.0, 0.0, slack_s, head_start_s, urgent, self.most_kw)
+        # What a vehicle does not take would be booked as charged. One that is late may yet prove faster.
+        most_kw = self.most_kw if slack_s < 0 else max(rate_kw, planned_kw, self.least_kw)
+        return Demand(planned_kw, 0.0, 0.0, slack_s, head_start_s, urgent, most_kw)
 
     def later_plan(self) -> PowerSchedule:
         """What is still planned for the present stay."""
-        job, ledger = self._stay, self._ledger
+        job, ledger = self.stay, self._ledger
         return within(ledger.schedule(self.name), ledger.at_s, job.closes_s) if job else []
 
     def takeable_kw(self, power_kw: float) -> float:
         return steps_around_kw(self.device, power_kw)[0]
 
     def holds_for_s(self, told_kw: float, planned_kw: float) -> float:
-        job = self._stay if told_kw > planned_kw else None
+        job = self.stay if told_kw > planned_kw else None
         return min(job.left_kwh / told_kw * 3600, job.closes_s - self._ledger.at_s) if job else math.inf
 
     def amperes(self, power_kw: float) -> int | None:

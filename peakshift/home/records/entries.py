@@ -3,9 +3,9 @@
 import copy
 import math
 from collections.abc import Iterator
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
-from msgspec import Struct, field
+from msgspec import Meta, Struct, field
 
 from peakshift.home.records.readings import Reading
 from peakshift.home.records.schedule import Amount, Instant, PowerSchedule, Span, power_kw, splice
@@ -58,6 +58,8 @@ class ChargeEstimator(Struct, omit_defaults=True):
     """The most that it takes, if that is less than it was told."""
     best_kw: Amount = 0.0
     """The most that it has been seen to take."""
+    phases: Annotated[int, Meta(ge=1, le=3)] | None = None
+    """Those that its currents have shown."""
     erratic: bool = False
     """It falls short whatever it is told."""
     lag_s: Amount | None = None

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from peakshift.allocation.balance import Balance
-from peakshift.allocation.forecast_errors import AgreedLoad, ErrorEstimator, initial_statistics, reserve_kw
+from peakshift.allocation.forecast_errors import AgreedLoad, ErrorEstimator, arrivals_kw, initial_statistics
 from peakshift.allocation.shared import StreetBook
 from peakshift.allocation.shares import CHANGEOVER_S, TURN_S, RosterEntry, largest_share_kw, share_of
 from peakshift.allocation.signal import MeterState
@@ -143,15 +143,15 @@ def test_the_months_peak_enters_everyones_terms_at_one_replan_and_guides_the_nex
         assert paid_kw(watch, oslo("2026-05-01T00:00")) == 10
 
 
-@pytest.mark.parametrize(("unannounced_kw", "expected_kw"), [(0, 1.0), (8, 9.0)])
+@pytest.mark.parametrize(("unannounced_kw", "expected_kw"), [(0, 0.0), (8, 8.0)])
 def test_the_reserve_becomes_what_arrives_unannounced(unannounced_kw, expected_kw):
     estimator, stats = ErrorEstimator(), initial_statistics(50)
     for hour in range(24 * 20):
         load_kw = np.array([20.0 + unannounced_kw] + [20.0] * 23)
         estimator.agreed(AgreedLoad(hour * 3600.0 + 1, (hour + np.arange(25.0)) * 3600, load_kw))
         stats = estimator.learn(stats, hour * 3600.0, (hour + 1) * 3600.0, 20 + unannounced_kw)
-    found_kw = reserve_kw(stats, np.array([-1.0, 0, 8 * 3600]), np.full(3, 50.0), guarded=True)
-    assert found_kw == pytest.approx([0, 1, expected_kw], abs=0.15)
+    found_kw = arrivals_kw(stats, np.array([-1.0, 0, 8 * 3600]))
+    assert found_kw == pytest.approx([0, 0, expected_kw], abs=0.15)
 
 
 def test_books_agree_whatever_the_order():

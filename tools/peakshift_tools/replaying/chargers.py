@@ -33,6 +33,7 @@ class Charger(Hardware):
         super().__init__(car.name, start_s)
         self.car = car
         self.needed_kwh = 0.0
+        self.counter_kwh = 0.0
         self._response = response
         self._in_amps = in_amps
         self._has_drawn = False
@@ -55,6 +56,11 @@ class Charger(Hardware):
     def is_offered(self) -> bool:
         return self.job is not None and (self.fallback_kw if self.told_kw is None else self.told_kw) > 0
 
+    @property
+    def lags(self) -> bool:
+        """Whether its car will take less than it is offered, even once it has followed."""
+        return self.job is not None and (self.told_kw or 0.0) > self._aim_kw + 1e-3
+
     def obey(self, setpoint: Setpoint) -> bool:
         return self._take(
             self._taken_kw(setpoint.power_kw, setpoint.current_a),
@@ -74,6 +80,7 @@ class Charger(Hardware):
         self._has_drawn = False
 
     def _run_for(self, hours: float) -> None:
+        self.counter_kwh += self.power_kw * hours
         self.needed_kwh = max(self.needed_kwh - self.power_kw * hours, 0.0)
 
     def _choose(self) -> tuple[float, float]:

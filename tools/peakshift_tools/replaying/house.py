@@ -77,6 +77,7 @@ class ReplayedHouse:
         ]
         self._reported: dict[str, tuple[float, float]] = {}
         """For each of those, the power that it last reported, and when."""
+        self._will_repeat = False
         self._fed_back: dict[str, ChargerFeedback] = {}
         self._amps_per_kw = np.array(
             [
@@ -176,6 +177,8 @@ class ReplayedHouse:
                 self._last_words.pop(hardware.name, None)
                 if hardware.obey(setpoint):
                     self._settle(hardware)
+                    if isinstance(hardware, Charger) and hardware.lags and hardware in self._metered:
+                        self._repeat_later()
 
     def _settle(self, changed: Hardware) -> None:
         """Inverters answer at once to whatever else in the home has changed."""
@@ -204,6 +207,7 @@ class ReplayedHouse:
         self._settle(hardware)
         self._announce(hardware)
         if hardware in self._metered:
+            self._reported.pop(hardware.name, None)
             self._meter.changed()
 
     def _announce(self, hardware: Hardware) -> None:
@@ -237,7 +241,22 @@ class ReplayedHouse:
             if each.power_kw != power_kw or (is_busy and now_s - at_s >= _REPEAT_S):
                 self._reported[each.name] = each.power_kw, now_s
                 found.append(DeviceReading(each.name, "power_kw", float(each.power_kw)))
+                if isinstance(each, Charger):
+                    each.advance(now_s)
+                    found.append(DeviceReading(each.name, "session_kwh", round(each.counter_kwh, 3)))
+        if any(isinstance(each, Charger) and each.lags for each in self._metered):
+            self._repeat_later()
         return [*found, HomeReading("meter_kw", float(self.draw_kw))]
+
+    def _repeat_later(self) -> None:
+        """An agent books what it offers, so a charger goes on reporting while its car takes less."""
+        if not self._will_repeat:
+            self._will_repeat = True
+            self._street.at(self._street.now_s + _REPEAT_S, self._repeat)
+
+    def _repeat(self) -> None:
+        self._will_repeat = False
+        self._meter.changed()
 
     def _slow_readings(self) -> list[AnyReading]:
         found: list[AnyReading] = (

@@ -63,6 +63,7 @@ class LivingStreet:
         peers = members.neighbours_of(recording, mode, seed)
         sampling = Sampling.under(conditions, "")
         self._meter = LateSensor(street, sampling, self._measure_street, self._report_street)
+        self._is_real = conditions.is_real
         self._sample: CircuitSample | None = None
         self._down: Counter[object] = Counter()
         """How many outages at present hold down each member, each link and the meter."""
@@ -119,6 +120,8 @@ class LivingStreet:
             currents_a = dict(zip(wiring.lines, map(float, amps), strict=False))
             draw_kw = float(sum(house.draw_kw for house in houses))
             self._sample = make_sample(MAIN, wiring, draw_kw, currents_a, signed=True)
+            if self._is_real:  # the reader sees it once more after the chargers have reported
+                self._meter.changed()
         return [self._sample]
 
     def _draw_changed(self) -> None:

@@ -34,7 +34,9 @@ class Sampling:
     def next_s(self, now_s: float) -> float:
         if self.period_s is None:
             return now_s + _BURST_S
-        return self.offset_s + (math.floor((now_s - self.offset_s) / self.period_s) + 1) * self.period_s
+        return (
+            self.offset_s + (math.floor((now_s - self.offset_s) / self.period_s + 1e-4) + 1) * self.period_s
+        )
 
 
 class LateSensor(Generic[Measured]):
