@@ -24,7 +24,7 @@ from peakshift.home.core.commands import (
 )
 from peakshift.home.core.home_core import HomeCore, HomeSettings
 from peakshift.home.core.prices import PriceNews, SharePrices
-from peakshift.home.inputs.readings import AnyReading
+from peakshift.home.inputs.readings import AnyReading, DeviceReading
 from peakshift.home.inputs.wishes import Wish
 from peakshift.home.records.setpoint import ChargerFeedback, Setpoint
 from peakshift.home.records.view import OwnerView
@@ -114,9 +114,10 @@ class HomeDriver(Extension):
     def take_sample(self, measures: str, sample: CircuitSample | None) -> None:
         self._react(self.core.take_sample(measures, sample, wall_clock.look()))
 
-    def take_feedback(self, feedback: ChargerFeedback) -> None:
-        self.feedback[feedback.device] = feedback
-        self._react(self.core.take_feedback(feedback, wall_clock.look()))
+    def take_from_chargers(self, readings: list[DeviceReading], feedback: list[ChargerFeedback]) -> None:
+        self.feedback |= {each.device: each for each in feedback}
+        self.core.take_from_chargers(readings, feedback, wall_clock.look())
+        self._woken.set()
 
     def negotiator_changed(self) -> None:
         self._react(self.core.negotiator_changed())

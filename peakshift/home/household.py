@@ -1,7 +1,7 @@
 """What has happened in one home and what its devices do next, kept in step with the clock."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from enum import Flag, auto
 
@@ -39,6 +39,9 @@ _IN_USE_S = 600.0
 """A fixed horizon whose plan has been in force this long has a past."""
 _MOST_CLOCK_STEPS = 4
 
+_SAME_MOMENT_S = 0.25
+"""One event often brings two steps, and fitting a garage's schedules is too much work to do twice."""
+
 
 class Need(Flag):
     """What a change to the household asks of the core that owns it."""
@@ -74,6 +77,8 @@ class Household:
         self._missed_time = True
         """Whether time has passed that this object did not see go by."""
         self._first_followed_s = math.inf
+        self._made_up_s = -math.inf
+        self._fits_put_off: int | None = None
         self._drift: dict[tuple[str, str], float] = {}
         """By device and reading, how far things have drifted since the last offer. 1 is worth a plan."""
         self._untimed: dict[tuple[str | None, str], Report] = {}
@@ -210,6 +215,19 @@ class Household:
         self._note(report, self.state.ledger.at_s)
         return self._take(report)
 
+    def sense_together(self, reports: Iterable[Report]) -> Need:
+        """The schedules are fitted once for all, which in a garage is most of the work."""
+        need = Need.NOTHING
+        self._fits_put_off = 0
+        try:
+            for report in reports:
+                need |= self.sense(report)
+            if self._fits_put_off:
+                self._fit_to_jobs()
+        finally:
+            self._fits_put_off = None
+        return need
+
     def _take(self, report: Report) -> Need:
         if isinstance(report, Forecast):
             is_news = take_forecast(self.state.usage, report.name, report.value, self.state.ledger.at_s)
@@ -231,7 +249,10 @@ class Household:
         self._drift[key] = self._drift.get(key, 0.0) + drift
         self.state.in_use = True
         if any(job.device == report.device for job in self.state.ledger.jobs):
-            self._fit_to_jobs()
+            if self._fits_put_off is None:
+                self._fit_to_jobs()
+            else:
+                self._fits_put_off += 1
         need = Need.SAVE_SOON if math.isinf(drift) else Need.SAVE_LATER
         return need | Need.REPLAN if abs(self._drift[key]) >= 1 else need
 
@@ -381,7 +402,9 @@ class Household:
             self.missed_kwh += sum(missed_kwh[name] for name in rates_kw)
             self._delay_s += max(missed_kwh[name] / kw * 3600 for name, kw in rates_kw.items())
             self.state.ledger.note_delay(self._delay_s)
-            self.fit_schedules()
+            if abs(self.state.ledger.at_s - self._made_up_s) >= _SAME_MOMENT_S:
+                self._made_up_s = self.state.ledger.at_s
+                self.fit_schedules()
 
     def _has_new_horizon(self, seen_s: float) -> bool:
         at_s = self.state.ledger.at_s

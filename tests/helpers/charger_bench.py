@@ -19,7 +19,7 @@ class Bench:
     """A station wired to a wallbox. Each step of ten seconds ends with a meter value."""
 
     def __init__(self, ahead_s=0, phases=1, cards=(), safe_a=SAFE_A, lease_s=None, **hardware):
-        self.lease_s = lease_s
+        self.lease_s, self.answer_s = lease_s, 0
         self.now_s, self.ahead_s, self.cards = 0.0, ahead_s, Cards(frozenset(cards))
         self.outlet = Outlet("car", "box", 1, phases, knows_capacity=True)
         self.box = Wallbox(lambda: EVENING_S + self.now_s + self.ahead_s, phases=phases, **hardware)
@@ -35,7 +35,7 @@ class Bench:
         self.connect()
 
     def connect(self):
-        self.online = True
+        self.online, self._asked = True, None
         self.station.connected(self.moment)
 
     @property
@@ -80,8 +80,13 @@ class Bench:
             if self.box.outbox:
                 action, call = self.box.outbox.pop(0)
                 self.box.hear_answer(action, self.station.answer(*read_call(action, call), self.moment))
-            elif request := self.station.next_request({"car": self._leased_order}, self.moment):
+            elif self._asked and self.now_s >= self._asked[0]:
+                (_, request), self._asked = self._asked, None
                 request.answered(self.box.answer(request.action, request.payload))
+            elif not self._asked and (
+                request := self.station.next_request({"car": self._leased_order}, self.moment)
+            ):
+                self._asked = self.now_s + self.answer_s, request
             else:
                 self.readings |= self.station.connectors[1].take_readings()
                 return self

@@ -16,6 +16,7 @@ STATUSES = (*_IN_SESSION, *_NO_SESSION, "Preparing", "Faulted")
 
 _BY_PERSON = ("Local", "EVDisconnected", "UnlockCommand", "EmergencyStop", "DeAuthorized")
 """The reasons for a session's end that are someone's wish. A charger gives the first two for its own, too."""
+_AT_ONCE_S = 15.0
 _CAUSE_S = 60.0
 """What follows a command this soon was caused by it."""
 
@@ -46,6 +47,8 @@ class Connector:
         """Since when the charger has been told to offer nothing. The steering keeps this."""
         self._disturbed_s = -math.inf
         self._paused_at_end_s: float | None = None
+        self._lasted_s = 0.0
+        """Of the last session, as far as this agent saw it."""
         self._has_booted = False
         self._status_s = self._status_stamp_s = -math.inf
         self._readings: dict[str, bool | float | None] = {}
@@ -160,7 +163,8 @@ class Connector:
 
     def take_stop(self, session: ChargingSession, now_s: float, *, fresh: bool) -> None:
         is_unnamed = self.transaction_id is None and session.started_s is None and fresh and self.vehicle
-        if session is not self.session and not is_unnamed:
+        may_be_own = session.connector in (None, self.outlet.connector) and self.status != "Preparing"
+        if session is not self.session and not (is_unnamed and may_be_own):
             return
         self.session = session
         self._end(now_s)
@@ -213,6 +217,7 @@ class Connector:
         if self.in_session:
             paused_s = self.paused_since_s
             self._paused_at_end_s = None if paused_s is None else now_s - max(paused_s, self.changed_s)
+            self._lasted_s = now_s - self.changed_s
             self.in_session, self.changed_s = False, now_s
 
     def _was_wished(self, session: ChargingSession, now_s: float) -> bool:
@@ -223,9 +228,9 @@ class Connector:
             return True
         if self._has_booted or now_s - self._disturbed_s <= _CAUSE_S:
             return False
-        if self._paused_at_end_s is None:
-            return True
         shows_person = session.ended_with_card or session.end_reason == "EVDisconnected"
+        if self._paused_at_end_s is None:
+            return shows_person or self._lasted_s > _AT_ONCE_S
         return shows_person and self._paused_at_end_s > _CAUSE_S
 
     def _stop_meter(self) -> None:

@@ -135,7 +135,7 @@ def _by_departures(
         enumerate(purposes), enumerate(timings), enumerate(units), enumerate(shapes), enumerate(_PAUSES_A)
     ):
         if a + b + c + d <= _MOST_DEPARTURES:
-            ranked.append(((a + b + c + d + e, e, d, a, c), Form(purpose, timing, unit, shape, pause_a)))
+            ranked.append(((a + b + c + d + e, e, d, c, b), Form(purpose, timing, unit, shape, pause_a)))
     return [form for _, form in sorted(ranked, key=lambda pair: pair[0])]
 
 

@@ -17,6 +17,7 @@ from peakshift_agent.chargers.forms import (
     Form,
     FormSearch,
     Purpose,
+    Shape,
     TimeBase,
     fallback_forms,
     working_forms,
@@ -115,7 +116,7 @@ class ProfileKeeper:
             offered_a = max(offered_a, self._turns.current_a or 0)
         return max(offered_a, LEAST_A) if form and form.pause_a >= LEAST_A else offered_a
 
-    def problems(self, order: ChargeOrder) -> Iterator[str]:
+    def problems(self, order: ChargeOrder, *, pauses_at_least: bool) -> Iterator[str]:
         fallback_form = self._fallback_search.accepted
         wants_more = order.power is not None and order.power.current_a > order.fallback.current_a
         if self.refuses_limits and fallback_form is None:
@@ -124,8 +125,9 @@ class ProfileKeeper:
             yield "refuses every limit that ends by itself, so it gets the safe current; update its firmware"
         elif self._fallback_search.is_exhausted:
             yield "refuses a safe limit for when this agent is silent; turn on smart charging in its settings"
-        if fallback_form and fallback_form.pause_a >= LEAST_A and order.fallback == NOTHING:
-            yield "refuses a limit of 0 A, so it gives 6 A if this agent falls silent; leave room for that"
+        gives_least = pauses_at_least or (fallback_form is not None and fallback_form.pause_a >= LEAST_A)
+        if gives_least and order.fallback == NOTHING:
+            yield "cannot offer 0 A, so it gives 6 A if this agent falls silent; leave room for that"
 
     def set_working(self, order: ChargeOrder, time: ChargerTime, *, resting: bool) -> ChargerRequest | None:
         """`resting` says that the car takes nothing, so a lease may run out and be offered again later."""
@@ -138,9 +140,12 @@ class ProfileKeeper:
             self._working_search = FormSearch(forms, self.distrust)
             self._searched_for, self._lease_is_current = searched_for, False
         search = self._working_search
-        if order.power is None:
+        limit, held = order.power, self._lease
+        if limit is None and held and held.fallback > order.fallback and (offered := held.at(time.steady_s)):
+            limit = min(offered, order.fallback)  # what it holds is no longer safe
+        if limit is None:
             return None
-        lease = self._lease_for(order, order.power, time, resting=resting)
+        lease = self._lease_for(order, limit, time, resting=resting)
         if not self._is_due(lease, order, time, resting=resting):
             return None
         form = search.next_try(time.steady_s, has_pause=NOTHING in (lease.limit, lease.fallback))
@@ -171,6 +176,8 @@ class ProfileKeeper:
         if not self._fallback_search.accepted:
             return None
         form = form._replace(unit=self._fallback_search.accepted.unit)
+        if form.purpose is Purpose.STACKED:
+            form = form._replace(shape=Shape.SINGLE)
 
         def answered(answer: Payload | None) -> None:
             if is_accepted(answer):
@@ -182,10 +189,7 @@ class ProfileKeeper:
         """The same, for a charger that takes it only with the start."""
         if order.power is None or self._fallback_search.accepted is None:
             return None
-        form = working_forms(self.abilities, clock_is_right=True)[0]
-        form = form._replace(
-            purpose=Purpose.SESSION, timing=TimeBase.RECEIPT, unit=self._fallback_search.accepted.unit
-        )
+        form = Form(Purpose.SESSION, TimeBase.RECEIPT, self._fallback_search.accepted.unit, Shape.SINGLE, 0)
         return self._working_profile(self._lease_for(order, order.power, time, resting=False), form, time)
 
     def set_defaults(self, order: ChargeOrder, time: ChargerTime) -> ChargerRequest | None:

@@ -1,7 +1,10 @@
 """Joins an agent's chargers to its home."""
 
 import asyncio
+import itertools
 from dataclasses import replace
+
+from msgspec import structs
 
 from peakshift.errors import InputError, shown
 from peakshift.home.inputs.readings import DeviceReading, read_reading
@@ -23,6 +26,13 @@ REPORT_S = 1.0
 ABSENT_S = 60.0
 """A charger has this long to dial again before its owner is told."""
 
+_CHARGERS_PER_REPORT = 6
+"""Each report has the home fit all its schedules anew, so a large garage makes fewer."""
+_MOST_REPORTS_APART = 10
+_FEEDBACK_APART_S = 0.02
+"""For each charger."""
+_NOISE_A = 0.5
+
 
 class ChargerServer(Extension):
     """Gives each charger the home's orders, and gives the home their readings, feedback and problems.
@@ -43,6 +53,12 @@ class ChargerServer(Extension):
         self._served = settings
         """The settings with which the listener was opened."""
         self._feedback: dict[str, ChargerFeedback] = {}
+        self._news: list[ChargerFeedback] = []
+        self._has_news = asyncio.Event()
+        self._readings: dict[tuple[str, str], tuple[bool | float | None, str | None]] = {}
+        """By car and name, each with the driver whose session it is from."""
+        self._plugs: dict[str, object] = {}
+        self._has_urgent_reading = False
         self._warned: set[str] = set()
 
     async def start(self) -> None:
@@ -55,6 +71,8 @@ class ChargerServer(Extension):
         self._agent.log.info("listening for chargers on %s://%s", scheme, self.address)
         for charger in self._central.chargers.values():
             self._give_feedback(charger)
+        self._tell_home([])
+        self._agent.spawn(self._pass_on_feedback())
         self._agent.spawn(self._report_periodically())
 
     async def stop(self) -> None:
@@ -95,12 +113,25 @@ class ChargerServer(Extension):
         moment = wall_clock.look()
         for outlet in charger.outlets:
             feedback = charger.station.feedback(outlet.connector, moment)
-            if feedback != self._feedback.get(outlet.device):
+            if _is_news(feedback, self._feedback.get(outlet.device)):
                 self._feedback[outlet.device] = feedback
-                self._home.take_feedback(feedback)
+                self._news.append(feedback)
+                self._has_news.set()
+
+    async def _pass_on_feedback(self) -> None:
+        """At once, and then what has gathered in a moment, since each has the home steer all its cars."""
+        while True:
+            await self._has_news.wait()
+            self._tell_home([])
+            await asyncio.sleep(_FEEDBACK_APART_S * len(self._central.chargers))
+
+    def _tell_home(self, readings: list[DeviceReading]) -> None:
+        news, self._news = self._news, []
+        self._has_news.clear()
+        self._home.take_from_chargers(readings, news)
 
     async def _report_periodically(self) -> None:
-        while True:
+        for count in itertools.count():
             await asyncio.sleep(REPORT_S)
             now_s = wall_clock.look().steady_s
             warnings: set[str] = set()
@@ -108,8 +139,12 @@ class ChargerServer(Extension):
                 for outlet in charger.outlets:
                     problems = self._problems(charger, outlet, now_s)
                     warnings |= {f"the charger of {shown(outlet.device)} {problem}" for problem in problems}
-                    self._report_readings(charger, outlet, now_s)
-                self._give_feedback(charger)
+                    self._gather_readings(charger, outlet, now_s)
+                if not (charger.link and charger.station.is_idle):  # or else its link does
+                    self._give_feedback(charger)
+            apart = min(len(self._central.chargers) // _CHARGERS_PER_REPORT + 1, _MOST_REPORTS_APART)
+            if self._readings and (self._has_urgent_reading or count % apart == 0):
+                self._report_readings()
             for warning in sorted(warnings ^ self._warned):
                 self._agent.warn(warning, warning if warning in warnings else None)
             self._warned = warnings
@@ -154,21 +189,40 @@ class ChargerServer(Extension):
             return [f"is not connected, so the plan is not followed; check that it is on, and dials {url}"]
         return list(charger.station.problems(outlet.connector, now_s))
 
-    def _report_readings(self, charger: NamedCharger, outlet: Outlet, now_s: float) -> None:
+    def _gather_readings(self, charger: NamedCharger, outlet: Outlet, now_s: float) -> None:
         connector = charger.station.connectors[outlet.connector]
         if _is_absent(charger, now_s) and connector.status is not None:
             connector.forget()
         record = self._desk.recorder.current(outlet.device)
         for name, value in connector.take_readings().items():
-            document = {"device": outlet.device, "name": name, "value": value}
+            self._readings.pop((outlet.device, name), None)  # so that they stay in order
+            self._readings[outlet.device, name] = value, record.driver if record else None
+            if name == "plugged_in" and self._plugs.get(outlet.device, "") != value:
+                self._plugs[outlet.device], self._has_urgent_reading = value, True
+
+    def _report_readings(self) -> None:
+        readings = []
+        for (device, name), (value, driver) in self._readings.items():
             try:
+                document = {"device": device, "name": name, "value": value}
                 reading = read_reading(document, self._home.home_config)
-                if record and record.driver and isinstance(reading, DeviceReading):
-                    reading = DeviceReading(reading.device, reading.name, reading.value, record.driver)
-                self._home.report(reading)
+                assert isinstance(reading, DeviceReading)
+                readings.append(DeviceReading(device, name, reading.value, driver) if driver else reading)
             except InputError as error:
-                text = f"a value from the charger of {shown(outlet.device)} is ignored. {error}"
-                self._agent.log.once((outlet.device, name), text)
+                self._agent.log.once(
+                    (device, name), f"a value from the charger of {shown(device)} is ignored. {error}"
+                )
+        self._readings, self._has_urgent_reading = {}, False
+        self._tell_home(readings)
+
+
+def _is_news(feedback: ChargerFeedback, before: ChargerFeedback | None) -> bool:
+    """A measured current never stands quite still."""
+    if before is None or feedback.drawn_a is None or before.drawn_a is None:
+        return feedback != before
+    has_moved = abs(feedback.drawn_a - before.drawn_a) >= _NOISE_A
+    unmoved = structs.replace(feedback, drawn_a=before.drawn_a, terminals_a=before.terminals_a)
+    return has_moved or unmoved != before
 
 
 def _is_absent(charger: NamedCharger, now_s: float) -> bool:

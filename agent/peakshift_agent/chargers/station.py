@@ -6,10 +6,10 @@ from collections.abc import Iterable, Iterator, Mapping
 from peakshift.clock.trust import Moment
 from peakshift.errors import shown
 from peakshift.home.records.setpoint import ChargerFeedback
-from peakshift_agent.chargers.clock import ChargerClock, read_time, write_time
+from peakshift_agent.chargers.clock import ChargerClock, ChargerTime, read_time, write_time
 from peakshift_agent.chargers.connector import STATUSES, Connector
 from peakshift_agent.chargers.forms import Abilities
-from peakshift_agent.chargers.orders import ChargeOrder, ChargerRequest, Payload, is_accepted
+from peakshift_agent.chargers.orders import ChargeLimit, ChargeOrder, ChargerRequest, Payload, is_accepted
 from peakshift_agent.chargers.samples import CURRENT, ENERGY, POWER, MeterSample, read_sample
 from peakshift_agent.chargers.sessions import Cards, ChargingSession, SessionLog
 from peakshift_agent.chargers.steering import ConnectorSteering
@@ -65,6 +65,7 @@ class Station:
         """For each connector, whether its nearest samples so far are from the inlet, and name connector 0."""
         self._heard_s = -math.inf
         self._asked_s: float | None = None
+        self._just_sent: list[ChargeLimit | None] | None = None
         self._boots = 0
         self._restart(math.inf, -math.inf)
 
@@ -176,12 +177,24 @@ class Station:
     def _requests(self, orders: Mapping[str, ChargeOrder], moment: Moment) -> Iterator[ChargerRequest | None]:
         if not self._configured:
             yield ChargerRequest("GetConfiguration", {}, self._configure)
-        now_s, time = moment.steady_s, self.clock.read(moment)
+        time = self.clock.read(moment)
         for number, steering in self.steerings.items():
             steering.remedies.may_reset = not any(each.in_session for each in self.connectors.values())
             steering.look(orders[self.connectors[number].outlet.device], time)
+        # A slow charger's leases are always due, and would leave no time for anything else.
+        limits = [orders[each.outlet.device].power for each in self.connectors.values()]
+        is_slow = any(each.keeper.latency_s > SAMPLE_S for each in self.steerings.values())
+        if is_slow and limits == self._just_sent:
+            self._just_sent = None
+            yield from self._routine_requests(time)
         for steering in self.steerings.values():
-            yield steering.urgent_request(time)
+            if request := steering.urgent_request(time):
+                self._just_sent = limits
+                yield request
+        yield from self._routine_requests(time)
+
+    def _routine_requests(self, time: ChargerTime) -> Iterator[ChargerRequest | None]:
+        now_s = time.steady_s
         yield self._clear(now_s)
         for steering in self.steerings.values():
             yield steering.routine_request(time)

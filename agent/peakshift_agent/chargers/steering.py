@@ -99,11 +99,15 @@ class ConnectorSteering:
         connector = self._connector
         is_unheeded = self.state is _State.OVER_LIMIT or connector.status is None
         offered_a = self.keeper.offered_a(time) if connector.in_session or not reachable else 0.0
-        if offered_a is not None and connector.in_session and self._pauses_at_least:
-            offered_a = max(offered_a, LEAST_A)
+        drawn_a, form = self._drawn_a() if reachable else None, self.keeper.form
+        if offered_a is not None and connector.in_session:
+            if self._pauses_at_least:
+                offered_a = max(offered_a, LEAST_A)
+            if drawn_a is None and form and not (time.is_right or form.timing.is_relative):
+                offered_a = max(offered_a, self._order.fallback.current_a)  # its profile may not apply
         return ChargerFeedback(
             device=connector.outlet.device,
-            drawn_a=self._drawn_a() if reachable else None,
+            drawn_a=drawn_a,
             terminals_a=connector.meter.currents_a if reachable else None,
             phases=connector.vehicle.phases if connector.vehicle else None,
             offered_a=None if is_unheeded else offered_a,
@@ -115,7 +119,7 @@ class ConnectorSteering:
         connector, lasted_s = self._connector, now_s - self._since_s
         if connector.fault:
             yield f"reports the fault {shown(connector.fault)}; see its manual"
-        yield from self.keeper.problems(self._order)
+        yield from self.keeper.problems(self._order, pauses_at_least=self._pauses_at_least)
         yield from connector.meter.problems()
         if connector.is_unwelcome and connector.in_session:
             yield "was started with a card that is not listed, and gets no power; add the card to [ocpp]"
@@ -215,6 +219,7 @@ class ConnectorSteering:
             return False
         in_turn = order.turns is not None and order.turns.covers(time.wall_s)
         default_a = (order.turns.current_a or 0) if order.turns and in_turn else order.fallback.current_a
+        default_a = max(default_a, LEAST_A)  # what some chargers give for nothing
         if drawn_a > default_a + _SAME_A and not form.timing.is_relative and time.is_right:
             self._proven = (form, time.is_right) if drawn_a < allowed.current_a + _SAME_A else None
         return abs(drawn_a - default_a) < _SAME_A and allowed.current_a >= default_a + 2 * _SAME_A

@@ -40,7 +40,7 @@ from peakshift.home.core.negotiations import Negotiations
 from peakshift.home.core.prices import PriceNews, enter_prices
 from peakshift.home.core.saves import SaveSchedule
 from peakshift.home.household import Household, Need
-from peakshift.home.inputs.readings import AnyReading, HomeReading
+from peakshift.home.inputs.readings import AnyReading, DeviceReading, HomeReading
 from peakshift.home.inputs.street_readings import StreetMeterReading
 from peakshift.home.inputs.wishes import Wish
 from peakshift.home.planning.offer import Offer
@@ -235,6 +235,17 @@ class HomeCore:
         if self._live:
             self._live.steering.take_feedback(feedback, moment)
         return self.step(moment)
+
+    def take_from_chargers(
+        self, readings: list[DeviceReading], feedback: list[ChargerFeedback], moment: Moment
+    ) -> None:
+        """All that a garage has to tell at one time. A `step` must follow."""
+        if readings:
+            self._pass_time(moment)
+            self._meet(self.household.sense_together(readings), moment)
+        for each in feedback:
+            if self._live:
+                self._live.steering.take_feedback(each, moment)
 
     def take_sample(self, measures: str, sample: CircuitSample | None, moment: Moment) -> list[Command]:
         """From one of this member's meters. None says that it has fallen silent."""

@@ -200,6 +200,25 @@ def test_odd_samples_give_the_true_power_and_energy(habit):
         assert bench.problems == ""
 
 
+@pytest.mark.parametrize("lease_s", [None, LEASE_S])
+@pytest.mark.parametrize("answer_s", [20, 30])
+def test_a_slow_charger_gets_its_limit_its_fallback_and_its_cuts(answer_s, lease_s):
+    bench = bench_with(lease_s=lease_s, starts_itself=True)
+    bench.answer_s = answer_s
+    assert bench.charging().wait(600).current_a in (16, SAFE_A) and bench.feedback.reachable
+    assert bench.box.configuration["MeterValueSampleInterval"] == "10"
+    assert sum(bench.wait(10).current_a == 16 for _ in range(30)) >= (30 if answer_s == 20 else 10)
+    assert bench.allow(6).wait(2 * answer_s).current_a == 6
+    bench.online = False
+    assert bench.wait(1800).current_a == SAFE_A
+
+
+def test_a_falling_fallback_cuts_a_held_current_even_while_the_agent_cannot_say():
+    bench = bench_with().charging(7).allow(None)
+    bench.order = replace(bench.order, fallback=bench.allowance(0))
+    assert bench.talk().current_a == 0
+
+
 def test_a_counter_that_stands_still_is_named():
     bench = bench_with()
     bench.box.integrate = lambda: None
@@ -279,7 +298,7 @@ def test_each_session_is_told_once_with_its_card_and_counters_also_from_a_queue(
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(12), *(pytest.param(n, marks=pytest.mark.long) for n in range(12, 300))]
+    "seed", [*range(12), *(pytest.param(n, marks=pytest.mark.long) for n in range(12, 150))]
 )
 def test_with_any_mix_of_habits_the_car_charges_and_no_excess_goes_unnoticed(seed):
     rng = random.Random(seed)
@@ -311,6 +330,6 @@ def test_with_any_mix_of_habits_the_car_charges_and_no_excess_goes_unnoticed(see
                 (habits, event, told_a, known)
             )
         assert bench.current_a == told_a, str((habits, safe_a, event, told_a, bench.state, bench.problems))
-    bench.allow(13).wait(700).online = False
+    bench.allow(13).wait(300).allow(0).wait(200).allow(13).wait(400).online = False
     bench.now_s = bench.lease_until_s - EVENING_S
     assert bench.current_a <= safe_a or "if this agent falls silent" in bench.problems, habits

@@ -55,7 +55,7 @@ async def test_a_strict_charger_finds_no_fault_in_a_whole_session(garage, node_m
         ("TxDefaultProfile", "Relative", 0),
         ("TxDefaultProfile", "Absolute", 0),
         ("TxProfile", "Absolute", 1),
-        ("TxDefaultProfile", "Absolute", 1),
+        ("TxDefaultProfile", "Absolute", 2),
     }
     assert profiles[0]["chargingSchedule"]["chargingSchedulePeriod"][0]["limit"] == full
     await until(lambda: garage.car_view.plugged_in is False)

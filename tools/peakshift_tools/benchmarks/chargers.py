@@ -1,4 +1,4 @@
-"""What one agent uses to steer a garage of OCPP chargers, all in sessions. Needs Linux."""
+"""What one agent uses to steer a garage of OCPP chargers, all in sessions, behind a meter. Needs Linux."""
 
 import asyncio
 import itertools
@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import aiohttp
+from aiohttp import web
 
 from peakshift_service.links.addresses import LOOPBACK
 from peakshift_tools.benchmarks.household import free_port, running_agent
@@ -81,12 +82,12 @@ class _Bay:
 
 
 def run() -> list[Figure]:
-    port = free_port()
+    port, meter_port = free_port(), free_port()
     with (
         tempfile.TemporaryDirectory() as name,
-        running_agent(Path(name) / "garage", garage(port), "listening for chargers") as pid,
+        running_agent(Path(name) / "garage", garage(port, meter_port), "listening for chargers") as pid,
     ):
-        percent, charging = asyncio.run(_charge(port, pid))
+        percent, charging = asyncio.run(_charge(port, meter_port, pid))
         memory_mib = peak_mib(pid)
     what = f"an agent with {CHARGERS} chargers in sessions, {charging} of them charging"
     return [
@@ -105,25 +106,38 @@ def run() -> list[Figure]:
     ]
 
 
-def garage(port: int) -> dict[str, object]:
+def garage(port: int, meter_port: int) -> dict[str, object]:
     now = datetime.now(UTC)
     stay = {"arrive": f"{now - timedelta(hours=1):%H:%M}", "depart": f"{now + timedelta(hours=6):%H:%M}"}
     cars = [
         {"kind": "ev", "name": f"bay-{n}", "charge_point": f"bay-{n}", "max_kw": 11, "energy_kwh": 50} | stay
         for n in range(CHARGERS)
     ]
-    supply = {"limit_amps": 800, "phases": 3, "other_amps": 20, "meter_reader": "garage"}
+    supply = {"limit_amps": 800, "phases": 3, "meter_reader": "garage"}
     return {
         "community": {"size": 1, "timezone": "UTC", "slot_minutes": 15, "mode": "gossip"}
         | {"tariff": {"c": 0.2}, "supply": supply},
         "home": {"id": "garage", "devices": cars},
+        "meters": [{"measures": "main", "kind": "shelly", "url": f"http://{LOOPBACK}:{meter_port}"}],
         "api": {"listen": False},
         "ocpp": {"listen": port},
     }
 
 
-async def _charge(port: int, pid: int) -> tuple[float, int]:
+async def _charge(port: int, meter_port: int, pid: int) -> tuple[float, int]:
     bays = [_Bay(number) for number in range(CHARGERS)]
+
+    async def meter(_: web.Request) -> web.Response:
+        line_a = sum(bay.current_a for bay in bays) + 20 + time.monotonic() % 3
+        values = {"current": line_a, "voltage": _VOLTS, "act_power": line_a * _VOLTS}
+        lines = {f"{letter}_{name}": value for letter in "abc" for name, value in values.items()}
+        return web.json_response({"id": 0, "total_act_power": 3 * line_a * _VOLTS} | lines)
+
+    app = web.Application()
+    app.router.add_get("/rpc/EM.GetStatus", meter)
+    runner = web.AppRunner(app, access_log=None)
+    await runner.setup()
+    await web.TCPSite(runner, LOOPBACK, meter_port).start()
     async with aiohttp.ClientSession() as session:
         tasks = [asyncio.create_task(bay.run(session, port)) for bay in bays]
         await asyncio.sleep(_SETTLE_S)
@@ -137,6 +151,7 @@ async def _charge(port: int, pid: int) -> tuple[float, int]:
         for task in tasks:
             task.cancel()
         await asyncio.wait(tasks)
+    await runner.cleanup()
     return statistics.median(percents), sum(bay.current_a > 0 for bay in bays)
 
 

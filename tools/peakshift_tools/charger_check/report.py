@@ -13,7 +13,7 @@ from peakshift_tools.charger_check.trial import ChargerTrial, StepResult
 
 _SLOW_S = 5.0
 _PRIVATE = re.compile(
-    r"(?<=the card )\S.*(?=; if)|(?<=the id )\S.*(?=, and no)|(?<=device at )[^,]+|(?<=address = )\S+"
+    r"(?<=the card )\S.*(?=; )|(?<=the id )\S.*(?=, and no)|(?<=device at )[^,]+|(?<=address = )\S+"
 )
 _BY_STATE = {
     ConnectorState.UNAVAILABLE: "was left Unavailable",
