@@ -119,6 +119,10 @@ class HomeDriver(Extension):
         self.core.take_from_chargers(readings, feedback, wall_clock.look())
         self._woken.set()
 
+    def wake(self) -> None:
+        """The core's watch has been told something."""
+        self._woken.set()
+
     def negotiator_changed(self) -> None:
         self._react(self.core.negotiator_changed())
 

@@ -21,6 +21,10 @@ def extensions_for(agent: HomeNode, daily: HomeDriver) -> list[Extension]:
 
         street = StreetRoutes(agent, lambda: [each.id for each in agent.config.neighbours])
         extensions += [OwnerRoutes(agent, daily, desk), EditRoutes(agent), street]
+    if agent.api_address is not None or agent.config.mqtt is not None:
+        from peakshift_service.street.limits import OperatorLimits
+
+        extensions.append(OperatorLimits(agent, lambda: daily.core.watch, daily.wake))
     if agent.config.meters:
         from peakshift_service.meters.feed import MeterFeed
 

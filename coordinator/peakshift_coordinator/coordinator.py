@@ -43,7 +43,7 @@ class Coordinator(HubNode):
         if calendar.rolling or calendar.prices or calendar.contract:
             from peakshift_coordinator.daily import CalendarDriver
 
-            extensions.append(driver := CalendarDriver(self))
+            extensions += [driver := CalendarDriver(self), driver.operator_limits()]
             if self.config.meters:
                 from peakshift_service.meters.feed import MeterFeed
 

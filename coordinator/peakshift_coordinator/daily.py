@@ -17,6 +17,7 @@ from peakshift_service import wall_clock
 from peakshift_service.extension import Extension
 from peakshift_service.price_feed import PriceFeed
 from peakshift_service.street.limit_log import LimitLog
+from peakshift_service.street.limits import OperatorLimits
 from peakshift_service.web.api import json_response
 
 _POLL_S = 0.5
@@ -40,6 +41,9 @@ class CalendarDriver(Extension):
 
     def limit_view(self) -> LimitView | None:
         return self._core.watch.view() if self._core.watch else None
+
+    def operator_limits(self) -> OperatorLimits:
+        return OperatorLimits(self._coordinator, lambda: self._core.watch, self._woken.set)
 
     def routes(self) -> Iterable[web.AbstractRouteDef]:
         return [web.post("/api/readings", self._post_reading)]

@@ -3,15 +3,12 @@
 import math
 from typing import NamedTuple
 
-from peakshift.allocation.margins import StreetMargins
-from peakshift.allocation.meter import StreetMeter
-from peakshift.allocation.slots import SlotBounds
+from peakshift.allocation.month_peak import PeakMeter
+from peakshift.allocation.shared import StreetBook
 from peakshift.site.wiring import MAIN
 
-_PEAK_MARGIN = 0.02
-_LEAST_LEFT_S = 120.0
-_CATCH_UP = 0.25
-"""How far the power may leave the peak to make up for the slot's earlier minutes, as a share of it."""
+_OPERATOR_MARGIN = 0.02
+"""For other load. Devices alone get the whole limit, which may be made for a car's least current."""
 
 
 class PowerBound(NamedTuple):
@@ -25,18 +22,17 @@ class PowerBound(NamedTuple):
     circuit: str = MAIN
 
 
-def power_bounds(
-    margins: StreetMargins, meter: StreetMeter, slot: SlotBounds, wall_s: float
-) -> list[PowerBound]:
-    peak_kw = margins.free_peak_kw(slot, wall_s)
-    if peak_kw == math.inf:
-        return []
-    budget_kw = _budget_kw(meter, peak_kw * (1 - _PEAK_MARGIN), slot.last_s - wall_s)
-    return [PowerBound("month_peak", budget_kw, yields_to_need=True)]
-
-
-def _budget_kw(meter: StreetMeter, average_kw: float, left_s: float) -> float:
-    """The power from now on that keeps the slot's average."""
-    spare_kw = (average_kw * meter.slot_seen_s - meter.slot_kwh * 3600) / max(left_s, _LEAST_LEFT_S)
-    most_kw = _CATCH_UP * average_kw
-    return average_kw + min(max(spare_kw, -most_kw), most_kw)
+def power_bounds(peak: PeakMeter, stored: StreetBook, wall_s: float, ahead_s: float) -> list[PowerBound]:
+    """An operator's limit is kept from `ahead_s` before it begins."""
+    bounds = [
+        PowerBound(
+            "operator_limit",
+            each.limit_kw * (1 if each.devices_only else 1 - _OPERATOR_MARGIN),
+            each.devices_only,
+        )
+        for each in stored.limits
+        if each.overlaps(wall_s, wall_s + ahead_s)
+    ]
+    if peak.rule and (budget_kw := peak.budget_kw(stored.peaks, wall_s)) < math.inf:
+        bounds.append(PowerBound("month_peak", budget_kw, yields_to_need=True, circuit=peak.rule.circuit))
+    return bounds

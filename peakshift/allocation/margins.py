@@ -14,23 +14,21 @@ from peakshift.allocation.forecast_errors import (
     initial_statistics,
 )
 from peakshift.allocation.meter import StreetMeter
+from peakshift.allocation.month_peak import PeakMeter
 from peakshift.allocation.other_load import SEEN_SHARE, ByRow, OtherLoadEstimator, with_recent
 from peakshift.allocation.peak_margins import with_peak_margins
 from peakshift.allocation.reserves import with_other_load, with_reserves
 from peakshift.allocation.shared import StreetBook
 from peakshift.allocation.slots import SlotBounds
-from peakshift.clock.local import edges_s, local_date
+from peakshift.clock.local import edges_s
 from peakshift.clock.trust import Moment
 from peakshift.negotiation.machine import Agreement
 from peakshift.site.calendar import Calendar
-from peakshift.site.peak import DayPeak, month_of_day
 from peakshift.site.supply import Supply
 from peakshift.site.terms import Terms
 
 _SPREAD_S = 120.0
 """Statistics take effect at the first replan that is at least this far off, so that all have them."""
-_ABOVE_AGREED = 1.03
-"""How far a slot may exceed a peak that the homes have agreed on, before they give way."""
 
 
 class StreetMargins:
@@ -44,6 +42,7 @@ class StreetMargins:
         self._supply = supply
         self._book = book
         self.estimator = ErrorEstimator()
+        self.peak = PeakMeter(calendar, supply.peak.rule)
         self._other_load = OtherLoadEstimator()
         self._replans_s = math.inf, -math.inf
         """The replans before and after the instant that was last asked about."""
@@ -51,6 +50,7 @@ class StreetMargins:
 
     def carry_on_from(self, earlier: "StreetMargins") -> None:
         self.estimator, self._other_load = earlier.estimator, earlier._other_load
+        self.peak.carry_on_from(earlier.peak)
 
     def _last_replan_s(self, at_s: float) -> float:
         if not self._replans_s[0] <= at_s < self._replans_s[1]:
@@ -89,6 +89,7 @@ class StreetMargins:
         if terms.supply and terms.supply.other_kw is not None:
             load_kw = load_kw + terms.supply.other_kw
         self.estimator.agreed(AgreedLoad(moment.wall_s, edges_s(terms.grid), load_kw))
+        self.peak.agreed(terms, agreement, moment.wall_s)
 
     def observe(self, unsteered: ByRow, members: ByRow, moment: Moment) -> bool:
         """The reader's, at each sample. Returns whether the statistics in force have been corrected."""
@@ -112,18 +113,7 @@ class StreetMargins:
         """So far, in that slot's month."""
         if not self._book.statistics or slot.first_s == math.inf:
             return 0.0
-        return self._supply.peak.rule.peak_kw(self._book.peaks, month_of_day(self._day_of(slot)))
-
-    def _day_of(self, slot: SlotBounds) -> int:
-        return local_date(slot.first_s, self._calendar.zone).toordinal()
-
-    def free_peak_kw(self, slot: SlotBounds, now_s: float) -> float:
-        """The average that this slot may reach: what is paid for anyway, or what the homes have agreed on."""
-        if not self._supply.peak:
-            return math.inf
-        agreed_kw = self.estimator.planned_kw(now_s, now_s) or 0.0
-        free_kw = self._supply.peak.rule.free_kw(self._book.peaks, self._day_of(slot))
-        return max(free_kw, agreed_kw * _ABOVE_AGREED)
+        return self.peak.peak_kw(self._book.peaks, slot.first_s)
 
     def learn_from(self, slot: SlotBounds, meter: StreetMeter | None, moment: Moment) -> bool:
         """Learn from the slot that has just ended. Returns whether the book has new statistics.
@@ -146,11 +136,8 @@ class StreetMargins:
             is_whole = True
         if drawn_kw is None:
             return False
-        peak = DayPeak(
-            self._day_of(slot),
-            slot.first_s,
-            round(drawn_kw, 4) if meter is None or meter.slot_has_sign else 0.0,
-        )
+        if meter is None:
+            self.peak.take_as_agreed(slot.first_s, slot.last_s)
         learnt = estimator.learn(stats, slot.first_s, slot.last_s, drawn_kw) if is_whole else stats
         other_load = self._other_load.after_slot(stats.other_load, slot.first_s, slot.last_s, calendar.zone)
         wiring = self._supply.wiring
@@ -161,7 +148,7 @@ class StreetMargins:
             guarded=tuple(each.name for each in wiring.circuits if meter and each.name not in unseen),
             from_s=calendar.next_replan_s(slot.last_s + _SPREAD_S),
             issued_s=slot.last_s,
-            peaks=self._supply.peak.rule.record_of([*book.peaks, peak], peak.month),
+            peaks=self.peak.recorded(book.peaks, slot.last_s),
             error_kw=learnt.error_kw if meter else stats.error_kw,
         )
         return bool(book.add_statistics([stats], moment.wall_s))

@@ -81,8 +81,6 @@ class StreetMeter:
         self.slot_kwh = 0.0
         self.slot_seen_s = 0.0
         """For how much of the present slot there were fresh readings."""
-        self.slot_has_sign = True
-        """If not, some of `slot_kwh` may have been export, so it proves no peak."""
         self._counted_s = -math.inf
 
     @property
@@ -102,10 +100,8 @@ class StreetMeter:
         if self.sample and 0 < seconds < math.inf:
             self.slot_kwh += self.load_kw * seconds / 3600
             self.slot_seen_s += seconds
-            self.slot_has_sign &= self.sample.has_sign
         self._counted_s = now_s
 
     def begin_slot(self) -> None:
         self.slot_kwh = 0.0
         self.slot_seen_s = 0.0
-        self.slot_has_sign = True

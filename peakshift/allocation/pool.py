@@ -58,7 +58,15 @@ class SafePool:
         return max(min(kw - self.highest_other_kw(name, now_s) for name, kw in limits_kw.items()), 0.0)
 
     def power_kw(self, slot: SlotBounds, now_s: float) -> float:
-        return min(slot.fallback_kw, self.room_kw(slot, now_s))
+        return min(slot.fallback_kw, self.room_kw(slot, now_s), self.operator_kw(now_s))
+
+    def operator_kw(self, now_s: float) -> float:
+        """What devices may draw under every operator's limit that has not ended."""
+        limits_kw = (
+            each.limit_kw - (0.0 if each.devices_only else self.highest_other_kw(MAIN, now_s))
+            for each in self._book.open_limits(now_s)
+        )
+        return max(min(limits_kw, default=math.inf), 0.0)
 
     def ceiling_kw(self, slot: SlotBounds) -> float:
         """The pool as a member has it that has heard of no other load."""

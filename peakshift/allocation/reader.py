@@ -8,7 +8,8 @@ from peakshift.allocation.book import AllowanceBook
 from peakshift.allocation.bounds import PowerBound, power_bounds
 from peakshift.allocation.claims import FALL_S, TOTAL, Loads, Room
 from peakshift.allocation.margins import StreetMargins
-from peakshift.allocation.meter import StreetMeter
+from peakshift.allocation.meter import STALE_S, StreetMeter
+from peakshift.allocation.operator_limits import LimitRecorder
 from peakshift.allocation.pool import SafePool
 from peakshift.allocation.room import CircuitMeter
 from peakshift.allocation.samples import CircuitSample, is_settled
@@ -39,6 +40,7 @@ class Street(NamedTuple):
     margins: StreetMargins
     pool: SafePool
     stored: StreetBook
+    recorder: LimitRecorder
 
 
 class StreetReader:
@@ -61,6 +63,7 @@ class StreetReader:
         self._withheld_kw = 0.0
         self._high_loads: list[HighLoad] = []
         self._noted_kw: dict[tuple[str, int], float] = {}
+        self._samples: dict[str, CircuitSample] = {}
         self._last: MeterStatus | None = None
         self._room_due_s = self._send_at_s = now_s
         self._balance_due_s = math.inf
@@ -98,6 +101,7 @@ class StreetReader:
         meter = self._circuits[circuit]
         if sample:
             self._guessed[circuit] = () if is_settled(sample.estimated, wiring) else sample.estimated
+            self._samples[circuit] = sample
         before = meter.shown
         meter.note(self.book.draws(now_s), now_s)
         if meter.take(sample, self._limits, now_s, generates=self.book.has_generation):
@@ -119,6 +123,7 @@ class StreetReader:
         """Returns a status if there is news, or one is due."""
         book, now_s = self.book, moment.steady_s
         book.pass_time(now_s)
+        self._measure(moment)
         is_news = False
         if now_s >= self._room_due_s or book.is_due(now_s):
             before = self._seen, self._withheld_kw, bool(self._bounds)
@@ -137,6 +142,31 @@ class StreetReader:
         self._last = self._status(moment)
         return self._last
 
+    def _measure(self, moment: Moment) -> None:
+        """For the month's peak, and for the record of an operator's limit."""
+        street, now_s = self.street, moment.steady_s
+        peak = street.margins.peak
+        meter = self._circuits.get(peak.rule.circuit)
+        lasts_s = meter.stale_at_s - now_s if meter else STALE_S
+        peak.meter.take(self._power_kw(peak.rule.circuit, now_s), moment.wall_s, lasts_s)
+        if street.recorder.is_on(moment.wall_s):
+            unheard = self.book.unheard(self._members)
+            devices_kw = None if unheard else self.book.draws(now_s).reported.get(TOTAL, 0.0)
+            street.recorder.take(self._power_kw(MAIN, now_s), devices_kw, moment.wall_s)
+
+    def _power_kw(self, circuit: str, now_s: float) -> float | None:
+        """Currents with no sign may be export, and prove nothing. With no meter, the members' word counts."""
+        if meter := self._circuits.get(circuit):
+            sample = self._samples.get(circuit)
+            return sample.power_kw if sample and sample.has_sign and meter.is_seen(now_s) else None
+        pool, parts = self.street.pool, (self.book.draws(now_s).reported, self.book.declared)
+        rows = pool.rows[circuit]
+        return sum(part.get(row, 0.0) for part in parts for row in rows) / len(rows) * pool.kw_per_amp
+
+    @property
+    def _members(self) -> int:
+        return min(homes_with_devices(self.street.homes, self.street.stored.roster), self.street.homes)
+
     def _allocate(self, moment: Moment) -> None:
         street, book, now_s = self.street, self.book, moment.steady_s
         slot = street.slots.present
@@ -146,10 +176,9 @@ class StreetReader:
         self._seen = tuple(each for each in self._circuits.values() if each.is_seen(now_s))
         if self._circuits[MAIN] not in self._seen:
             self._balance = Balance(street.homes, -math.inf)
-        self.meter.count_until(now_s)
-        self._bounds = power_bounds(street.margins, self.meter, slot, moment.wall_s)
+        self._bounds = power_bounds(street.margins.peak, street.stored, moment.wall_s, _AHEAD_S)
 
-        members = min(homes_with_devices(street.homes, street.stored.roster), street.homes)
+        members = self._members
         unheard_kw = self._unheard_kw(book.unheard(members), moment.wall_s)
         self._note_high_loads(unheard_kw if book.knows_every_lease(members, now_s) else math.inf, moment)
         room = self._fuse_room(street.pool.limits(tight.limit_kw), tight.fallback_kw, moment)
@@ -167,19 +196,18 @@ class StreetReader:
             each.note(draws, now_s)
         look_ahead_s = now_s + slot.last_s - _AHEAD_S - moment.wall_s + 1e-3
         dues_s = [look_ahead_s, *(s for each in self._seen for s in (each.due_s, each.stale_at_s))]
-        if self._bounds:
+        if self._bounds or street.margins.peak.rule or street.pool.operator_kw(moment.wall_s) < math.inf:
             dues_s.append(now_s + self._beat_s)
         self._room_due_s = min((at_s for at_s in dues_s if at_s > now_s), default=math.inf)
 
     def _unheard_kw(self, unheard: int, wall_s: float) -> float:
         """One that cannot be heard may not know of the latest high load."""
         street, slot = self.street, self.street.slots.tightest
-        if not unheard or (ceiling_kw := street.pool.ceiling_kw(slot)) == math.inf:
+        if not unheard:
             return 0.0
-        return max(
-            min(unheard * largest_share_kw(pool_kw, street.homes, street.stored.roster), pool_kw)
-            for pool_kw in (street.pool.power_kw(slot, wall_s), ceiling_kw)
-        )
+        pools_kw = {street.pool.power_kw(slot, wall_s), street.pool.ceiling_kw(slot)} - {math.inf}
+        shares_kw = ((largest_share_kw(kw, street.homes, street.stored.roster), kw) for kw in pools_kw)
+        return max((min(unheard * share_kw, pool_kw) for share_kw, pool_kw in shares_kw), default=0.0)
 
     def _note_high_loads(self, unheard_kw: float, moment: Moment) -> None:
         pool, declared, day = self.street.pool, self.book.declared, day_of(moment.wall_s)
@@ -231,7 +259,7 @@ class StreetReader:
                 continue
             else:
                 other_kw = self._unseen_kw(bound.circuit, moment.wall_s)
-            room.left[bound.row] = bound.limit_kw - other_kw
+            room.left[bound.row] = min(bound.limit_kw - other_kw, room.left.get(bound.row, math.inf))
             room.totals[bound.row] = () if bound.circuit == MAIN else tuple(pool.rows[bound.circuit])
             if bound.yields_to_need:
                 room.soft |= {bound.row}

@@ -9,6 +9,7 @@ import math
 from msgspec.structs import replace
 
 from peakshift.allocation.forecast_errors import StreetStatistics
+from peakshift.allocation.operator_limits import merged
 from peakshift.allocation.shared import HighLoad, StreetBook
 from peakshift.allocation.shares import RosterEntry
 from peakshift.allocation.signal import (
@@ -22,6 +23,7 @@ from peakshift.allocation.signal import (
     read_news,
 )
 from peakshift.clock.trust import Moment
+from peakshift.site.operator_limit import OperatorLimit
 
 _ENTRIES_AT_ONCE = 1000
 _MOST_SESSIONS = 16
@@ -77,6 +79,8 @@ class LiveRelay:
         bodies = self._roster_news(list(self._book.roster.values()))
         if self._book.statistics:
             bodies.append(news("statistics", self._book.statistics))
+        if self._book.limits:
+            bodies.append(news("limits", self._book.limits))
         if self._book.high_loads:
             bodies.append(news("high_loads", self._book.high_loads))
         # The way to the reader must not lead back to where it came from.
@@ -132,6 +136,16 @@ class LiveRelay:
             self.revision += 1
             self.changes += 1
         return [Outgoing(news("high_loads", new), came_from=peer)] if new else []
+
+    def add_limits(self, limits: list[OperatorLimit], peer: str | None, now_s: float) -> list[Outgoing]:
+        known = merged(self._book.limits, limits, now_s)
+        new = [each for each in known if each not in self._book.limits]
+        if not new:
+            return []
+        self._book.limits = known
+        self.revision += 1
+        self.changes += 1
+        return [Outgoing(news("limits", new), came_from=peer)]
 
     def hear_roster(self, body: dict[str, object], moment: Moment) -> None:
         """Raises `PeerError`."""

@@ -1,5 +1,6 @@
 """What members store for the live limit. None of it can be tied to another home."""
 
+import math
 from typing import Annotated
 
 from msgspec import Meta, Struct
@@ -8,6 +9,7 @@ from msgspec.structs import astuple
 from peakshift.allocation.forecast_errors import StreetStatistics
 from peakshift.allocation.shares import RosterEntry
 from peakshift.allocation.signal import BoundedKw
+from peakshift.site.operator_limit import OperatorLimit
 from peakshift.site.peak import PeakRecord
 
 _MOST_STATISTICS = 4
@@ -49,6 +51,7 @@ class StreetBook(Struct):
     statistics: list[StreetStatistics] = []
     roster: dict[int, RosterEntry] = {}
     high_loads: list[HighLoad] = []
+    limits: list[OperatorLimit] = []
     own_key: int | None = None
     agreed_room: AgreedRoom | None = None
     """These two are this member's own, and are not passed on."""
@@ -56,6 +59,10 @@ class StreetBook(Struct):
     @property
     def peaks(self) -> PeakRecord:
         return self.statistics[-1].peaks if self.statistics else ()
+
+    def open_limits(self, at_s: float) -> list[OperatorLimit]:
+        """Those that have not ended."""
+        return [each for each in self.limits if each.overlaps(at_s, math.inf)]
 
     def statistics_at(self, at_s: float) -> StreetStatistics | None:
         return next((stats for stats in reversed(self.statistics) if stats.from_s <= at_s), None)

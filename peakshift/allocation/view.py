@@ -26,6 +26,7 @@ _FAULTS: dict[MeterFault, str] = {
     "stuck": "The street's meter is stuck: it did not move when the devices did. Check what sends it.",
     "low": "The street's meter shows less than devices are measured to draw. Check its clamps and unit.",
 }
+NO_LIMIT = "The street has no limit at this time."
 _APART = "Not all homes can be reached to agree; check that their agents run and are linked."
 
 
@@ -72,7 +73,7 @@ def limit_view(
         state = "guarded"
     elif has_limit and (falling_back or reader):
         state = "fallback"
-    words = WORDS[state] if has_limit else "The street has no limit at this time."
+    words = WORDS[state] if has_limit else NO_LIMIT
     fuses = _fuse_views(wiring, limit_kw, status)
     over = [
         f"{each.circuit} {each.line}" for each in fuses if (each.amps or 0) > (each.limit_amps or math.inf)

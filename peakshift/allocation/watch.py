@@ -18,6 +18,7 @@ from peakshift.allocation.envelopes import Envelopes
 from peakshift.allocation.forecast_errors import StreetStatistics
 from peakshift.allocation.lease import Lease
 from peakshift.allocation.margins import StreetMargins
+from peakshift.allocation.operator_limits import LimitRecorder, with_limit
 from peakshift.allocation.pool import SafePool
 from peakshift.allocation.reader import Street, StreetReader
 from peakshift.allocation.relay import LiveRelay
@@ -40,6 +41,7 @@ from peakshift.clock.trust import EARLIEST_S, Moment
 from peakshift.negotiation.machine import COORDINATOR, Agreement, Timing
 from peakshift.negotiation.masking.keys import KeySigner
 from peakshift.site.calendar import Calendar
+from peakshift.site.operator_limit import OperatorLimit, under_limits
 from peakshift.site.supply import Supply
 from peakshift.site.terms import Terms
 from peakshift.site.wiring import MAIN
@@ -75,9 +77,10 @@ class StreetWatch:
         self._relay = LiveRelay(self.book, calendar.rules.size, meter_state)
         self.keeper: StreetReader | None = None
         """On the reader, from its first event."""
+        self.limit_recorder = LimitRecorder()
         self._lease_changes = 0
         self._lease_ends_s = math.inf
-        self._status_s = -math.inf
+        self._status_s = self._wall_s = -math.inf
         self._lay(calendar, supply, timing)
 
     @classmethod
@@ -114,7 +117,9 @@ class StreetWatch:
         self.slots = ContractSlots(calendar)
         self.pool = SafePool(supply.wiring, self.book)
         self._margins = StreetMargins(calendar, supply, self.book)
-        self._street = Street(supply, homes, self.slots, self._margins, self.pool, self.book)
+        self._street = Street(
+            supply, homes, self.slots, self._margins, self.pool, self.book, self.limit_recorder
+        )
         if self.keeper:
             self.keeper.reconfigure(self._street)
         self._share: tuple[object, Share | None] = None, None
@@ -141,12 +146,18 @@ class StreetWatch:
 
     def is_limited(self, at_s: float, for_s: float) -> bool:
         slots = self.slots.bounds_at(at_s), self.slots.bounds_at(at_s + for_s)
-        return bool(self._supply.wiring.circuits) or any(slot.limit_kw < math.inf for slot in slots)
+        is_ordered = any(each.overlaps(at_s, at_s + for_s) for each in self.book.limits)
+        return (
+            is_ordered
+            or bool(self._supply.wiring.circuits)
+            or any(slot.limit_kw < math.inf for slot in slots)
+        )
 
     @property
     def needs_allowances(self) -> bool:
         status = self._relay.status
-        return self.reader is not None and (self.has_limit or (status is not None and status.bounded))
+        is_bounded = self.has_limit or self.pool.operator_kw(self._wall_s) < math.inf
+        return self.reader is not None and (is_bounded or (status is not None and status.bounded))
 
     @property
     def deadline(self) -> float:
@@ -160,7 +171,7 @@ class StreetWatch:
     def view(self, *, falling_back: bool = False) -> LimitView | None:
         """As of the latest event."""
         slot, status = self.slots.present, self._relay.status
-        return limit_view(
+        view = limit_view(
             self._supply,
             slot.limit_kw,
             status if self._relay.hears_reader else None,
@@ -168,14 +179,15 @@ class StreetWatch:
             self.keeper.meter if self.keeper else None,
             falling_back=falling_back,
         )
+        return view and with_limit(view, self.book.limits, self._wall_s, self.calendar.zone)
 
     def warning(self, *, falling_back: bool = False) -> str | None:
         view = self.view(falling_back=falling_back)
         return view.words if view and view.state in ("broken", "fallback") else None
 
-    def statistics_at(self, at_s: float) -> StreetStatistics | None:
-        """The one that the terms at that time rest on."""
-        return self._margins.statistics_at(at_s)
+    def basis_at(self, at_s: float) -> tuple[StreetStatistics | None, list[OperatorLimit]]:
+        """All that `with_margins` goes by."""
+        return self._margins.statistics_at(at_s), self.book.open_limits(at_s)
 
     def safe_share(self, moment: Moment) -> Share | None:
         """This home's. It holds at any time of the week, since a device may hear no more after it."""
@@ -183,7 +195,7 @@ class StreetWatch:
         withheld_kw = (
             status.withheld_kw if status and moment.steady_s < self._status_s + LONGEST_TURN_S else 0.0
         )
-        basis = self._relay.revision, day_of(moment.wall_s), withheld_kw
+        basis = self._relay.revision, day_of(moment.wall_s), withheld_kw, self.pool.operator_kw(moment.wall_s)
         if basis != self._share[0]:
             pool_kw = max(self.pool.power_kw(self.slots.tightest, moment.wall_s) - withheld_kw, 0.0)
             self._share = basis, None if pool_kw == math.inf else self.share_of(pool_kw)
@@ -193,8 +205,25 @@ class StreetWatch:
         return share_of(self._key, pool_kw, self.calendar.rules.size, self.book.roster)
 
     def with_margins(self, terms: Terms, at_s: float) -> Terms:
-        """A rolling street's terms with its month's peak and its reserve. They change only at a replan."""
+        """With any operator's limit and, in a rolling street, the month's peak and the reserve."""
+        if limits := self.book.open_limits(at_s):
+            since_s = self.calendar.last_replan_s(at_s) if self.calendar.rolling else -math.inf
+            terms = under_limits(terms, limits, since_s)
         return self._margins.added_to(terms, at_s)
+
+    def take_limits(
+        self, limits: list[OperatorLimit], moment: Moment, peer: str | None = None
+    ) -> list[Outgoing]:
+        """From the reader's owner, or from a peer."""
+        self._wall_s = moment.wall_s
+        told = self._relay.add_limits(limits, peer, moment.wall_s)
+        if self.reads_meter:
+            self.limit_recorder.follow(self.book.limits)
+        if told:
+            self._slot_ends_s = moment.steady_s
+        if told and self.keeper:
+            self.keeper.book.touch()
+        return told
 
     def agreed(self, terms: Terms, agreement: Agreement, moment: Moment) -> None:
         load_kw = agreement.load_kwh / terms.grid.slot_hours
@@ -253,6 +282,8 @@ class StreetWatch:
             return relay.hear_statistics(peer, body, moment)
         elif "high_loads" in body:
             return relay.add_high_loads(read_news(body, "high_loads", list[HighLoad]), peer, moment.wall_s)
+        elif "limits" in body:
+            return self.take_limits(read_news(body, "limits", list[OperatorLimit]), moment, peer)
         elif "roster" in body:
             relay.hear_roster(body, moment)
             if self.keeper:
@@ -353,6 +384,9 @@ class StreetWatch:
 
     def _pass_time(self, moment: Moment) -> list[Outgoing]:
         slots, now_s = self.slots, moment.steady_s
+        edges_s = [at_s for each in self.book.limits for at_s in (each.from_s, each.until_s)]
+        self._relay.changes += any(self._wall_s < at_s <= moment.wall_s for at_s in edges_s)
+        self._wall_s = moment.wall_s
         self.lease.started(now_s)
         if self.reads_meter and self.keeper is None:
             self.keeper = StreetReader(self._street, self._timing, self._rng.getrandbits(48), now_s)
@@ -363,7 +397,8 @@ class StreetWatch:
             slots.move_to(moment.wall_s)
             if self.keeper:
                 self.keeper.begin_slot(now_s)
-        self._slot_ends_s = now_s + (slots.present.last_s - moment.wall_s) + 1e-3
+        next_s = min([slots.present.last_s, *(at_s for at_s in edges_s if at_s > moment.wall_s)])
+        self._slot_ends_s = now_s + (next_s - moment.wall_s) + 1e-3
         if now_s >= self._lease_ends_s:
             self._lease_ends_s = math.inf
             self._lease_changes += self.lease.has_devices

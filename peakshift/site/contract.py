@@ -96,11 +96,11 @@ def read_contract(
     periods = tuple(_read_period(period, homes, kw_per_amp) for period in fields.tables("periods"))
     fallback_kw = fields.number("fallback_kw", least=0) if "fallback_kw" in fields else None
     peak = read_peak_rule(fields, wiring, slot_minutes)
-    _refuse_watts(fields, "peak_paid_kw", peak.paid_kw, homes)
+    refuse_watts(fields, "peak_paid_kw", peak.paid_kw, homes)
     if len(peak.steps) > 1:
-        _refuse_watts(fields, "peak_steps", peak.steps[1].from_kw, homes)
+        refuse_watts(fields, "peak_steps", peak.steps[1].from_kw, homes)
     if fallback_kw is not None:
-        _refuse_watts(fields, "fallback_kw", fallback_kw, homes)
+        refuse_watts(fields, "fallback_kw", fallback_kw, homes)
         if "limit_kw" in base and fallback_kw > (limit_kw := float(base["limit_kw"].max())):
             raise fields.error(
                 "fallback_kw",
@@ -146,10 +146,10 @@ def _read_per_slot(fields: Fields, slots: int, homes: int, kw_per_amp: float | N
         values["limit_kw"] = _read_amps(fields, slots, kw_per_amp)
     elif "limit_kw" in fields:
         values["limit_kw"] = fields.series("limit_kw", slots, above=0)
-        _refuse_watts(fields, "limit_kw", float(values["limit_kw"].min()), homes)
+        refuse_watts(fields, "limit_kw", float(values["limit_kw"].min()), homes)
     if "export_limit_kw" in fields:
         values["export_limit_kw"] = fields.series("export_limit_kw", slots, least=0)
-        _refuse_watts(fields, "export_limit_kw", float(values["export_limit_kw"].min()), homes)
+        refuse_watts(fields, "export_limit_kw", float(values["export_limit_kw"].min()), homes)
     if "export_price" in fields:
         values["export_price"] = fields.series("export_price", slots)
     return values
@@ -166,7 +166,7 @@ def _read_amps(fields: Fields, slots: int, kw_per_amp: float | None) -> Vector:
     return amps * kw_per_amp
 
 
-def _refuse_watts(fields: Fields, key: str, value_kw: float, homes: int) -> None:
+def refuse_watts(fields: Fields, key: str, value_kw: float, homes: int) -> None:
     if value_kw >= _LEAST_WATTS and value_kw > _MOST_KW_PER_HOME * homes:
         raise fields.error(
             key,

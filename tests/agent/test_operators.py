@@ -44,6 +44,7 @@ async def test_the_description_is_true_to_the_routes(rolling, index, package):
     if package == "peakshift_coordinator":  # this one is not named to read the street's meter
         del document["paths"]["/api/readings"]
         assert (await call(node, "/api/readings", {"name": "street_kw", "value": 3}))[0] == 400
+    del document["paths"]["/api/limits"]["post"], document["paths"]["/api/limits"]["delete"]  # no reader
     for path, methods in document["paths"].items():
         ((method, operation),) = methods.items()
         url, responses = f"http://{node.api_address}{path.format(name='icon.svg')}", operation["responses"]

@@ -123,7 +123,7 @@ class Bridge(Extension):
 
     async def _serve(self, connection: BrokerConnection, settings: MqttSettings) -> None:
         topics = settings.topics
-        wanted = [settings.birth_topic, topics.wish, topics.reading, *topics.commands]
+        wanted = [settings.birth_topic, topics.wish, topics.reading, topics.limit, *topics.commands]
         wanted += [source.topic for source in settings.sources]
         # The broker's copy of the last discovery message shows which devices have gone since.
         refused = set(await connection.listen([*wanted, topics.discovery, topics.availability])) & set(wanted)

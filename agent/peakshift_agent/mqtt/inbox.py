@@ -8,16 +8,19 @@ from peakshift.errors import InputError
 from peakshift.home.inputs.readings import AnyReading, read_reading
 from peakshift.home.inputs.street_readings import StreetMeterReading
 from peakshift.home.inputs.wishes import read_wish
+from peakshift.site.operator_limit import LimitEndedError
 from peakshift_agent.daily import HomeDriver
 from peakshift_agent.mqtt.entities import Entity
 from peakshift_agent.mqtt.payloads import FieldMissing, control_document, read_document, sensor_document
 from peakshift_agent.mqtt.settings import MqttSettings, Source
 from peakshift_agent.node import HomeNode
+from peakshift_service.street.limits import OperatorLimits
 
 GATHER_S = 0.2
 """Of the values that one sensor sends within this time only the last is used, so a flood costs little."""
 
 ACCEPTED = "accepted"
+LIFT = b"lift"
 
 
 class Inbox:
@@ -60,6 +63,8 @@ class Inbox:
             self._take_reading(topic, payload, retained, source)
         if topic == self._topics.reading and payload:
             self._take_reading(topic, payload, retained, None)
+        if topic == self._topics.limit and payload:
+            self._take_limit(topic, payload, retained)
         # An empty payload is how a retained message is deleted, and every subscriber gets a copy of that.
         if not payload or (topic != self._topics.wish and topic not in self._controls):
             return
@@ -88,6 +93,19 @@ class Inbox:
         for reading in waiting.values():
             with suppress(InputError):  # a forecast that is out of date
                 self._daily.report(reading)
+
+    def _take_limit(self, topic: str, payload: bytes, retained: bool) -> None:
+        """A retained limit names its own end, so it holds for an agent that was away. Lifting does not."""
+        limits, refusal = self._agent.extension(OperatorLimits), None
+        try:
+            if payload.strip().lower() != LIFT:
+                limits.impose(read_document(payload, topic), topic)
+            elif not retained:
+                limits.lift(topic)
+        except InputError as error:
+            has_ended = retained and isinstance(error, LimitEndedError)
+            refusal = None if has_ended else f"an operator's limit over MQTT is ignored. {error}"
+        self._agent.warn("mqtt limit", refusal)
 
     def _take_reading(self, topic: str, payload: bytes, retained: bool, source: Source | None) -> None:
         key = f"mqtt {source or topic}"

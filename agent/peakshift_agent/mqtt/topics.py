@@ -78,6 +78,10 @@ class Topics:
         return f"{self.base}/reading"
 
     @property
+    def limit(self) -> str:
+        return f"{self.base}/limit"
+
+    @property
     def check(self) -> str:
         """Where `doctor` sends itself a message."""
         return f"{self.base}/check"

@@ -8,7 +8,6 @@ import numpy as np
 from msgspec.structs import replace
 
 from peakshift.allocation.claims import TOTAL, Loads, row_of
-from peakshift.allocation.forecast_errors import StreetStatistics
 from peakshift.allocation.shared import AgreedRoom, StreetBook
 from peakshift.allocation.shares import Share
 from peakshift.allocation.signal import LeaseTimes, MeterState, Outgoing, StreetSignal
@@ -57,7 +56,7 @@ class LiveLoop:
         self.reconfigure(household.home_config, timing, household.state.street)
         self._last_saved_s = stored.ledger.at_s if stored and stored.in_use else math.inf
         """Until the first step on a trusted clock."""
-        self._offered_on: StreetStatistics | None = None
+        self._offered_on: object = None, []
         self._offered_s = -math.inf
         self._street = _UNLIMITED
         self.has_safe_share = False
@@ -76,8 +75,8 @@ class LiveLoop:
 
     @property
     def has_late_statistics(self) -> bool:
-        """The neighbours negotiate on statistics that this home has heard of only since its offer."""
-        return self.watch is not None and self.watch.statistics_at(self._at_s) is not self._offered_on
+        """The neighbours negotiate on statistics or a limit that this home heard of after its offer."""
+        return self.watch is not None and self.watch.basis_at(self._at_s) != self._offered_on
 
     @property
     def setpoints(self) -> dict[str, Setpoint]:
@@ -143,7 +142,7 @@ class LiveLoop:
     def offered(self, moment: Moment) -> None:
         self._offered_s = moment.steady_s
         if self.watch:
-            self._offered_on = self.watch.statistics_at(self._at_s)
+            self._offered_on = self.watch.basis_at(self._at_s)
             self.watch.join_roster(*self.steering.least_turn(self.watch.pool), moment)
 
     def agreed(self, terms: Terms, agreement: Agreement | None, outlook: Outlook, moment: Moment) -> None:

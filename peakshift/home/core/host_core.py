@@ -41,7 +41,7 @@ class HostCore:
         self._period_s = math.inf, -math.inf
         """On the wall clock: the stretch for which the hosted terms hold, unless news comes."""
         self._period_ends_s = -math.inf
-        self._statistics: object = None
+        self._basis: object = None
 
     @property
     def deadline(self) -> float:
@@ -71,11 +71,11 @@ class HostCore:
             self._changes.clear()
             self._period_ends_s = math.inf
             return commands
-        stats = watch and watch.statistics_at(now_s)
-        is_current = self._period_s[0] <= now_s < self._period_s[1] and stats is self._statistics
+        basis = watch and watch.basis_at(now_s)
+        is_current = self._period_s[0] <= now_s < self._period_s[1] and basis == self._basis
         if not is_current or moment.steady_s >= self._changes.due_s:
             self._changes.clear()
-            self._statistics = stats
+            self._basis = basis
             first_s = calendar.last_replan_s(now_s) if calendar.rolling else -math.inf
             next_day_s = midnight_s(local_date(now_s, calendar.zone) + ONE_DAY, calendar.zone)
             self._period_s = first_s, min(calendar.next_replan_s(now_s), next_day_s)

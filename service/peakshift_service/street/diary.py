@@ -183,7 +183,7 @@ def _written(running: _RunningSlot) -> StreetSlot | None:
     else:
         return None
     cost = energy_cost(terms, np.full(grid.slots, load_kw * grid.slot_hours), agreement)[index]
-    limit_kw = float(terms.supply.limit_kw[index]) if terms.supply else math.inf
+    limit_kw = float(terms.supply.usual_limit_kw[index]) if terms.supply else math.inf
     return StreetSlot(
         running.start_s,
         grid.slot_minutes,

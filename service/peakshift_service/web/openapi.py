@@ -9,6 +9,7 @@ from msgspec import Struct
 
 from peakshift_service.status import Health
 from peakshift_service.web.api import Problem
+from peakshift_service.web.limit_documents import LimitReports, LimitRequest
 
 _JSON = "application/json"
 _API_VERSION = "1"
@@ -26,6 +27,11 @@ class Operation:
 
 SHARED = {
     "/health": Operation("Whether the service runs. 503 after an internal fault.", Health),
+    "/api/limits": Operation(
+        "A grid operator's limits, and how each was kept. POST sets one, and DELETE lifts them all.",
+        LimitReports,
+        LimitRequest,
+    ),
     "/metrics": Operation("Prometheus metrics.", "text/plain"),
     "/openapi.json": Operation("This description.", _JSON),
     "/static/{name}": Operation("A file of the page.", "*/*"),
@@ -56,7 +62,7 @@ def describe(
         if not getattr(route.handler, "is_public", False):
             entry["security"] = [{"token": []}]
             responses["401"] = response("The token is missing or wrong.")
-        if operation.body is not None:
+        if operation.body is not None and route.method == "POST":
             entry["requestBody"] = {"required": True, "content": contents[operation.body]}
             responses["400"] = response("Nothing has changed. The error names the field and the fix.")
         if operation.may_wait:

@@ -67,7 +67,7 @@ def test_currents_alone_guard_the_fuse_but_prove_no_peak_unless_they_have_a_sign
         meter = StreetMeter(STAR)
         for now_s in (0, 10):
             assert feed(meter, now_s, l1_a=first_a, l2_a=10, l3_a=45).amps == (first_a, 10, 45)
-        assert meter.slot_has_sign == (first_a < 0)
+        assert meter.sample.has_sign == (first_a < 0)
 
 
 @pytest.mark.parametrize(

@@ -18,6 +18,7 @@ from peakshift_service.configuration.tables import ServiceConfig
 from peakshift_service.links.tls import Credentials, member_label
 from peakshift_service.store.records import DAMAGED, RecordStore
 from peakshift_service.street.diary import STREET
+from peakshift_service.street.limits import LIMITS
 from peakshift_service.web.owner_token import read_token
 from peakshift_tools.doctor.findings import Diagnosis, Level, from_error, from_warning
 
@@ -115,6 +116,7 @@ def _check_records(store: RecordStore, member: str) -> Iterator[Diagnosis]:
             METER,
             IN_FORCE,
             STREET,
+            LIMITS,
             SESSIONS,
             GRANTS,
             REFUSED_CARDS,

@@ -1,0 +1,78 @@
+"""The month's peak at the charged meter: what enters the record, and what may be drawn now."""
+
+import math
+from functools import lru_cache, partial
+
+import numpy as np
+
+from peakshift.allocation.forecast_errors import AgreedLoad
+from peakshift.allocation.interval_meter import IntervalMeter
+from peakshift.clock.local import edges_s, local_date
+from peakshift.negotiation.machine import Agreement
+from peakshift.site.calendar import Calendar
+from peakshift.site.peak import DayPeak, PeakRecord, PeakRule, month_of
+from peakshift.site.terms import Terms
+
+_MARGIN = 0.01
+_LEAST_LEFT_S = 120.0
+_CATCH_UP = 0.25
+"""How far the power may leave its aim to make up for the interval's earlier minutes, as a share of it."""
+
+
+class PeakMeter:
+    """Counts in the operator's own intervals, whatever the slots are."""
+
+    def __init__(self, calendar: Calendar, rule: PeakRule) -> None:
+        self.rule = rule
+        self._zone = zone = calendar.zone
+        self.meter = IntervalMeter(partial(rule.interval_at, zone=zone, slot_minutes=calendar.slot_minutes))
+        self._weight = lru_cache(2)(lambda *bounds_s: float(rule.weights(np.array(bounds_s), zone)[0]))
+        self._free_kw = lru_cache(1)(rule.free_kw)
+        self._peak_kw = lru_cache(1)(rule.peak_kw)
+        self._agreed: AgreedLoad | None = None
+
+    def carry_on_from(self, earlier: "PeakMeter") -> None:
+        if earlier.rule.circuit == self.rule.circuit:
+            earlier.meter.bounds_at = self.meter.bounds_at
+            self.meter, self._agreed = earlier.meter, earlier._agreed
+
+    def agreed(self, terms: Terms, agreement: Agreement, wall_s: float) -> None:
+        rows = terms.rows
+        load_kwh = (agreement.cells_kwh(rows) + rows.other_kwh)[rows.peak_cells]
+        self._agreed = AgreedLoad(wall_s, edges_s(terms.grid), load_kwh / terms.grid.slot_hours)
+
+    def take_as_agreed(self, first_s: float, last_s: float) -> None:
+        """In a street with no meter, the agreed load of a slot that has ended stands in for it."""
+        self.meter.take(self._agreed.at(first_s) if self._agreed else None, first_s, last_s - first_s)
+
+    def peak_kw(self, record: PeakRecord, wall_s: float) -> float:
+        return self._peak_kw(record, month_of(wall_s, self._zone))
+
+    def recorded(self, record: PeakRecord, wall_s: float) -> PeakRecord:
+        """The record, with the intervals that have ended since the last call."""
+        self.meter.count_until(wall_s)
+        peaks = [
+            DayPeak(self._day(each.first_s), each.first_s, round(weight * each.mean_kw, 4))
+            for each in self.meter.take_ended()
+            if (weight := self._weight(each.first_s, each.last_s))
+        ]
+        return self.rule.record_of([*record, *peaks], peaks[-1].month) if peaks else record
+
+    def budget_kw(self, record: PeakRecord, wall_s: float) -> float:
+        """The power from now on that keeps the interval's mean under the free level.
+
+        The homes agree on more only where their needs require it, and then that is the aim.
+        """
+        self.meter.count_until(wall_s)
+        first_s, last_s, seen_s, kw_seconds = self.meter.present
+        weight = self._weight(first_s, last_s)
+        free_kw = self._free_kw(record, self._day(first_s)) / weight if weight else math.inf
+        agreed_kw = (self._agreed.at(wall_s) if self._agreed else None) or 0.0
+        aim_kw = agreed_kw if agreed_kw > free_kw else (1 - _MARGIN) * free_kw
+        if aim_kw == math.inf:
+            return aim_kw
+        spare_kw = (aim_kw * seen_s - kw_seconds) / max(last_s - wall_s, _LEAST_LEFT_S)
+        return aim_kw + min(spare_kw, _CATCH_UP * aim_kw)
+
+    def _day(self, at_s: float) -> int:
+        return local_date(at_s, self._zone).toordinal()
