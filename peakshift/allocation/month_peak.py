@@ -52,7 +52,7 @@ class PeakMeter:
         """The record, with the intervals that have ended since the last call."""
         self.meter.count_until(wall_s)
         peaks = [
-            DayPeak(self._day(each.first_s), each.first_s, round(weight * each.mean_kw, 4))
+            DayPeak(self._day(each.first_s), each.first_s, round(weight * max(each.mean_kw, 0.0), 4))
             for each in self.meter.take_ended()
             if (weight := self._weight(each.first_s, each.last_s))
         ]

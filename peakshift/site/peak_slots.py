@@ -106,8 +106,8 @@ class PeakSlots:
         return values_kw
 
     def day_peaks(self, load_kwh: Vector, after_s: float = -math.inf) -> list[DayPeak]:
-        """Of the intervals that end after an instant."""
-        values_kw, edges = self.values_kw(load_kwh), self.interval_edges_s
+        """Of the intervals that end after an instant. Export counts as no load."""
+        values_kw, edges = self.values_kw(load_kwh).clip(min=0), self.interval_edges_s
         counts = (self.interval_weights > 0) & (edges[1:] > after_s)
         peaks = []
         for day in sorted(set(self.days[counts].tolist())):
@@ -117,7 +117,7 @@ class PeakSlots:
 
     def charged(self, load_kwh: Vector, tie: float = 0.0) -> list[ChargedPeak]:
         """For each month. Values within the share `tie` of each other count as equal."""
-        values_kw = self.values_kw(load_kwh)
+        values_kw = self.values_kw(load_kwh).clip(min=0)
         by_day = {each.day: each for each in self.day_peaks(load_kwh)}
         found = []
         for days in self.months:

@@ -18,8 +18,8 @@ from peakshift.home.records.schedule import PowerSchedule, within
 from peakshift.home.records.setpoint import DeviceMode
 from peakshift.model.devices import Appliance, Battery, Car, Device, Thermal
 
-_URGENT_S = 1800.0
-"""A device with less slack does not give way merely to save money."""
+_URGENT_S = 600.0
+"""A device with less slack does not give way merely to save money. It covers a rest and a slow start."""
 _HEAD_START_S = 3600.0
 _LEAST_HEAD_START_S = 240.0
 _HEAD_START_SHARE = 0.08

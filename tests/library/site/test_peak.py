@@ -82,6 +82,11 @@ def test_the_free_level_costs_nothing_on_all_days_to_come_and_a_little_more_does
         assert free == pytest.approx(least) and more > least
 
 
+def test_a_day_of_export_has_a_peak_of_zero():
+    terms = calendar_with({"peak_price": 1, "peak_days": 3}).terms_at(oslo("2026-06-10T12:00"))
+    assert terms.supply.peak.charge(np.repeat([-4.0, 5.0], 48)) == (0 + 10) / 2
+
+
 def test_a_day_may_reach_its_own_peak_again():
     rule = rule_of(peak_price=8, peak_days=3)
     assert [rule.free_kw(record(20, 25, 22, 30), MARCH + day) for day in (3, 4)] == pytest.approx([30, 22])
