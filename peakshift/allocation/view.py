@@ -47,7 +47,7 @@ class LimitView(Struct, frozen=True, kw_only=True):
     street_kw: float | None
     """The street's meter. None while there is no fresh reading."""
     month_peak_kw: float | None
-    """The highest slot that the street's meter has shown in this calendar month."""
+    """This calendar month's so far, as the contract counts it."""
     fuses: list[FuseView] = []
 
 

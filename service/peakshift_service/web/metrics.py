@@ -43,7 +43,7 @@ def status_samples(status: Mapping[str, Any]) -> Iterator[Sample]:
             yield Sample("limit_state", meaning, state == limit["state"], {"state": state})
         yield Sample("street_limit_kw", "The street's limit at present.", limit["limit_kw"])
         yield Sample("street_load_kw", "The street's meter, while it is fresh.", limit["street_kw"])
-        yield Sample("street_month_peak_kw", "The month's highest slot so far.", limit["month_peak_kw"])
+        yield Sample("street_month_peak_kw", "The month's peak so far.", limit["month_peak_kw"])
         for fuse in limit["fuses"]:
             place = {"circuit": fuse["circuit"], "line": fuse["line"]}
             yield Sample("fuse_limit_amps", "A fuse's limit at present.", fuse["limit_amps"], place)
