@@ -107,6 +107,7 @@ def test_no_field_is_left_behind():
     expected["outlook"]["billing"] = {"shared_meter": True}  # the peak rule is the settings'
     for statistics in expected["street"]["statistics"]:
         statistics[2:4] = [[[date(2027, 1, 1).toordinal(), 0, statistics[3]]]]
+        statistics += [[], []]  # no other load or guarded circuit is known yet
     assert holds(json.loads(msgspec.json.encode(store.read(HOUSEHOLD))), expected)
 
     memory, old = store.read(PLAN), (STATE / "state.json").read_bytes()
