@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from enum import Enum, auto
 
 from peakshift.model.game import Checkpoint
-from peakshift.negotiation.methods.curve import ROOM_TO_SPARE, Fit, SupplyCurve
+from peakshift.negotiation.methods.curve import MARGIN, ROOM_TO_SPARE, Fit, SupplyCurve
 from peakshift.negotiation.methods.step_size import StepSize
 from peakshift.negotiation.wire.codec import pack_vector
 from peakshift.negotiation.wire.messages import (
@@ -29,7 +29,7 @@ from peakshift.negotiation.wire.messages import (
     Search,
     TurnKind,
 )
-from peakshift.site.terms import Rules
+from peakshift.site.terms import DEFAULT_SUPPLY_GAP, Rules
 from peakshift.vectors import Vector
 
 MAX_CHECKPOINTS = 512
@@ -227,7 +227,11 @@ class StoppingRule:
     def _continue(self, outcome: _Outcome) -> Decision:
         gap, fit = outcome.finding.gap, outcome.fit
         lag = gap / self._rules.gap
-        if lag > 1 and self._fits(fit, max(_NEARLY, lag / _LAG), ignore_waste=fit.excess > 0):
+        if self._curve.rows.count > 1:
+            if gap < MAX_GAP and outcome.rounds > self._ordered_at:
+                miss = max(fit.avoidable_excess + MARGIN, fit.spare)
+                self.step_size.balance(miss, gap * DEFAULT_SUPPLY_GAP / self._rules.gap)
+        elif lag > 1 and self._fits(fit, max(_NEARLY, lag / _LAG), ignore_waste=fit.excess > 0):
             self.step_size.ease()
         return Decision(gap, outcome.is_best)
 

@@ -139,6 +139,9 @@ class NeighbourAdmm:
         self._supply_link = self.price
         self._offered_kwh = np.zeros_like(self.price)
         self._states: deque[Vector] = deque(maxlen=MAX_WINDOW)
+        self._step_sums: Vector | float = 0.0
+        """With fuses: `π`, `y_0` and each `y_j`, added up over the steps since the last check."""
+        self._steps = 0
 
     def duals(self) -> dict[str, Vector]:
         """By link, `η·(y − π)`: the energy that flows over it, which means the same under any η."""
@@ -157,15 +160,25 @@ class NeighbourAdmm:
         self._lay_links(flows_kwh, -average_kwh, settings)
 
     def retune(self, settings: StepSettings) -> None:
-        """Go on from the mean of the states at the last `window` checks."""
-        supplied_kwh = self._supply_weight * (self._supply_link - self.price)
-        self._states.appendleft(np.array([self.price, supplied_kwh, *self.duals().values()]))
-        self.price, supplied_kwh, *flows_kwh = np.mean(list(self._states)[: settings.window], axis=0)
+        """Go on from the mean of the states at the last `window` checks, or with fuses at all their steps."""
+        state = self._as_flows(self._state())
+        self._states.appendleft(self._as_flows(np.divide(self._step_sums, self._steps)) if self._steps else state)
+        if settings.window > 1:
+            state = np.mean(list(self._states)[: settings.window], axis=0)
+        self.price, supplied_kwh, *flows_kwh = state
         self._lay_links(dict(zip(self._links, flows_kwh, strict=True)), supplied_kwh, settings)
+
+    def _state(self) -> Vector:
+        return np.array([self.price, self._supply_link, *self._links.values()])
+
+    def _as_flows(self, state: Vector) -> Vector:
+        price, supply_link, links = state[0], state[1], state[2:]
+        return np.vstack((price, self._supply_weight * (supply_link - price), self._link_weight * (links - price)))
 
     def _lay_links(
         self, flows_kwh: Mapping[str, Vector], supplied_kwh: Vector, settings: StepSettings
     ) -> None:
+        self._step_sums, self._steps = 0.0, 0
         self._link_weight = settings.coupling / settings.scale
         self._supply_weight = SUPPLY_LINK / math.sqrt(self._size) / settings.scale
         self._links = {name: self.price + flow / self._link_weight for name, flow in flows_kwh.items()}
@@ -185,6 +198,9 @@ class NeighbourAdmm:
         linear = (self._link_weight * sum(others, first) + self._supply_weight * self._supply_link) * weight
         _step_towards(self._draft, self._curve, self._offered_kwh, linear, weight)
         self.price = linear + weight * self._draft.draft_kwh
+        if self._curve.rows.count > 1:
+            self._step_sums += self._state()
+            self._steps += 1
 
     def _serve_supply_link(self) -> None:
         """The supply is one more neighbour, whose reply each home works out by itself."""

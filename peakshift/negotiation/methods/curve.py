@@ -29,11 +29,11 @@ MARGIN = 0.002
 """Plans aim this share under a limit, so that it holds exactly after finitely many rounds."""
 ROOM_TO_SPARE = 0.005
 """No surcharge may stand in a slot whose load is further than this share below the aim."""
-RAMP = 0.02
+RAMP = 0.01
 """A fuse's price starts to rise this share of it below the aim.
 
 Hundreds of cells must all be under their limits at once. On a ramp, those whose room is worth little settle
-further off. Its height is `gap/(2·RAMP)` usual prices, so the room that it leaves is worth at most `gap/8`.
+further off. It is `4·gap/RAMP` usual prices high, so the room left is worth at most `gap` of the cell.
 """
 OVERLOAD_FACTOR = 16.0
 """The overload price, in units of the price at which the least urgent need gives way."""
@@ -101,7 +101,7 @@ class SupplyCurve:
         self._fuse_room_kwh = self.room_when_empty_kwh + rows.padded(np.inf)
         self._ramp_kwh = RAMP * self._limit_kwh * rows.padded(0.0, 1.0) * np.isfinite(rows.limit_kwh)
         self._ramp_start_kwh = self._top_kwh - self._reserve_kwh - self._ramp_kwh
-        self._ramp_price = rows.padded(0.0, self.usual_price * min(terms.rules.gap / (2 * RAMP), 0.5))
+        self._ramp_price = rows.padded(0.0, self.usual_price * min(4 * terms.rules.gap / RAMP, 0.5))
         self._ramp_slope = self._ramp_price / (RAMP * self._limit_kwh)
         self.peak = PeakCurve(terms, self._top_kwh, self._most_kwh, MARGIN)
         self._spread = rows.padded(supply.spread(tariff)) if supply.meter == "shared" else None

@@ -18,8 +18,8 @@ _SURCHARGE_WEIGHT = 3.0
 _NEARLY_FULL = 0.1
 _IDLE = (0.1, 0.02)
 """In a street with fuses, the share of the spread that counts in a billed cell with room, and in a fuse's."""
-_PATIENCE_PER_OVERSHOOT = 3
-"""Rounds. Rows that pass load between them swing, and a gain that rose with each swing would keep it up."""
+_MISS_PER_GAP = 5.0
+"""Their tolerances are in this proportion."""
 _AGILE_ROUNDS = 40
 _GAIN_RANGE = (0.02, 1e4)
 
@@ -32,6 +32,8 @@ class StepSize:
 
     def __init__(self, curve: SupplyCurve, rounds: int) -> None:
         self._curve = curve
+        # Rows pass load between them and swing. A gain that rose with each swing would keep that up.
+        self._one_sided = 0.9 if curve.rows.count > 1 else 0.3
         self._scale: Vector | None = None
         self._miss_kwh = 0.0
         self._observed_at = rounds
@@ -44,10 +46,8 @@ class StepSize:
     def restart(self, rounds: int) -> None:
         """The plans have jumped."""
         self._started_at = rounds
-        self._gain = 1.0
-        self._stalled_rounds = self._patience = 0
-        self._raised_for_kwh = 0.0
-        """The miss that last raised the gain, until the load has swung to the other side."""
+        self._gain = self._balance = 1.0
+        self._stalled_rounds = 0
 
     def scale(self, load_kwh: Vector, price: Vector) -> Vector:
         """It grows with the surcharge, so that a price climbs or falls by factors, not by increments."""
@@ -71,26 +71,27 @@ class StepSize:
         if share < 1 and self._scale is not None and not self.is_stalled:
             wanted = self._scale * (wanted / self._scale) ** (share * share)
         self._scale = wanted
-        scale: Vector = self._gain * wanted
+        scale: Vector = self._gain * self._balance * wanted
         return scale + curve.working_slope(load_kwh) if curve.is_sloped else scale
 
     def observe(self, miss_kwh: Vector | None, rounds: int) -> None:
         """The load has missed what was offered by this much, or fits it."""
         elapsed = max(rounds - self._observed_at, 1)
         total_kwh = 0.0 if miss_kwh is None else float(miss_kwh.sum())
-        one_sided = miss_kwh is not None and abs(total_kwh) > 0.3 * float(np.abs(miss_kwh).sum())
+        one_sided = miss_kwh is not None and abs(total_kwh) > self._one_sided * float(np.abs(miss_kwh).sum())
         persists = total_kwh * self._miss_kwh > 0 and abs(total_kwh) > 0.96**elapsed * abs(self._miss_kwh)
         self._miss_kwh = total_kwh
         self._observed_at = rounds
         self._stalled_rounds = self._stalled_rounds + elapsed if one_sided and persists else 0
-        if total_kwh * self._raised_for_kwh < 0 and self._curve.rows.count > 1:
-            self._patience += _PATIENCE_PER_OVERSHOOT
-            self._raised_for_kwh = 0.0
-        if self._stalled_rounds >= 2 + self._patience + (rounds - self._started_at) // 60:
-            self._raised_for_kwh = total_kwh
+        if self._stalled_rounds >= 2 + (rounds - self._started_at) // 60:
             self._gain = min(self._gain * 1.6 ** min(elapsed, 2), _GAIN_RANGE[1])
         elif self._gain > 1:
             self._gain = max(self._gain * 0.7 ** min(elapsed, 2), 1.0)
+
+    def balance(self, miss: float, gap: float) -> None:
+        """Residual balancing (Boyd et al., 3.4.1), on the worst cell's miss and the worst home's gap."""
+        ratio = min(max(miss / max(_MISS_PER_GAP * gap, 1e-12), 0.1), 10.0)
+        self._balance = min(max(self._balance * ratio**0.2, _GAIN_RANGE[0]), 1 / _GAIN_RANGE[0])
 
     def ease(self) -> None:
         """The load fits the price, and some home has yet to get to its best plan."""
