@@ -33,6 +33,7 @@ from peakshift.negotiation.wire.messages import (
     End,
     Message,
     Partners,
+    Places,
     PriceUpdate,
     Renew,
     RunOff,
@@ -45,7 +46,7 @@ from peakshift.vectors import Vector
 if TYPE_CHECKING:
     from peakshift.negotiation.methods.own import OwnMethod
 
-_IN_SESSION = (PriceUpdate, End, Partners, RunOff)
+_IN_SESSION = (PriceUpdate, End, Partners, Places, RunOff)
 _COORDINATOR_WAITS = 2
 """In units of `answer_s`. The coordinator may itself spend one on a home that stalls."""
 

@@ -7,6 +7,7 @@ from typing import cast
 import numpy as np
 
 from peakshift.model.optimiser.installation import Installation
+from peakshift.model.optimiser.sharing import shared_among_cars
 from peakshift.model.parts.battery import BatteryStore
 from peakshift.model.parts.charging import Charge, as_choice
 from peakshift.model.parts.part import (
@@ -75,6 +76,7 @@ def reconcile(
         installation, pieces, _ = _by_search(wished, tuple(held), pv_kwh, relaxed=False)
     if len(pieces) < len(installation.parts):
         installation, pieces = _without_search(wished, pv_kwh)
+    pieces = shared_among_cars(installation, pieces)
     net_kwh = installation.net_kwh(pieces)
     parts = tuple(part.conceded(piece.plan) for part, piece in zip(installation.parts, pieces, strict=True))
     low_kwh, high_kwh = np.minimum(wished.low_kwh, net_kwh), np.maximum(wished.high_kwh, net_kwh)

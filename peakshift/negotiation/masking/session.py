@@ -10,9 +10,11 @@ from peakshift.model.game import Checkpoint
 from peakshift.negotiation.coordinator.session import RoundSums, Session
 from peakshift.negotiation.masking.findings import BALLOT_WORDS, count_ballots
 from peakshift.negotiation.masking.keys import Keyring
-from peakshift.negotiation.masking.masks import unpack_words
+from peakshift.negotiation.masking.lone_homes import next_census_length
+from peakshift.negotiation.masking.masks import read_sum, unpack_words
 from peakshift.negotiation.masking.partners import MaskingRing, tag_of
 from peakshift.negotiation.masking.summands import Summands
+from peakshift.negotiation.wire.codec import pack_vector
 from peakshift.negotiation.wire.messages import (
     Answer,
     Card,
@@ -20,10 +22,12 @@ from peakshift.negotiation.wire.messages import (
     MaskedReport,
     Message,
     Partners,
+    Places,
     RunOff,
     unexpected,
 )
 from peakshift.site.terms import Terms
+from peakshift.vectors import Vector
 
 
 class MaskedSession(Session):
@@ -46,6 +50,8 @@ class MaskedSession(Session):
         self._undecided: RoundSums | None = None
         """A round's sums, while a run-off finds the top bid."""
         self._bidders = 0
+        self._census: list[Vector] = []
+        self._census_length = 0
         self._open_round()
 
     def take(self, home: str, answer: Answer) -> bool:
@@ -67,6 +73,10 @@ class MaskedSession(Session):
         """While several homes bid, those above their mean are asked again, which about halves them."""
         if not self._is_introduced:
             return self._introduce()
+        if self._census_length:
+            self._census.append(read_sum(self._sum, self._terms.rules.size, len(self.homes)))
+            self._open_round()
+            return dict.fromkeys(self.homes, Places(pack_vector(self._census[-1])))
         if self._undecided is None:
             sums = self._summands.read(self._sum, self._lengths(), len(self.homes), self._most_rounds)
             self._bidders = sums.finding.bidders if sums.finding else 0
@@ -97,5 +107,8 @@ class MaskedSession(Session):
         return replace(sums, finding=structs.replace(sums.finding, bid=bid))
 
     def _open_round(self) -> None:
-        self._sum = np.zeros(sum(self._lengths()) if self._undecided is None else BALLOT_WORDS, np.uint64)
+        if self._begun is None and self._undecided is None:
+            self._census_length = next_census_length(self._terms.rows.count, self._census)
+        length = sum(self._lengths()) if self._undecided is None else BALLOT_WORDS
+        self._sum = np.zeros(self._census_length or length, np.uint64)
         self._added: set[str] = set()

@@ -10,7 +10,7 @@ from peakshift.model.optimiser.planner import DevicePlanner
 from peakshift.model.optimiser.rationing import RationedPlanner
 from peakshift.model.plans import HomeModel, Plan
 from peakshift.negotiation.planning.bill import PricedBill, rounded_up
-from peakshift.negotiation.planning.turns import Move, find_turn, missing_kwh
+from peakshift.negotiation.planning.turns import Move, drops_a_run, find_turn, missing_kwh
 from peakshift.negotiation.stopping import coarse_gap
 from peakshift.negotiation.wire.messages import LEAST_TURN_BID
 from peakshift.site.terms import Rules
@@ -48,6 +48,8 @@ class MoveSearch:
             return None
         if bill.curve.is_smooth and self._is_alone:
             return None  # the copies of this home would follow it to any other hour
+        if drops_a_run(bill.plan, found.plan):
+            return None  # held chargers may be what has driven the price so high, and turns begin with them
         if self._minds_peak and not missing_kwh(bill.plan):
             return self._at_peak(found)
         return Move(found.plan, found.gap)

@@ -55,6 +55,8 @@ class Planner:
     ) -> None:
         self.curve = SupplyCurve(terms)
         self.model = model = home.model(terms.cost_terms)
+        self._whole_model = model
+        """Without any limits from `keep_within`, which last for one session."""
         self._terms = terms
         self._bounds = Bounds(terms)
         self._home = home
@@ -106,7 +108,7 @@ class Planner:
     def change_home(self, home: Home, model: HomeModel) -> None:
         earlier = self.plan
         self._home = home
-        self.model = model
+        self.model = self._whole_model = model
         self._unplanned_kwh = self._fair = None
         self.carry_over(earlier, same_slots=True)
 
@@ -135,6 +137,24 @@ class Planner:
             if self.agreement is not None and self.agreement.homes == 1:  # those choices were made blind
                 self.relax()
         self._checked = self._best = None
+        self.model = self._whole_model
+
+    def places(self) -> Vector:
+        """For each place in which the home has load, a column with its share of each of the street's rows."""
+        home, rows = self._home, self._terms.rows
+        if rows.count == 1:
+            return np.ones((1, 1))
+        has_own_load = home.flexible is not None or home.base_kwh.any()
+        return np.unique(home.shares(rows)[:, : len(home.devices) + int(has_own_load)], axis=1)
+
+    def keep_within(self, plan: Plan, room_kwh: Vector) -> None:
+        """For the rest of the session, add no more than this to the plan's cells."""
+        from peakshift.model.optimiser.planner import DevicePlanner
+
+        assert isinstance(self._whole_model, DevicePlanner)  # as every home is in a street with fuses
+        self.model = model = self._whole_model.under(plan, room_kwh, always=True)
+        self.relax()
+        self.draft = model.minimise(self.curve.price(plan.told_kwh, self.surcharge), np.zeros_like(room_kwh))
 
     def relax(self) -> None:
         """Let go of the on/off choices. The draft stays where it is, so ties do not flip it."""
@@ -156,12 +176,12 @@ class Planner:
 
     def freeze(self) -> Vector:
         """The plan that goes into the next sum. The draft may move on meanwhile."""
-        self._frozen = self.draft
-        return self._frozen.told_kwh
+        self.frozen = self.draft
+        return self.frozen.told_kwh
 
     def assess(self, load_kwh: Vector, check: CheckRequest, homes: int, rounds: int) -> Finding:
         """What this home could gain on the frozen plans, which add up to this load. Raises `PeerError`."""
-        plan, model, rules = self._frozen, self.model, self._terms.rules
+        plan, model, rules = self.frozen, self.model, self._terms.rules
         self.surcharge = self._bounds.surcharge(check.surcharge)
         bill = PricedBill(self.curve, plan, load_kwh, self.curve.price(load_kwh, self.surcharge))
         relaxed = self._relaxed or not plan.followable

@@ -76,7 +76,9 @@ def find_turn(
     if found is not None and found.choices != plan.choices:
         relief_kwh = float(np.minimum(plan.told_kwh - found.told_kwh, -room_kwh).clip(min=0).sum())
         if relief_kwh > _LEAST_KWH:  # first goes the home to which a kWh of relief costs least
-            return _turn(TurnKind.RELIEVE, found, relief_kwh / (relief_kwh + max(-gain(found), 0.0)))
+            urgency = relief_kwh / (relief_kwh + max(-gain(found), 0.0))
+            # A charger loses a whole slot for a little relief, and must still go before any appliance.
+            return _turn(TurnKind.RELIEVE, found, 0.4 * urgency + 0.6 * (not drops_a_run(plan, found)))
         if meets_more(found):
             return _turn(TurnKind.CLAIM, found, _missing_share(plan))
         if is_scarce and may_concede and _missing_share(plan) < _missing_share(fair) - 0.05:
@@ -94,6 +96,10 @@ def _can_make_room(curve: SupplyCurve, model: HomeModel, plan: Plan, room_kwh: V
 
 def missing_kwh(plan: Plan, kind: str | None = None) -> float:
     return sum(device.shortfall_kwh for device in plan.devices if kind in (None, device.kind))
+
+
+def drops_a_run(plan: Plan, other: Plan) -> bool:
+    return missing_kwh(other, "appliance") > missing_kwh(plan, "appliance") + _LEAST_KWH
 
 
 def _missing_share(plan: Plan) -> float:

@@ -270,12 +270,18 @@ class RunOff(Record, frozen=True, tag=44):
     above: Share
 
 
+class Places(Record, frozen=True, tag=45):
+    """The sum of one round of the census with which a private session with fuses begins."""
+
+    total: bytes
+
+
 Answer = PlanReport | Introduction | MaskedReport
 """What a home sends within a coordinator's session."""
 
 Message = (
     End | Wave | Sum | Total | Gap | Go | Estimate | Call | Reply | Begin | Renew | PlanReport | PriceUpdate
-    | Introduction | Partners | MaskedReport | TooFew | RunOff
+    | Introduction | Partners | MaskedReport | TooFew | RunOff | Places
 )  # fmt: skip
 
 

@@ -237,3 +237,24 @@ def test_the_audit_of_a_limit_can_fail():
         audit_supply(document | {"supply": {"limit_kw": 1}}, plans, agreement.price, 1e-3)
     with pytest.raises(AssertionError, match="room to spare"):
         audit_supply(document, plans, agreement.price + 0.1, 1e-3)
+
+
+@pytest.mark.parametrize("together", [False, True])
+@pytest.mark.parametrize("mode", ["coordinator", *(pytest.param(mode, marks=LONG) for mode in MODES[1:])])
+def test_cars_give_way_before_washes(mode, together):
+    washes, chargers = [[wash(3.5, 120, 0, 3)]] * 3, [[car(20, 0, 3, max_kw=11, min_kw=4.14)]] * 3
+    devices = [washes[0] + chargers[0]] * 3 if together else washes + chargers
+    result = simulate(street(devices, {"limit_kw": 13}, fixed_kwh=0.0, c=0.2), mode=mode)
+    runs = [device for plan in result.plans.values() for device in plan.devices if device.kind == "appliance"]
+    assert result.converged and [run.shortfall_kwh for run in runs] == [0, 0, 0]
+
+
+@pytest.mark.parametrize("peak_price", [0.02, 0.3])
+@pytest.mark.parametrize("limit_kw", [12, 14])
+@pytest.mark.parametrize(("factor", "first"), [(4, 10), (12, 12), (8, 38)])
+def test_a_price_spike_does_not_slow_the_search_among_the_other_hours(factor, first, limit_kw, peak_price):
+    scenario = json.loads(shared("scenarios/peak-charge-12.json").read_bytes())
+    prices = np.array(scenario["tariff"]["c"])
+    prices[first : first + 6] *= factor
+    scenario |= {"tariff": {"c": prices}, "supply": {"limit_kw": limit_kw, "peak_price": peak_price}}
+    assert simulate(scenario, max_rounds=80).converged

@@ -45,6 +45,8 @@ def headline(result: Result) -> str:
     scenario, figures = result.scenario, result.summary()
     if figures.get("over_limit_kwh_after"):
         return "The street goes over its limit"
+    if figures.get("over_fuse_amps_after"):
+        return "A fuse is overloaded"
     if not result.converged:
         return "The homes did not reach agreement"
     if figures.get("shortfall_kwh"):
@@ -81,6 +83,7 @@ def figures(result: Result) -> list[tuple[str, str, str]]:
     names = {"peak_kw": "Peak, kW", "par": "Peak-to-average", "cost": "Total cost at the agreed price"}
     if (supply := result.scenario.supply) is not None:
         second = {"over_limit_kwh": "Over the limit, kWh"} if supply.has_limit else {"par": names["par"]}
+        second = {"over_fuse_amps": "Most over a fuse, A"} if result.fuses else second
         names = {"peak_kw": names["peak_kw"], **second, "cost": "The supplier's bill"}
     for key, name in names.items():
         before = summary[f"{key}_before"]
