@@ -30,7 +30,9 @@ def shared_among_cars(installation: Installation, pieces: Sequence[Piece]) -> Se
     room_kwh = np.maximum(installation.high_kwh - others_kwh, 0)
     found = _relaxed(list(cars.values()), room_kwh)
     if found is not None and not all(piece.followable for piece in found):
-        found = _switched(list(cars.values()), [float(piece.plan.plan_kwh.sum()) for piece in found], room_kwh)
+        found = _switched(
+            list(cars.values()), [float(piece.plan.plan_kwh.sum()) for piece in found], room_kwh
+        )
     if found is None:
         return pieces
     by_index = dict(zip(cars, found, strict=True))
@@ -53,16 +55,20 @@ def _relaxed(cars: list[Charge], room_kwh: Vector) -> list[Piece] | None:
     """As under a street's limit: the most energy in all, and equal shares wherever the stays allow."""
     nothing = np.zeros_like(room_kwh)
     behind = Installation(tuple(cars), nothing, nothing - np.inf, room_kwh).priced(_NEEDS_ONLY)
-    programme, readers = behind.programme(((),) * len(cars), lambda part, into, choice: part.place(into, choice))
+    programme, readers = behind.programme(
+        ((),) * len(cars), lambda part, into, choice: part.place(into, choice)
+    )
     solver = QuadraticSolver(programme.arrays(), len(nothing), float(behind.most_kwh.mean()))
     for attempt in solver.attempts:
         if (solution := solver.solve(nothing, nothing + 1e-6, attempt)) is not None:
-            return [car.piece(read(solution).plan.plan_kwh, ()) for car, read in zip(cars, readers, strict=True)]
+            return [
+                car.piece(read(solution).plan.plan_kwh, ()) for car, read in zip(cars, readers, strict=True)
+            ]
     return None
 
 
 def _switched(cars: list[Charge], fair_kwh: list[float], room_kwh: Vector) -> list[Piece]:
-    """Least powers leave gaps, so all get the largest part of their fair energy that fits, and then the rest."""
+    """Least powers leave gaps, so all get the largest part of their fair energy that fits, then the rest."""
 
     def served(share: float) -> tuple[list[Piece], Vector]:
         pieces, left_kwh = {}, room_kwh
@@ -76,7 +82,8 @@ def _switched(cars: list[Charge], fair_kwh: list[float], room_kwh: Vector) -> li
     for _ in range(_HALVINGS + 1):
         pieces, left_kwh = served(share)
         fits = all(
-            piece.plan.plan_kwh.sum() >= share * kwh - (TOLERANCE_KWH if car.on_kwh is None else car.on_kwh.max())
+            piece.plan.plan_kwh.sum()
+            >= share * kwh - (TOLERANCE_KWH if car.on_kwh is None else car.on_kwh.max())
             for car, piece, kwh in zip(cars, pieces, fair_kwh, strict=True)
         )
         if fits:

@@ -1,8 +1,8 @@
 """Keeping a home's plan out of the fuses' rows where no other home hangs as it does.
 
-Masks hide the parts of a sum. But a fuse's row may be a sum of one, and so may a difference of rows: the total
-less three times L2 shows the only load on L1 in a street whose other loads are even. So a session with fuses
-begins with a census under masks, in up to three sums:
+Masks hide the parts of a sum. But a fuse's row may be a sum of one, and so may a difference of rows: the
+total less three times L2 shows the only load on L1 in a street whose other loads are even. So a session with
+fuses begins with a census under masks, in up to three sums:
 
 1. `Σ a·aᵀ` over the places in which each home has load, where `a` is a place's share of each row. A home
    without which this matrix loses rank is *lone*: some mix of the rows would hold its load and no other.
@@ -51,7 +51,7 @@ class PlaceCensus:
 
     def summand(self) -> Vector:
         if len(self._sums) == 2:
-            return self._differs().astype(float)
+            return self._differs()
         return self._own.ravel() * (not self._is_lone)
 
     def add(self, total: Vector) -> None:
@@ -73,12 +73,13 @@ class PlaceCensus:
         return LoneHome(self._rows, self._mapping, np.maximum(self._sums[2], 1.0) * self._differs())
 
     def _differs(self) -> Vector:
-        differs: Vector = (np.abs(self._places - self._mapping @ self._places) > _ROUNDING).any(axis=1)
-        return differs
+        """By row, 1 or 0."""
+        off: Vector = np.abs(self._places - self._mapping @ self._places).max(axis=1, initial=0.0)
+        return (off > _ROUNDING).astype(float)
 
 
 class LoneHome:
-    """What a lone home reports, what it pays, and the room that it keeps to in the rows that it misreports."""
+    """What a lone home reports, what it pays, and its room in the rows that it does not report truly."""
 
     def __init__(self, rows: StreetRows, mapping: Vector, sharers: Vector) -> None:
         """`sharers` is the number of lone homes in each of those rows, and 0 in the others."""

@@ -99,7 +99,7 @@ class MaskedSpoke(Spoke):
         return self._mask_report(self._report(None, pack_vector(self._planner.surcharge)))
 
     def _answer_as_lone(self, update: PriceUpdate, lone: LoneHome) -> PlanReport:
-        """The street cannot see this home's overload, so the home withholds its proof until that has ended."""
+        """The street cannot see this home's overload, so the home blocks an agreement until it ends."""
         planner, bounds = self._planner, self._bounds
         checked, load_kwh = planner.frozen, bounds.load(update.load)
         update = replace(update, price=pack_vector(lone.own_price(bounds.price(update.price))))

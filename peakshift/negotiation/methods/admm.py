@@ -162,7 +162,9 @@ class NeighbourAdmm:
     def retune(self, settings: StepSettings) -> None:
         """Go on from the mean of the states at the last `window` checks, or with fuses at all their steps."""
         state = self._as_flows(self._state())
-        self._states.appendleft(self._as_flows(np.divide(self._step_sums, self._steps)) if self._steps else state)
+        self._states.appendleft(
+            self._as_flows(np.divide(self._step_sums, self._steps)) if self._steps else state
+        )
         if settings.window > 1:
             state = np.mean(list(self._states)[: settings.window], axis=0)
         self.price, supplied_kwh, *flows_kwh = state
@@ -173,7 +175,9 @@ class NeighbourAdmm:
 
     def _as_flows(self, state: Vector) -> Vector:
         price, supply_link, links = state[0], state[1], state[2:]
-        return np.vstack((price, self._supply_weight * (supply_link - price), self._link_weight * (links - price)))
+        return np.vstack(
+            (price, self._supply_weight * (supply_link - price), self._link_weight * (links - price))
+        )
 
     def _lay_links(
         self, flows_kwh: Mapping[str, Vector], supplied_kwh: Vector, settings: StepSettings

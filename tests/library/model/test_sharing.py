@@ -13,7 +13,9 @@ from tests.helpers.supply_streets import START, car, street
 @pytest.mark.parametrize("min_kw", [0, 4.14])
 def test_twelve_bays_each_lose_about_the_same_share(min_kw, running):
     """14 kW for eight hours hold 112 of the 180 kWh."""
-    document = street([[car(15, 0, 8, name=f"bay-{at}", max_kw=11, min_kw=min_kw) for at in range(12)]], {}, fixed_kwh=0)
+    document = street(
+        [[car(15, 0, 8, name=f"bay-{at}", max_kw=11, min_kw=min_kw) for at in range(12)]], {}, fixed_kwh=0
+    )
     document["homes"][0]["import_limit_kw"] = 14
     home = parse_scenario(document).homes[0]
     plan = (replace(home, not_before=START + timedelta(0)) if running else home).model().start()

@@ -90,7 +90,11 @@ def test_declared_other_load_takes_its_room_and_shows_in_the_result(way):
     result = planned(document, way)
     assert result.converged and 0.99 < highest_share(document, list(result.plans.values())) <= FULL
     fuse = json.loads(result.to_json())["fuses"][3]
-    assert (fuse["circuit"], fuse["line"], max(fuse["amps_before"])) == ("garage", "L1", pytest.approx(6 + 7400 / 230))
+    assert (fuse["circuit"], fuse["line"], max(fuse["amps_before"])) == (
+        "garage",
+        "L1",
+        pytest.approx(6 + 7400 / 230),
+    )
     assert max(fuse["amps"]) == pytest.approx(16, rel=0.01)
 
 

@@ -25,7 +25,9 @@ def reports(monkeypatch):
 
 def exposed(reports):
     """The homes for which some mix of the rows shows how their load varies, and no other home's."""
-    shapes = [np.hstack([rows - rows.mean(axis=1, keepdims=True) for rows in own]) for own in reports.values()]
+    shapes = [
+        np.hstack([rows - rows.mean(axis=1, keepdims=True) for rows in own]) for own in reports.values()
+    ]
 
     def rank(homes):
         return np.linalg.matrix_rank(np.hstack(homes), tol=1e-4)
