@@ -1,6 +1,7 @@
 """The street's real contract on one horizon: its limits, what export earns, and the charge on its peak."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, get_args
 
 import numpy as np
@@ -66,7 +67,7 @@ class Supply:
     def usual_limit_kw(self) -> Vector:
         return self.limit_kw if self.contract_limit_kw is None else self.contract_limit_kw
 
-    @property
+    @cached_property
     def has_limit(self) -> bool:
         return bool(np.isfinite(self.limit_kw).any())
 

@@ -52,6 +52,19 @@ def same_figures(figures, way):
     }
 
 
+def judged(folder, name, **options):
+    """The referee finds no fault and no slot over any fuse, and agrees with the replay's own figures."""
+    path = shared(f"recordings/{name}.json")
+    result = replay(path, **options)
+    result.write(folder / "replay.json")
+    verdict = referee(path, folder / "replay.json")
+    found = verdict["replay"]
+    assert found["bill"] == pytest.approx(result.figures["peakshift"].bill, abs=0.02)
+    assert found["longest_overload_minutes"] == result.longest_overload_minutes
+    assert found["hours_over_limit"] == 0
+    return found, verdict
+
+
 def test_every_kind_of_device_replays_and_the_command_reports_it(tmp_path, capsys):
     document = hourly(6, 2, keep=(1, 3, 5)) | {"assumptions": ["<b>made up</b>"]}
     document["supply"]["limit_kw"] = 9
@@ -139,14 +152,25 @@ def test_the_other_ways_of_running_match_the_referees(name):
     ],
 )
 def test_the_shared_recordings_meet_their_targets(tmp_path, name, mode, outages, share):
-    path = shared(f"recordings/{name}.json")
-    result = replay(path, mode=mode, outages=outages)
-    result.write(tmp_path / "replay.json")
-    verdict = referee(path, tmp_path / "replay.json")
-    found = verdict["replay"]
-    assert found["bill"] == pytest.approx(result.figures["peakshift"].bill, abs=0.02)
+    found, verdict = judged(tmp_path, name, mode=mode, outages=outages)
     assert found["share_of_possible_saving"] >= share
-    assert found["hours_over_limit"] == 0
     assert found["longest_overload_minutes"] <= (5 if outages else 2)
     assert found["unmet_kwh"] <= (0.01 if outages else 0.002) * verdict["need_kwh"]
     assert found["starts_per_stay"] <= 2.5
+
+
+@pytest.mark.long
+@pytest.mark.timeout(3600)
+def test_a_tight_workplace_garage_delivers_nearly_all_in_few_starts(tmp_path):
+    found, verdict = judged(tmp_path, "workplace")
+    assert found["unmet_kwh"] <= 0.01 * verdict["need_kwh"]
+    assert found["starts_per_stay"] <= 2
+
+
+@pytest.mark.long
+@pytest.mark.timeout(3600)
+def test_a_wired_garage_on_real_hardware_saves_and_keeps_every_fuse(tmp_path):
+    found, verdict = judged(tmp_path, "wired-16", cars="told")
+    assert found["share_of_possible_saving"] >= 0.85
+    assert found["unmet_kwh"] <= verdict["load_balancer"]["unmet_kwh"] + 0.005 * verdict["need_kwh"]
+    assert found["longest_overload_minutes"] <= 2
