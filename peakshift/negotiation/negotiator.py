@@ -162,6 +162,8 @@ class Negotiator(Endpoint):
                 warnings.append("only one link is live, so that neighbour can work out this home's plan")
             if homes > size:
                 warnings.append(f"{homes} homes take part, but the community's size is {size}; raise it")
+        if self._spoke is not None and self._spoke.warning:
+            warnings.append(self._spoke.warning)
         if self._too_few is not None:
             warnings.append(too_few_warning(self._too_few.homes, self.terms.rules))
         return self._status(self.state, self._mode(), self._planner.rounds, warnings)

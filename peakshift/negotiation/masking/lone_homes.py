@@ -70,7 +70,9 @@ class PlaceCensus:
         """None for a home that can report its true load."""
         if len(self._sums) < 3 or not self._differs().any():
             return None
-        return LoneHome(self._rows, self._mapping, np.maximum(self._sums[2], 1.0) * self._differs())
+        return LoneHome(
+            self._rows, self._mapping, self._places, np.maximum(self._sums[2], 1.0) * self._differs()
+        )
 
     def _differs(self) -> Vector:
         """By row, 1 or 0."""
@@ -81,13 +83,14 @@ class PlaceCensus:
 class LoneHome:
     """What a lone home reports, what it pays, and its room in the rows that it does not report truly."""
 
-    def __init__(self, rows: StreetRows, mapping: Vector, sharers: Vector) -> None:
+    def __init__(self, rows: StreetRows, mapping: Vector, places: Vector, sharers: Vector) -> None:
         """`sharers` is the number of lone homes in each of those rows, and 0 in the others."""
         self.has_given_way = False
         """It does so once. The others would fill each gap that it left, so after that it claims room."""
         self._rows = rows
         self._mapping = mapping
         self._sharers = sharers.repeat(rows.slots)
+        self._squares = ((mapping @ places) ** 2).max(axis=1) * (sharers > 0)
         self._padding_kwh = np.zeros(rows.count * rows.slots)
         self._limit_kwh = np.where(np.isfinite(rows.limit_kwh), rows.limit_kwh, 0.0)
 
@@ -98,6 +101,10 @@ class LoneHome:
         """The price of its true load that comes to the street's price of what it reports."""
         own: Vector = (self._mapping.T @ price.reshape(self._rows.count, -1)).ravel()
         return own
+
+    def own_weight(self, weight: Vector) -> Vector:
+        """It must feel the inertia of each row that it reports load in, or it would swing that row."""
+        return weight + self._rows.padded(self._squares @ weight.reshape(self._rows.count, -1))
 
     def overloads(self, told_kwh: Vector, load_kwh: Vector, copies: float) -> bool:
         """Whether it takes more than its part of a row that the street believes to hold."""

@@ -37,6 +37,10 @@ from peakshift.site.terms import Terms
 from peakshift.vectors import Vector
 
 _LABEL = "Peakshift masks 1"
+_CROWDED = (
+    "no other home hangs from the circuits and lines as this one does, and hiding its plan from the "
+    "coordinator takes room on a fuse that is full; with private = false the plans can use that room"
+)
 
 
 class MaskedSpoke(Spoke):
@@ -102,7 +106,11 @@ class MaskedSpoke(Spoke):
         """The street cannot see this home's overload, so the home blocks an agreement until it ends."""
         planner, bounds = self._planner, self._bounds
         checked, load_kwh = planner.frozen, bounds.load(update.load)
-        update = replace(update, price=pack_vector(lone.own_price(bounds.price(update.price))))
+        price, weight = (
+            lone.own_price(bounds.price(update.price)),
+            lone.own_weight(bounds.weight(update.weight)),
+        )
+        update = replace(update, price=pack_vector(price), weight=pack_vector(weight))
         if update.check is None:
             return self._answer(update)
         surcharge = pack_vector(lone.own_price(bounds.surcharge(update.check.surcharge)))
@@ -116,6 +124,7 @@ class MaskedSpoke(Spoke):
             finding = replace(report.finding, gap=MAX_GAP)
         elif lone.has_given_way:
             lone.claim(-room_kwh)
+            self.warning = _CROWDED
         else:
             lone.has_given_way = True
             planner.keep_within(checked, room_kwh)

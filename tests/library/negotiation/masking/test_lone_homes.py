@@ -5,6 +5,7 @@ import pytest
 
 from peakshift.negotiation.masking.summands import Summands
 from peakshift_tools import simulate
+from tests.helpers.chaos import settle, street_of
 from tests.helpers.supply_streets import SLOTS, car, street
 from tests.helpers.wired_streets import highest_share, wired_street
 from tests.library.negotiation.test_fuses import FULL, bay, garage, seeds
@@ -69,9 +70,12 @@ def test_a_home_with_a_board_to_itself_loses_nothing():
 def test_the_others_make_room_for_a_lone_load_that_cannot_move(reports):
     document = street([[], [car(30)], [car(30)], [car(5)]], {"limit_amps": 16, "phases": 3})
     document["homes"][0] |= {"lines": ["L1"], "fixed_kwh": np.linspace(0.3, 0.6, SLOTS).tolist()}
-    result = simulate(document, private=True)
-    assert result.converged and highest_share(document, list(result.plans.values())) <= FULL
-    assert not exposed(reports) and result.summary()["shortfall_kwh"] == 0
+    running = street_of(document, private=True)
+    assert settle(running).converged and not exposed(reports)
+    plans = [agent.plan for agent in running.agents.values()]
+    assert highest_share(document, plans) <= FULL
+    assert not any(device.shortfall_kwh for plan in plans for device in plan.devices)
+    assert "takes room on a fuse" in running.agents["h0"].status().warnings[0]
 
 
 @pytest.mark.parametrize("on_off", [False, True])
