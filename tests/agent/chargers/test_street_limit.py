@@ -8,12 +8,12 @@ from datetime import UTC, datetime, timedelta
 import aiohttp
 import pytest
 
-from peakshift_agent.chargers.keeper import LEASE_S
 from tests.helpers.street_harness import process
 from tests.helpers.wallbox import Wallbox, WallboxLine
 
 pytestmark = pytest.mark.long
 
+LEASE_S = 120
 LIMIT_KW = 10
 TOKEN = "the-owners-test-token"
 CAR = {"kind": "ev", "name": "car", "max_kw": 7.4, "charge_point": "box"}
@@ -99,6 +99,9 @@ async def test_chargers_stay_under_the_limit_and_fall_back_when_their_agents_are
                 agent.kill()
                 agent.wait()
             await asyncio.sleep(LEASE_S)
+            assert all(box.power_kw <= 8 * 0.23 + 1e-6 for box in boxes)
+            for box in boxes:  # one that was below its safe current goes up to it later
+                box.clock = lambda: time.time() + 900
             assert [box.power_kw for box in boxes] == pytest.approx([8 * 0.23] * 2)
         for line in lines:
             await line.hang_up()
