@@ -1,6 +1,7 @@
 """The machine's clocks, and what its time service says about them."""
 
 import ctypes
+import os
 import sys
 import time
 from functools import cache
@@ -28,16 +29,21 @@ def look() -> Moment:
 
 def _synchronised() -> bool | None:
     """A Raspberry Pi boots at the time when it last ran. That looks right, so only the service can tell."""
-    if (_RUN / "systemd/timesync/synchronized").exists():
+    if _is_in_run("systemd/timesync/synchronized"):
         return True
-    timesyncd = (_RUN / "systemd/timesync").exists()
+    timesyncd = _is_in_run("systemd/timesync")
     # With no time service the kernel says "unsynchronised" for ever, which tells nothing.
-    if not (timesyncd or (_RUN / "chrony").exists()):
+    if not (timesyncd or _is_in_run("chrony")):
         return None
     state = _kernel_state()
     if 0 <= state < _TIME_ERROR:
         return True
     return None if _has_battery_clock() or (state < 0 and not timesyncd) else False
+
+
+def _is_in_run(name: str) -> bool:
+    """Asked at each look at the clock, for which a `Path` is slow."""
+    return os.access(f"{_RUN}/{name}", os.F_OK)
 
 
 def _kernel_state() -> int:
