@@ -28,6 +28,7 @@ _REMEMBER_S = 3 * DAY_S
 """A finished job is kept, so that a clock set back does not bring it round again."""
 RECENT_S = 6 * HOUR_S
 """Schedules reach this far before the horizon, for readings that come late."""
+_GONE = "{} was removed or renamed"
 
 
 class Ledger(Records):
@@ -93,9 +94,9 @@ class Ledger(Records):
                 job.start_s -= back_s
             else:
                 job.start_s = None
-        self.schedules, self.measured = (
+        self.schedules, self.measured, self.metered = (
             {name: within(spans, -math.inf, to_s) for name, spans in each.items()}
-            for each in (self.schedules, self.measured)
+            for each in (self.schedules, self.measured, self.metered)
         )
         self.deviations = {}
         self.levels = {name: [(to_s, points[-1][1])] for name, points in self.levels.items() if points}
@@ -114,9 +115,9 @@ class Ledger(Records):
     def forget(self, home: Home) -> None:
         """Drop what lies before the horizon."""
         first_s = home.grid.start.timestamp()
-        self.schedules, self.measured = (
+        self.schedules, self.measured, self.metered = (
             {name: kept for name, spans in each.items() if (kept := within(spans, first_s - RECENT_S))}
-            for each in (self.schedules, self.measured)
+            for each in (self.schedules, self.measured, self.metered)
         )
         self.levels = {
             name: [point for point in points[:-1] if point[0] >= first_s] + points[-1:]
@@ -141,6 +142,8 @@ class Ledger(Records):
         self.readings = [each for each in self.readings if each.device is None or each.device in names]
         self.adjustments = [each for each in self.adjustments if each.device in names]
         self.last_hot_s = {name: at_s for name, at_s in self.last_hot_s.items() if name in names}
+        are_back = tuple(_GONE.format(shown(name)) for name in with_jobs)
+        self.notices = [each for each in self.notices if not each.words.startswith(are_back)]
         for name in sorted({job.device for job in self.jobs} - with_jobs):
             self._name_dropped_jobs(name, home_config.calendar.zone)
         for job in self.jobs:
@@ -156,7 +159,7 @@ class Ledger(Records):
         jobs = [job for job in self.pending(name) if job.left_kwh >= LEAST_KWH and not job.orphaned]
         for job in jobs[:1] + [job for job in jobs[1:] if job.own_times]:
             self.notify(
-                f"{shown(name)} was removed or renamed, so its job of {about(job.left_kwh, 'kWh')} "
+                f"{_GONE.format(shown(name))}, so its job of {about(job.left_kwh, 'kWh')} "
                 f"for {day_and_time(job.deadline_s, zone)} is dropped",
                 LOSS_NOTICE_S,
             )

@@ -136,7 +136,8 @@ class DailyBattery(StoreDevice[Battery]):
             )
 
     def sense(self, reading: Reading, before: Reading, ledger: Records, calendar: Calendar) -> float:
-        if reading.name == "power_kw":  # only the home's meter needs it
+        if reading.name == "power_kw":
+            self._book_power(before, ledger)
             return 0.0
         if reading.value == before.value and self._is_stuck(reading, ledger):
             return 0.0

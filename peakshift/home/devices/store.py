@@ -11,12 +11,25 @@ from peakshift.clock.local import edges_s
 from peakshift.grid import TimeGrid
 from peakshift.home.devices.base import DailyDevice, DeviceOffer, grid_time
 from peakshift.home.records.entries import Job, Records
-from peakshift.home.records.schedule import PowerSchedule, from_slots, next_change_s, power_kw, splice
+from peakshift.home.records.readings import Reading
+from peakshift.home.records.schedule import (
+    PowerSchedule,
+    Span,
+    from_slots,
+    next_change_s,
+    power_kw,
+    splice,
+    within,
+)
+from peakshift.home.records.usage import LONGEST_GAP_S
 from peakshift.model.devices import Battery, Thermal
 from peakshift.model.plans import DevicePlan
 from peakshift.vectors import Vector
 
 Model = TypeVar("Model", bound=Battery | Thermal)
+
+_BLOCK_S = 300.0
+"""Powers within a block of this length are kept as their mean, so a chatty sensor cannot fill the file."""
 
 
 class StoreDevice(DailyDevice[Model]):
@@ -65,6 +78,21 @@ class StoreDevice(DailyDevice[Model]):
         times_s, levels = zip(*past, (ledger.at_s, self.level(ledger)), *ahead, strict=True)
         found: list[float] = np.interp(edges[1:], times_s, levels).tolist()
         return found
+
+    def _book_power(self, before: Reading, ledger: Records) -> None:
+        """A power holds until the next reading. It goes into the history, and leaves the level alone."""
+        first_s, last_s = before.at_s or -math.inf, ledger.at_s
+        longest_s = before.fresh_s if before.is_at_rest else LONGEST_GAP_S
+        if before.lost or not 0 < last_s - first_s <= longest_s:
+            return
+        spans = within(ledger.metered.get(self.name, []), -math.inf, first_s)
+        span = Span(first_s, last_s, before.number)
+        if spans and spans[-1].end_s == first_s and spans[-1].start_s // _BLOCK_S == last_s // _BLOCK_S:
+            earlier = spans.pop()
+            power = (earlier.energy_kwh + span.energy_kwh) * 3600 / (last_s - earlier.start_s)
+            span = Span(earlier.start_s, last_s, power)
+        ledger.metered[self.name] = [*spans, span]
+        ledger.note_measured(self.name, first_s)
 
     def _correct_level(self, ledger: Records, measured: float) -> float:
         """Take a measured level. Returns how far it is above the expected one."""

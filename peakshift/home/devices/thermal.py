@@ -240,7 +240,8 @@ class DailyThermal(StoreDevice[Thermal]):
             raise fields.error("unit", f"is missing, and {value:g} °C is unlikely", "add it as '°F' or '°C'")
 
     def sense(self, reading: Reading, before: Reading, ledger: Records, calendar: Calendar) -> float:
-        if reading.name == "power_kw":  # only the home's meter needs it
+        if reading.name == "power_kw":
+            self._book_power(before, ledger)
             return 0.0
         if reading.name == "temperature_c":
             if reading.value == before.value and self._is_stuck(reading, ledger, calendar):

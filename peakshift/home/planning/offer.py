@@ -68,7 +68,7 @@ def make_offer(usual: Home, ledger: Ledger, cut_s: float, rolling: bool) -> Offe
 def removed_kwh(usual: Home, ledger: Ledger, edges: Vector) -> dict[str, Vector]:
     """By name, what devices drew before they left the home."""
     names = ledger.schedules.keys() - {FLEXIBLE, *(device.name for device in usual.devices)}
-    drawn = {name: per_slot_kwh(ledger.schedule(name), edges) for name in sorted(names)}
+    drawn = {name: ledger.drawn_kwh(name, edges) for name in sorted(names)}
     return {name: kwh for name, kwh in drawn.items() if kwh.any()}
 
 

@@ -8,8 +8,17 @@ from typing import Annotated, Literal, Self
 from msgspec import Meta, Struct, field
 
 from peakshift.home.records.readings import Reading
-from peakshift.home.records.schedule import Amount, Instant, PowerSchedule, Span, power_kw, splice
+from peakshift.home.records.schedule import (
+    Amount,
+    Instant,
+    PowerSchedule,
+    Span,
+    per_slot_kwh,
+    power_kw,
+    splice,
+)
 from peakshift.model.devices import PastStay
+from peakshift.vectors import Vector
 
 FLEXIBLE = ""
 """The schedule of the paper's flexible load. No device can have an empty name."""
@@ -149,7 +158,9 @@ class Records(Struct):
     schedules: dict[str, PowerSchedule] = {}
     """Before `at_s`, what each device drew. From then on its plan, which live control never changes."""
     measured: dict[str, PowerSchedule] = {}
-    """The stretches in which a device's schedule is what its own meter counted. Their powers mean nothing."""
+    """The stretches that a device's own meter covers. Their powers mean nothing."""
+    metered: dict[str, PowerSchedule] = {}
+    """What a battery or a heater drew in those. A car's meter rewrites its schedule, for its job's sake."""
     deviations: dict[str, Span] = {}
     """Each setpoint in force that differs from the plan. It is stored, so that a restart books it too."""
     levels: dict[str, list[tuple[Instant, Amount]]] = {}
@@ -246,6 +257,19 @@ class Records(Struct):
         """From then until now."""
         stretch = Span(first_s, self.at_s, 1.0)
         self.measured[name] = splice(self.measured.get(name, []), first_s, self.at_s, [stretch])
+
+    def unmeasured(self, name: str) -> PowerSchedule:
+        """The part of a device's schedule that no meter stands behind."""
+        spans = self.schedule(name)
+        for stretch in self.measured.get(name, ()):
+            spans = splice(spans, stretch.start_s, stretch.end_s, [])
+        return spans
+
+    def drawn_kwh(self, name: str, edges: Vector) -> Vector:
+        """By slot: what was measured where there is any, and elsewhere its schedule."""
+        if name not in self.metered:
+            return per_slot_kwh(self.schedule(name), edges)
+        return per_slot_kwh(self.unmeasured(name), edges) + per_slot_kwh(self.metered[name], edges)
 
     def is_away(self, job: Job) -> bool:
         """The car should be here by now, and its sensor says that it is not."""

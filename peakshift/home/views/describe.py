@@ -18,7 +18,7 @@ from peakshift.home.planning.offer import removed_kwh
 from peakshift.home.records.entries import Aspect
 from peakshift.home.records.horizon_span import HorizonSpan
 from peakshift.home.records.peak_share import PeakShare, peak_shares
-from peakshift.home.records.schedule import PowerSchedule, per_slot_kwh
+from peakshift.home.records.schedule import PowerSchedule
 from peakshift.home.records.setpoint import Setpoint
 from peakshift.home.records.view import Basis, DeviceView, OwnerView, ReadingView, Run
 from peakshift.home.state import HouseholdState
@@ -191,7 +191,7 @@ def _device(
     return DeviceView(
         name=device.name,
         kind=device.kind,
-        plan_kwh=per_slot_kwh(ledger.schedule(device.name), edges).tolist(),
+        plan_kwh=ledger.drawn_kwh(device.name, edges).tolist(),
         power_kw=setpoint.power_kw,
         current_a=setpoint.current_a,
         mode=setpoint.mode,

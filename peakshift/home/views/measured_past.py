@@ -8,7 +8,7 @@ from peakshift.clock.local import edges_s
 from peakshift.home.ledger import RECENT_S, Ledger
 from peakshift.home.planning.expected import measured_kwh
 from peakshift.home.planning.offer import flexible_kwh
-from peakshift.home.records.schedule import per_slot_kwh, splice
+from peakshift.home.records.schedule import per_slot_kwh
 from peakshift.home.records.view import OwnerView
 from peakshift.home.state import HouseholdState
 from peakshift.home.views.history import DayRecord, corrected
@@ -53,8 +53,5 @@ def with_late_count(day: DayRecord, ledger: Ledger, device: str, end_s: float) -
 
 
 def _estimated(ledger: Ledger, device: str, edges: Vector) -> list[bool]:
-    unmeasured = ledger.schedule(device)
-    for stretch in ledger.measured.get(device, ()):
-        unmeasured = splice(unmeasured, stretch.start_s, stretch.end_s, [])
-    found: list[bool] = (np.abs(per_slot_kwh(unmeasured, edges)) > _UNMEASURED_KWH).tolist()
+    found: list[bool] = (np.abs(per_slot_kwh(ledger.unmeasured(device), edges)) > _UNMEASURED_KWH).tolist()
     return found

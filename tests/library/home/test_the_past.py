@@ -8,7 +8,7 @@ import pytest
 from peakshift.home.core.home_core import HomeSettings
 from peakshift.home.views.history import export
 from peakshift.negotiation.machine import Peers
-from tests.helpers.virtual_days import CAR, ROOM, TIMING, WASH, Days, home_config_of, oslo
+from tests.helpers.virtual_days import BATTERY, CAR, ROOM, TIMING, WASH, Days, home_config_of, oslo
 
 HURRIED = CAR | {"arrive": "22:00", "depart": "02:00", "energy_kwh": 29.6}
 """It needs its full power throughout."""
@@ -56,6 +56,7 @@ def test_a_device_that_comes_back_does_not_repeat_its_job():
     days.until("2026-01-12T23:00")
     change_file(home)
     change_file(home, WASH, HURRIED)
+    assert home.view().warnings == []
     assert home.device("car").energy_kwh == pytest.approx(22.2, abs=0.01)
     days.until("2026-01-13T07:00")
     assert len(home.hardware.starts["wash"]) == 1
@@ -105,6 +106,24 @@ def test_an_offline_chargers_estimate_is_marked_and_then_corrected(lost, back, o
         home.report("car", name, value)
     before_midnight = 2 / 3 if back > "13" else 1
     assert past() == (pytest.approx(counter_kwh + before_midnight * offline_kwh, abs=0.01), 0)
+
+
+@pytest.mark.parametrize(("table", "power_kw"), [(ROOM, 0.4), (BATTERY, -1.0)])
+def test_a_stores_own_meter_stands_in_for_what_it_was_told(table, power_kw):
+    days, home = alone("2026-01-12T01:59:15", table)
+    for _ in range(181):
+        home.report(table["name"], "power_kw", power_kw)
+        days.wait(20)
+    home.report(table["name"], "power_kw", None)
+    days.until("2026-01-12T05:00")
+    assert len(home.core.household.state.ledger.metered[table["name"]]) <= 25
+    today = home.core.open_days()[0]
+    slots = [slot for slot, start in enumerate(today.starts) if start.hour == 2]
+    for slot in slots:
+        assert today.devices[table["name"]][slot] == pytest.approx(power_kw / 2)
+        assert today.net_kwh[slot] == pytest.approx(0.25 + power_kw / 2)
+    estimates = today.estimates(table["name"])
+    assert [estimates[slot] for slot in slots] == [False, False] and any(estimates)
 
 
 def step_clock(home, seconds):

@@ -31,7 +31,7 @@ export async function showNegotiation(latest, switched) {
   setText("setting", `${view.mode} mode · ${view.method} method · ${effort}`);
   setText("connected-name", `${who} connected`);
   setText("connected", `${number(connected, 0)} of ${number(expected, 0)}`);
-  setText("connected-remark", connected < expected ? `${number(expected - connected, 0)} missing` : "nobody is missing");
+  setText("connected-remark", connected < expected ? `${number(expected - connected, 0)} missing` : "all of them");
   setText("members-title", who);
   byId("homes").hidden = byId("connected").parentNode.hidden = !expected;
   whenChanged("load", [view.frames, view.edges], () => choose(Infinity)); // news ends a replay
