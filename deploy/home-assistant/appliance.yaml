@@ -47,6 +47,12 @@ blueprint:
       default: "05:00:00"
       selector:
         time:
+    unlimited:
+      name: The street has no limit
+      description: Used only while both the agent and the broker are gone. Without it, this then waits.
+      default: false
+      selector:
+        boolean:
     patience:
       name: Wait for a silent agent
       default: { seconds: 60 }
@@ -58,6 +64,7 @@ mode: queued
 variables:
   plan: !input plan
   safe: !input safe
+  unlimited: !input unlimited
   loaded: !input loaded
   start: !input start
   running: !input running
@@ -102,7 +109,7 @@ actions:
               - and:
                   - { condition: state, entity_id: !input plan, state: [unavailable, unknown], for: !input patience }
                   - { condition: time, after: !input latest_start, before: !input ready_by }
-                  - "{{ not is_state(safe, 'off') }}"
+                  - "{{ is_state(safe, 'on') or (unlimited and not has_value(safe)) }}"
         sequence:
           - action: "{{ start.split('.')[0] }}.{{ iif('button.' in start, 'press', 'turn_on') }}"
             target: { entity_id: !input start }

@@ -64,6 +64,12 @@ blueprint:
       description: With no agent, in a street that has no room for this heater. Keep it safe against frost.
       selector:
         number: { min: 0, max: 200, step: 0.5, mode: box }
+    unlimited:
+      name: The street has no limit
+      description: Used only while both the agent and the broker are gone. Without it, this then keeps its thrifty temperature.
+      default: false
+      selector:
+        boolean:
     patience:
       name: Wait for a silent agent
       default: { seconds: 60 }
@@ -77,6 +83,7 @@ variables:
   patience: !input patience
   target: !input target
   safe: !input safe
+  unlimited: !input unlimited
   thermostat: !input thermostat
   relay: !input relay
   thermometer: !input thermometer
@@ -102,6 +109,7 @@ conditions:
 
 actions:
   - variables:
+      has_room: "{{ is_state(safe, 'on') or (unlimited and not has_value(safe)) }}"
       measured: >-
         {{ states(thermometer) | float(none) if thermometer
            else state_attr(thermostat, 'current_temperature') if thermostat else none }}
@@ -110,7 +118,7 @@ actions:
       # With a relay alone, this is the thermostat for the thrifty temperature. Frost is the worse fault.
       may_run: >-
         {% if has_value(plan) %} {{ is_state(plan, 'on') }}
-        {% elif thermostat or not is_state(safe, 'off') or measured is none %} True
+        {% elif thermostat or has_room or measured is none %} True
         {% else %} {{ way * (thrifty - measured) + iif(relay and is_state(relay, 'on'), 1, 0) > 0 }} {% endif %}
   - if: "{{ thermostat | count > 0 and has_value(thermostat) and states(thermostat) != 'off' }}"
     then:
@@ -118,7 +126,7 @@ actions:
           setting: >-
             {% set step = state_attr(thermostat, 'target_temp_step') or 0.5 %}
             {% set felt = state_attr(thermostat, 'current_temperature') %}
-            {% set wanted = states(target) | float(usual) if has_value(plan) else iif(is_state(safe, 'off'), thrifty, usual) %}
+            {% set wanted = states(target) | float(usual) if has_value(plan) else iif(has_room, usual, thrifty) %}
             {% if may_run %}
               {% set steps = way * (way * wanted / step - 0.001) | round(0, 'ceil') %}
             {% else %}

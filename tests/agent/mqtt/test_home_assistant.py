@@ -354,6 +354,16 @@ async def test_with_no_agent_and_no_room_in_the_street_devices_hold_back(house):
     assert watcher.all("dishwasher/start") == []
 
 
+@pytest.mark.parametrize("unlimited", [False, True])
+async def test_with_no_word_of_the_street_a_heater_holds_back_unless_it_has_no_limit(house, unlimited):
+    _, hass, watcher = house
+    await hass.use("heat_pump", unlimited=unlimited).start()
+    await hass.until(lambda states: states.get("climate.room") == "off")
+    await hass.call("climate.set_hvac_mode", "climate.room", hvac_mode="heat")
+    await hass.call("climate.set_temperature", "climate.room", temperature=18)
+    await watcher.hear("room/set", b"20.0" if unlimited else b"17.0")
+
+
 async def test_a_charger_with_no_switch_and_a_heater_with_only_a_relay(house):
     street, hass, watcher = house
     limit_street(street, fallback_kw=2.5)
