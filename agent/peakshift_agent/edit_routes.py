@@ -118,6 +118,7 @@ def describe_home(config: AgentConfig) -> HomeDocument:
         devices=[describe(name) for name in dict.fromkeys([*parts, *edits]) if name is not None],
         ranges=RANGES,
         topics=_topics(config),
+        has_sessions=config.ocpp is not None or bool(config.drivers),
         toml=tomli_w.dumps({"home": without_secrets(config.home_table.raw)}),
     )
 

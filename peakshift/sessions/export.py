@@ -13,11 +13,15 @@ SESSION_COLUMNS = (
 
 
 def export_sessions(pages: Iterable[list[ChargeRecord]], zone: tzinfo, currency: str) -> Iterator[bytes]:
-    """A CSV file a page at a time. A refused session is left out, unless it drew energy all the same."""
+    """A CSV file a page at a time. One that drew nothing, and was refused or lost its end, is left out."""
     yield csv_lines([SESSION_COLUMNS]).encode("utf-8-sig")
     for page in pages:
-        if rows := [_row(each, zone, currency) for each in page if each.slots or not each.refused]:
+        if rows := [_row(each, zone, currency) for each in page if each.slots or not _is_void(each)]:
             yield csv_lines(rows).encode()
+
+
+def _is_void(record: ChargeRecord) -> bool:
+    return record.refused or (record.ended_s is not None and record.meter_stop_kwh is None)
 
 
 def _row(record: ChargeRecord, zone: tzinfo, currency: str) -> tuple[object, ...]:

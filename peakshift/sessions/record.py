@@ -9,6 +9,8 @@ _MOST_KW = 100.0
 """A counter that rises by more than a car holds and a charger delivers has not measured a charge."""
 _NEW_COUNTER_S = 60.0
 """Readings that stay below the last one for this long come from a counter that was reset."""
+LONGEST_SESSION_S = 90 * 86400.0
+"""A longer time comes from a clock that was not set."""
 
 SlotAt = Callable[[float], tuple[float, float]]
 """The start and the end of the slot that holds an instant."""
@@ -99,7 +101,7 @@ class ChargeRecord(Struct, omit_defaults=True):
         self.meter_stop_kwh, self.stray = reading.counter_kwh, None
 
     def _spread(self, energy_kwh: float, first_s: float, last_s: float, slot_at: SlotAt) -> None:
-        at_s = first_s
+        at_s = first_s if last_s - first_s < LONGEST_SESSION_S else last_s
         while energy_kwh > 1e-9:
             start_s, end_s = slot_at(at_s)
             part_kwh = energy_kwh if last_s <= end_s else energy_kwh * (end_s - at_s) / (last_s - at_s)

@@ -111,6 +111,7 @@ async def bays(rolling, monkeypatch):
     monkeypatch.setattr("peakshift_agent.chargers.server.REPORT_S", 0.01)
     monkeypatch.setattr("peakshift_agent.chargers.link.TICK_S", 0.02)
     monkeypatch.setattr("peakshift_agent.chargers.steering.SELF_START_S", 0.2)
+    monkeypatch.setattr("peakshift_agent.chargers.remedies.CARD_WAIT_S", 0.5)
     cars = [{"kind": "ev", "name": f"bay-{n}", "charge_point": f"BAY-{n}", "max_kw": 11} for n in (1, 2, 3)]
     bays = Bays(rolling("consensus", 1, cars))
     yield bays

@@ -16,6 +16,7 @@ from peakshift_agent.driver_list import OWN_CARD
 _BRIEF_PAUSE_S = 10.0
 _AT_ONCE_S = 20.0
 _MOST_LEVELS = 32
+CARD_WAIT_S = 15.0
 
 
 class Remedies:
@@ -45,7 +46,15 @@ class Remedies:
         vehicle, device = self._connector.vehicle, self._connector.outlet.device
         if vehicle and vehicle.card:  # so that all of a stay is billed to one driver
             return vehicle.card
+        if vehicle and vehicle.was_refused:
+            return None
         return OWN_CARD if self._cards.accepts("", device) else None
+
+    def awaits_card(self, now_s: float) -> bool:
+        """A start with no card bills the bay's own driver, so a guest first gets time to show hers."""
+        vehicle = self._connector.vehicle
+        is_new = vehicle is not None and not vehicle.has_had_session
+        return self._cards.have_drivers and is_new and now_s - self._connector.changed_s < CARD_WAIT_S
 
     def note_success(self) -> None:
         self._wakes = 0

@@ -97,7 +97,11 @@ class Station:
             case "Heartbeat":
                 return {"currentTime": write_time(moment.wall_s)}
             case "Authorize":
-                return _verdict(self.sessions.admit(call["idTag"]))
+                is_accepted = self.sessions.admit(call["idTag"])
+                for connector in self.connectors.values():
+                    if connector.vehicle and not connector.vehicle.has_had_session:
+                        connector.vehicle.was_refused = not is_accepted
+                return _verdict(is_accepted)
             case "DataTransfer":
                 return {"status": "UnknownVendorId"}
             case "StartTransaction":
@@ -143,14 +147,9 @@ class Station:
             yield "is connected but does not answer, so the plan is not followed; restart it"
         if self._fault and not self.connectors[number].fault:
             yield f"reports the fault {shown(self._fault)}; see its manual"
-        if (card := self.sessions.refused_card) is not None and self.connectors[number].awaits_start:
-            is_garage = self.sessions.cards.have_drivers
-            fix = (
-                "give it to its driver on the page"
-                if is_garage
-                else "if it is yours, add it to cards in [ocpp]"
-            )
-            yield f"refused the card {shown(card)}; {fix}"
+        card = None if self.sessions.cards.have_drivers else self.sessions.refused_card
+        if card is not None and self.connectors[number].awaits_start:
+            yield f"refused the card {shown(card)}; if it is yours, add it to cards in [ocpp]"
         yield from self.steerings[number].problems(now_s)
 
     def _restart(self, speak_at_s: float, now_s: float, *, booted: bool = False) -> None:

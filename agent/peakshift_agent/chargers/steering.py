@@ -77,7 +77,7 @@ class ConnectorSteering:
         if state in _OF_PROFILES and not self.keeper.is_settled and self.keeper.form is None:
             self._rung_s = now_s
         self._note_progress(time)
-        if not self.remedies.requests:
+        if not (self.remedies.requests or self.remedies.awaits_card(now_s)):
             self._protect_street(now_s)
             self._invite(time)
             self._climb(time)
@@ -122,7 +122,7 @@ class ConnectorSteering:
         yield from self.keeper.problems(self._order, pauses_at_least=self._pauses_at_least)
         yield from connector.meter.problems()
         if connector.is_unwelcome and connector.in_session:
-            yield "was started with a card that is not listed, and gets no power; add the card to [ocpp]"
+            yield "was started with a card that is not listed, and gets no power; list the card"
         if now_s < self._banned_until_s and not connector.in_session:
             yield "was stopped for a while, since it took too much with the street over its limit"
         elif self.state is _State.RESERVED:

@@ -15,6 +15,8 @@ class Vehicle:
 
     card: str | None = None
     """What started its first session, and so may start the next."""
+    was_refused: bool = False
+    """An unknown card was shown for it, so it is no car of the bay's own driver."""
     has_had_session: bool = False
     phases: int | None = None
     """The most that it has been seen to use."""

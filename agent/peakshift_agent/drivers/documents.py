@@ -6,7 +6,16 @@ from typing import Literal
 from msgspec import Struct
 
 BayState = Literal[
-    "unplugged", "offline", "taken", "needs_card", "charging", "waiting", "held", "full", "stopped"
+    "unplugged",
+    "offline",
+    "taken",
+    "needs_card",
+    "charging",
+    "starting",
+    "waiting",
+    "held",
+    "full",
+    "stopped",
 ]
 """"waiting" is for a cheaper hour, and "held" for room on a fuse. "taken" is by another driver's charge."""
 

@@ -10,7 +10,7 @@ import msgspec
 from peakshift.clock.wall import DAY_S
 from peakshift.sessions.book import ChargeBook
 from peakshift.sessions.export import export_sessions
-from peakshift.sessions.record import ChargeRecord, CounterReading
+from peakshift.sessions.record import LONGEST_SESSION_S, ChargeRecord, CounterReading
 from peakshift_agent.daily import HomeDriver
 from peakshift_agent.driver_list import card_key
 from peakshift_agent.drivers.prices import SlotPrices
@@ -23,8 +23,6 @@ from peakshift_service import wall_clock
 PRICING_S = 300.0
 _RECENT_S = 35 * DAY_S
 """Sessions stay in memory this long after their end: for the month's sums, and to know a repeated message."""
-_MOST_LATE_S = 90 * DAY_S
-"""An older time comes from a charger's clock that was never set."""
 _LOADED_PAGES = 120
 """At the start. A session that began before these has outlasted any stay."""
 
@@ -136,7 +134,7 @@ def _believable(reading: CounterReading) -> CounterReading:
     now_s = wall_clock.wall_s()
     return (
         reading
-        if now_s - _MOST_LATE_S <= reading.at_s <= now_s
+        if now_s - LONGEST_SESSION_S <= reading.at_s <= now_s
         else CounterReading(now_s, reading.counter_kwh)
     )
 

@@ -34,6 +34,7 @@ class DriverRegister:
         self.drivers: dict[str, ListedDriver] = {each.name: each for each in self._node.config.drivers}
         self.listed_cards = {card: each.name for each in self.drivers.values() for card in each.cards}
         self._bays = {device: each.name for each in self.drivers.values() for device in each.devices}
+        self._warn()
 
     async def forget_former_drivers(self) -> None:
         """Or a later driver of the same name would inherit a card and a link."""
@@ -50,7 +51,7 @@ class DriverRegister:
     @property
     def refused(self) -> list[RefusedCard]:
         """Those that nobody has been given since, the latest first."""
-        return [each for each in self._refused if not self.holder(each.card)]
+        return [each for each in self._refused if self.is_in_use and not self.holder(each.card)]
 
     def bays_of(self, driver: str) -> list[str]:
         return [device for device, name in self._bays.items() if name == driver]
@@ -67,8 +68,7 @@ class DriverRegister:
         if 0 < len(key := card_key(card)) <= MOST_CARD_CHARS and key.isprintable():
             others = [each for each in self.refused if each.card != key]
             latest = RefusedCard(key, ", ".join(devices), wall_clock.wall_s())
-            self._refused = [latest, *others][:MOST_REFUSED]
-            self._refused_file.save(lambda: msgspec.json.encode(self._refused))
+            self._set_refused([latest, *others][:MOST_REFUSED])
 
     def identify(self, token: str) -> str | None:
         digest = _digest(token)
@@ -87,9 +87,19 @@ class DriverRegister:
             problem = f"is {shown(card)}, which the file gives to {shown(listed)}"
             raise InputError("request: card", problem, f"change it in {self._node.config.path.name}")
         await self._change(lambda old: replace(old, cards=old.cards | {card: driver or ""}))
-        if any(each.card == card for each in self._refused):
-            self._refused = [each for each in self._refused if each.card != card]
-            self._refused_file.save(lambda: msgspec.json.encode(self._refused))
+        self._set_refused([each for each in self._refused if each.card != card])
+
+    def _set_refused(self, refused: list[RefusedCard]) -> None:
+        self._refused = refused
+        self._refused_file.save(lambda: msgspec.json.encode(refused))
+        self._warn()
+
+    def _warn(self) -> None:
+        cards = ", ".join(shown(each.card) for each in self.refused)
+        text = (
+            f"unknown cards were refused: {cards}; give each to its driver on the page, or dismiss it there"
+        )
+        self._node.warn("unknown cards", text if cards else None)
 
     async def _change(self, change: Callable[[DriverGrants], DriverGrants]) -> None:
         async def save() -> None:

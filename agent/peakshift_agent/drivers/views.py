@@ -1,6 +1,7 @@
 """What a driver sees, and what the owner sees of all drivers and bays."""
 
 from collections import defaultdict
+from datetime import datetime, timedelta
 
 from peakshift.clock.local import midnight_s
 from peakshift.home.records.entries import LEAST_KWH
@@ -20,6 +21,7 @@ from peakshift_agent.drivers.recorder import SessionRecorder
 from peakshift_agent.drivers.register import DriverRegister
 
 _IDLE_KW = 0.2
+_READY_STEP_S = 300
 
 
 class GarageViews:
@@ -104,7 +106,7 @@ class GarageViews:
             power_kw=power_kw if state == "charging" else 0.0,
             session_kwh=record.energy_kwh if record else None,
             starts_at=device.next_start if runs else None,
-            ready_at=runs[-1].end if runs else None,
+            ready_at=_rounded_up(runs[-1].end) if runs else None,
             leaves_at=None if device.departure_guessed else device.ready_by,
             at_once=job is not None and job.at_once_kwh >= job.energy_kwh > 0,
             need_guessed=bool(device.until_full),
@@ -127,4 +129,10 @@ class GarageViews:
             return "stopped"
         if (device.energy_kwh or 0.0) < LEAST_KWH:
             return "full"
-        return "held" if device.reason and not device.power_kw else "waiting"
+        return "starting" if device.power_kw else "held" if device.reason else "waiting"
+
+
+def _rounded_up(moment: datetime) -> datetime:
+    """No car is ready to the minute."""
+    whole = moment.replace(microsecond=0)
+    return whole + timedelta(seconds=-whole.timestamp() % _READY_STEP_S)

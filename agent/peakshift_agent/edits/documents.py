@@ -43,6 +43,8 @@ class HomeDocument(Struct, kw_only=True):
     """What is taken without `large`, for the home and each kind of device, by field."""
     topics: list[HomeTopic]
     """The home's MQTT topics."""
+    has_sessions: bool
+    """It has chargers or drivers, and so serves `/api/drivers`."""
     toml: str
     """The home that is in force, as the file would state it, but for a weather service's key and address."""
 

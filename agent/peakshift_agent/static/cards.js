@@ -1,6 +1,7 @@
 // A card for each device, for solar and for the whole home: what it does next, and the wishes that it takes.
 import { HOME, SOLAR, WEATHER, formFor, hasSolar, rangesFor } from "./fields.js";
 import { button, openDevice, openForm } from "./forms.js";
+import { isFolded } from "./garage.js";
 import { icon } from "./icons.js";
 import { labelled } from "./inputs.js";
 import { numberControl, numberOf, numberProblem, relabelled } from "./numbers.js";
@@ -19,7 +20,7 @@ let cards = [];
 export function showCards(page) {
   const { view, home } = page;
   const iconOf = (name) => formFor(home.devices.find((part) => part.device === name)?.fields ?? {}).icon;
-  const devices = view.devices.map(({ name, kind }) => ({ name, kind, picture: iconOf(name), tone: toneOf(view, name) }));
+  const devices = view.devices.filter(({ name }) => !isFolded(page, name)).map(({ name, kind }) => ({ name, kind, picture: iconOf(name), tone: toneOf(view, name) }));
   const solar = hasSolar(home.own.fields) || view.solar_kwh.some((energy) => energy > 0);
   whenChanged("cards", [devices, solar], () => {
     cards = [...devices.map((device) => deviceCard(page, device)), ...(solar ? [solarCard(page)] : []), homeCard(page)];
@@ -78,7 +79,7 @@ function frame(page, { name, picture, tone }, openSettings) {
     const form = element("form", { class: "row", "aria-label": name }, ...fields.map(([text, input]) => labelled(text, input)), element("button", { class: "primary" }, label));
     form.addEventListener("submit", (event) => {
       event.preventDefault();
-      const wrong = fields.map(([, control]) => control).find((control) => control.dataset.edited && problemOf(control));
+      const wrong = fields.map(([, control]) => control).find((control) => control.dataset.edited && control.value.trim() && problemOf(control));
       if (wrong) return say(`“${labelOf(wrong)}” ${problemOf(wrong)}`, "bad");
       const body = makeWish();
       return body ? wish(body) : say("Change a number first.", "muted");
@@ -110,7 +111,7 @@ function input(name, type) {
 }
 
 /** What the owner has left alone is not sent: it may stem from another wish, or from a sensor. */
-const edited = (field) => (field.dataset.edited ? numberOf(field) : undefined);
+const edited = (field) => (field.dataset.edited && field.value.trim() ? numberOf(field) : undefined);
 
 function fill(field, value) {
   if (field.dataset.edited || field === document.activeElement) return;
@@ -148,15 +149,20 @@ function jobControls(card, { name: device, kind }) {
     device,
     // A deadline that the owner has left alone may lie days ahead, and "07:00" would mean the next one.
     ready_by: time.dataset.edited || !due ? time.value : due,
-    ...(isCar && { energy_kwh: due ? edited(energy) : numberOf(energy) }),
+    ...(isCar && { energy_kwh: due || !energy.required ? edited(energy) : numberOf(energy) }),
   }));
-  card.offer(...(isCar ? [] : [button("Start now", () => card.wish({ wish: "start", device }))]), skip);
+  const now = isCar
+    ? button("Charge now", () => card.wish({ wish: "charge", device, at_once: true, energy_kwh: edited(energy) }))
+    : button("Start now", () => card.wish({ wish: "start", device }));
+  card.offer(now, skip);
   card.offer(undo);
 
   return (state, view) => {
-    due = state.ready_by;
+    // A guess is not shown as if somebody had said it, and is never sent back as a wish.
+    due = state.departure_guessed ? null : state.ready_by;
+    Object.assign(energy, { required: !state.until_full, placeholder: state.until_full ? "until full" : "" });
     fill(time, due ? clock(due) : "07:00");
-    fill(energy, state.energy_kwh);
+    fill(energy, state.until_full ? null : state.energy_kwh);
     const [skipped] = state.skipped;
     const named = skipped ?? due;
     // It stays in its place, so that a second tap lands on nothing.
@@ -165,6 +171,7 @@ function jobControls(card, { name: device, kind }) {
     undo.parentNode.hidden = !skipped;
     if (state.power_kw > 0) return isCar ? `Charging at ${amount(state.power_kw, "kW")}` : "Running now";
     if (state.plugged_in === false) return "Not plugged in";
+    if (state.departure_guessed && state.energy_kwh) return "Charges until it is full";
     return due ? `Ready by ${moment(due, view.now)}` : "Nothing to do";
   };
 }

@@ -109,7 +109,7 @@ function removeButton(form, part, answer, send) {
   return [made];
 }
 
-function show(...content) {
+export function show(...content) {
   dialog.replaceChildren(...content);
   if (!dialog.open) dialog.showModal();
   dialog.querySelector("input, button").focus();

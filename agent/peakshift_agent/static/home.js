@@ -2,6 +2,7 @@
 import { showCards } from "./cards.js";
 import { hasSolar } from "./fields.js";
 import { choiceButtons, openChoices, showRemoved, showUnsettled } from "./forms.js";
+import { showGarage } from "./garage.js";
 import { showLimit } from "./limit.js";
 import { showPlan, toggleSpan } from "./plan.js";
 import { ask, byId, followSession, hasToken, request, signOut, whenChanged } from "./session.js";
@@ -20,7 +21,7 @@ const BASES = {
   "opted out": ["Opted out", "warn"],
 };
 
-const page = { view: null, home: null, send };
+const page = { view: null, home: null, garage: null, send };
 let sent = 0;
 let polls = 0;
 
@@ -111,6 +112,11 @@ function showDescription(view, home) {
   ));
 }
 
+function showDevices() {
+  showGarage(page, showDevices);
+  showCards(page);
+}
+
 function askForToken(problem) {
   signOut(problem);
   byId("dialog").close();
@@ -124,9 +130,11 @@ async function refresh() {
   if (!hasToken()) return;
   const before = sent;
   const [view, status, home] = await Promise.all([ask("api/view"), ask("status"), polls % HOME_EVERY ? page.home : ask("api/home")]);
+  // An agent that has yet to be restarted for its chargers has no such route.
+  const garage = home.has_sessions ? await ask("api/drivers").catch((error) => (error.status === 404 ? null : Promise.reject(error))) : null;
   if (!hasToken() || sent !== before) return; // the owner has acted meanwhile, so this answer is old
   polls += 1;
-  Object.assign(page, { view, home });
+  Object.assign(page, { view, home, garage });
   byId("content").hidden = false;
   byId("pages").hidden = view.size < 2;
   setText("problem", "");
@@ -136,7 +144,7 @@ async function refresh() {
   showLimit(view.limit);
   showFigures(view);
   showDescription(view, home);
-  showCards(page);
+  showDevices();
   showRemoved(page);
   showPlan(view);
 }

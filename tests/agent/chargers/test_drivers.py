@@ -43,11 +43,12 @@ async def test_an_unknown_card_is_refused_until_the_owner_gives_it_to_a_driver(b
     assert (await bays.begin(3, "new"))["idTagInfo"]["status"] == "Invalid"
     _, seen = await bays.ask("/api/drivers")
     assert [(each["card"], each["device"]) for each in seen["unknown_cards"]] == [("NEW", "bay-3")]
-    assert await bays.sessions() == []
+    assert await bays.sessions() == [] and "refused: 'NEW'" in " ".join(bays.home.view().warnings)
     assert (await bays.ask("/api/drivers/cards", {"card": "card1", "driver": ODD_NAME}))[0] == 400
     status, seen = await bays.ask("/api/drivers/cards", {"card": "New", "driver": "Ada"})
     assert (status, seen["unknown_cards"], seen["drivers"][0]["given_cards"]) == (200, [], ["NEW"])
     assert await bays.authorise("new") == "Accepted"  # over the same connection
+    assert "NEW" not in " ".join(bays.home.view().warnings)
     await bays.restart()
     assert await bays.authorise("new") == "Accepted"
     await bays.ask("/api/drivers/cards", {"card": "new"})
@@ -60,14 +61,12 @@ async def test_an_unknown_card_is_refused_until_the_owner_gives_it_to_a_driver(b
 async def test_a_charge_with_no_card_starts_only_on_a_drivers_own_bay(bays):
     await bays.start()
     await settled(bays.street)
-    token = await bays.link("Ada")
-    for bay in (1, 3):
+    for bay in (2, 3, 1):
         await bays.status(bay, "Preparing")
-    await until(lambda: bays.home.view().devices[0].plugged_in)
-    await bays.ask("/api/wishes", {"wish": "charge", "at_once": True}, token)
+    await bays.call(2, "Authorize", idTag="a stranger's")
     start = await until(lambda: bays.requests(1, "RemoteStartTransaction"))
     assert (await bays.begin(1, start[0]["idTag"]))["idTagInfo"]["status"] == "Accepted"
-    assert not bays.requests(3, "RemoteStartTransaction")
+    assert bays.requests(2, "RemoteStartTransaction") == bays.requests(3, "RemoteStartTransaction") == []
     assert (await bays.begin(3, start[0]["idTag"]))["idTagInfo"]["status"] == "Invalid"
     assert [(row["driver"], row["card"], row["end"]) for row in await bays.sessions()] == [("Ada", "", "")]
     await until(lambda: bays.home.core.household.state.ledger.reading("bay-1", "plugged_in").driver == "Ada")

@@ -3,6 +3,8 @@
 import pytest
 
 from peakshift.errors import InputError
+from peakshift.home.inputs.readings import DeviceReading
+from peakshift.model.devices import PastStay
 from tests.helpers.virtual_days import Days, home_config_of, oslo
 
 BAY = {"kind": "ev", "name": "car", "charge_point": "BAY-1", "max_kw": 7.36}
@@ -114,6 +116,22 @@ def test_a_new_bay_learns_from_the_others_and_through_a_restart():
     garage.until("2026-01-16T07:30")
     assert garage.first_draw_s >= oslo("2026-01-16T01:00")
     assert garage.unplug("new") == 0
+
+
+@pytest.mark.parametrize(("driver", "waits"), [("Ada", True), ("Bo", False)])
+def test_a_drivers_stays_are_her_own_on_any_bay(driver, waits):
+    garage = Garage(BAY, BAY | {"name": "other", "charge_point": "BAY-2"})
+    stays = garage.home.core.household.state.ledger.stays
+    for night in nights(count=18):
+        arrive_s = oslo(night["arrive"][:16])
+        stays.append(PastStay("other", arrive_s, arrive_s + 13 * 3600, 12, "Ada"))
+    stays += [PastStay("car", stay.arrive_s, stay.arrive_s + 3 * 3600, 12, "Bo") for stay in stays[:1]]
+    garage.plug_in(12)
+    card = DeviceReading("car", "plugged_in", True, driver)
+    garage.home.agent.handle(lambda core, moment: core.report(card, moment))
+    garage.until("2026-01-12T21:00")
+    assert garage.unplug() == (12 if waits else 0)
+    assert garage.home.core.household.state.ledger.stays[-1][::4] == ("car", driver)
 
 
 def test_a_departure_alone_moves_the_charge_and_ends_with_the_stay():

@@ -66,6 +66,13 @@ def test_a_wrong_reading_is_not_billed(first, between, last, energy_kwh, estimat
     assert (record.energy_kwh, record.energy_estimated) == (pytest.approx(energy_kwh), estimated)
 
 
+def test_a_clock_that_is_set_during_a_session_spreads_nothing_over_the_years():
+    book = new_book()
+    start(book, 1, 0, 100)
+    stop(book, 1, 500_000.5, 104)
+    assert [(slot.start_s / 3600, slot.energy_kwh) for slot in book.latest("bay").slots] == [(500_000, 4)]
+
+
 def test_a_lost_end_is_inferred_and_a_late_one_corrects_it():
     book = new_book()
     start(book, 1, 0, 100)

@@ -5,7 +5,7 @@ import { amount, clock, date, day, later, moment, sentence } from "./words.js";
 
 const { element, setText, poll } = Peakshift;
 
-const POLL_S = 4;
+const POLL_S = 3;
 const USUAL_TIMES = ["07:00", "08:00", "17:00", "06:00", "12:00", "15:00", "20:00"];
 const OFFERED_TIMES = 6;
 const OWN_TIMES_KEY = "peakshift-departures";
@@ -19,6 +19,7 @@ const ADVICE = {
 
 let view = null;
 let sent = 0;
+let awaitsPlan = false; // until then, the times are those from before her tap
 
 async function request(path, body) {
   const response = await fetch(path, {
@@ -59,6 +60,7 @@ function outlook(bay, now) {
   const leaves = bay.leaves_at && !bay.at_once && moment(bay.leaves_at, now);
   if (bay.state in ADVICE) return [ADVICE[bay.state], leaves && bay.state === "unplugged" ? `You leave at ${leaves}.` : ""];
   if (bay.state === "full") return ["It takes no more.", ""];
+  if (awaitsPlan) return ["Making a new plan…", ""];
   if (bay.may_be_short) return [leaves ? `It may not be full by ${leaves}` : "It may not get full", "There is too little time, or too little room."];
   const ready = bay.ready_at ? `Ready ${bay.need_guessed ? "about" : "at"} ${moment(bay.ready_at, now)}` : leaves ? `Ready by ${leaves}` : "Making a plan…";
   if (bay.at_once) return [ready, "As fast as there is room, whatever the price."];
@@ -70,6 +72,7 @@ const chosen = () => view.bays.find(({ device }) => device === byId("bays").valu
 
 function show() {
   const { bays, now } = view;
+  awaitsPlan &&= view.replanning;
   whenChanged("bays", bays.map(({ device }) => device), (names) => byId("bays").replaceChildren(...names.map((name) => new Option(name, name))));
   const bay = chosen();
   const [state, tone] = bay ? bayState(bay) : ["Not charging", ""];
@@ -105,7 +108,9 @@ async function wish(fields, done) {
   try {
     view = await (await request("api/wishes", { wish: "charge", device: chosen().device, ...fields })).json();
     sent += 1;
+    awaitsPlan = true;
     show();
+    refreshNow();
     say(done, "good");
   } catch (error) {
     say(error.status ? sentence(error.message.replace(/^wish: \w+:/, "That")) : "There was no answer. Try again.", "bad");
@@ -142,4 +147,4 @@ byId("download").addEventListener("click", () => request("api/history/sessions.c
   setTimeout(() => URL.revokeObjectURL(url), 60000);
 }).catch(failed));
 addEventListener("hashchange", () => location.reload());
-poll(refresh, POLL_S, failed);
+const refreshNow = poll(refresh, POLL_S, failed);
