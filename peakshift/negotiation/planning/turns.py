@@ -75,6 +75,9 @@ def find_turn(
 
     if found is not None and found.choices != plan.choices:
         relief_kwh = float(np.minimum(plan.told_kwh - found.told_kwh, -room_kwh).clip(min=0).sum())
+        surcharge = (bill.price - price)[room_kwh < 0].max(initial=0)
+        if relief_kwh > _LEAST_KWH and drops_a_run(plan, found) and surcharge < curve.overload_price / 2:
+            return None  # until the price is that high, some other home's charger may yet turn down
         if relief_kwh > _LEAST_KWH:  # first goes the home to which a kWh of relief costs least
             urgency = relief_kwh / (relief_kwh + max(-gain(found), 0.0))
             # A charger loses a whole slot for a little relief, and must still go before any appliance.
