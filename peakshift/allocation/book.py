@@ -27,6 +27,8 @@ class DeviceDraws(NamedTuple):
     """What the devices in the book draw together."""
 
     reported: Loads
+    likely: Loads
+    """The same, but a device with no meter is taken to follow a cut late."""
     low: Loads
     high: Loads
     """The truth lies between these two, since devices follow late and report late."""
@@ -208,7 +210,7 @@ class AllowanceBook:
     def draws(self, now_s: float) -> DeviceDraws:
         if self._draws is not None and now_s < self._draws_until_s:
             return self._draws
-        draws = self._draws = DeviceDraws({}, {}, {}, {}, {})
+        draws = self._draws = DeviceDraws({}, {}, {}, {}, {}, {})
         self._draws_until_s = math.inf
         for account in self._accounts.values():
             for each in account.allowances.values():
@@ -224,7 +226,12 @@ class AllowanceBook:
                         high_a = each.amps
                 measured_a = drawn_a if claim.measured and claim.rank is not Rank.BATTERY else 0.0
                 most_a = max(each.amps, drawn_a) if each.amps else drawn_a
-                for loads, amps in zip(draws, (drawn_a, low_a, high_a, most_a, measured_a), strict=True):
+                is_falling = not claim.measured and now_s < each.changed_s + FALL_S
+                likely_a = max(drawn_a, each.before_a) if is_falling else drawn_a
+                if is_falling:
+                    self._draws_until_s = min(self._draws_until_s, each.changed_s + FALL_S)
+                all_a = drawn_a, likely_a, low_a, high_a, most_a, measured_a
+                for loads, amps in zip(draws, all_a, strict=True):
                     _add(loads, claim.weights, amps)
         return draws
 

@@ -21,10 +21,12 @@ FALL_S = 15.0
 _RISE_GAP_S = 45.0
 """A device that is held back gets a little more no sooner than this after its last change."""
 _LEAST_RISE = 0.05
-_REST_S = 180.0
-"""A device that had to be stopped stays off this long, which spares its contactor."""
+_FIRST_REST_S = 60.0
+_LONGEST_REST_S = 300.0
+"""A device that had to be stopped stays off for a while, and twice as long if that soon happens again."""
 RELAXED_S = 3600.0
 """Among devices with more slack than this, the order may serve other ends than their deadlines."""
+_UNSURE_S = 1e7
 _TINY = 1e-6
 
 Loads = dict[str, float]
@@ -93,6 +95,7 @@ class Allowance:
     """The most in any grant that its member may still be following."""
     changed_s: float = -math.inf
     before_a: float = 0.0
+    rest_s: float = 0.0
     rests_until_s: float = -math.inf
 
     @property
@@ -192,7 +195,9 @@ def _set(each: Allowance, amps: float, bound_by: str, now_s: float) -> None:
         amps = 0.0
     if amps != each.amps:
         if amps <= 0 < each.amps and each.claim.least_a and each.claim.told_a and bound_by:
-            each.rests_until_s = now_s + _REST_S
+            is_again = now_s < each.rests_until_s + _LONGEST_REST_S
+            each.rest_s = min(2 * each.rest_s, _LONGEST_REST_S) if is_again else _FIRST_REST_S
+            each.rests_until_s = now_s + each.rest_s
         each.before_a, each.amps, each.changed_s = each.amps, amps, now_s
     each.bound_by = bound_by
 
@@ -215,10 +220,12 @@ def _share_out(allowances: list[Allowance], room: Room, now_s: float) -> list[_P
         head_start_s = claim.head_start_s if each.amps > 0 else 0.0
         if claim.probing:
             head_start_s += max(claim.slack_s - RELAXED_S, 0.0)
+        # Its slack is only a guess, so it gains no more than its least current by it.
+        unsure_s = _UNSURE_S * (claim.probing and claim.slack_s >= 0)
         for up_to_a, later_s in (
             (claim.least_a, -head_start_s),
-            (each.amps, 0.0),
-            (claim.wanted_a, claim.head_start_s / 6),
+            (each.amps, unsure_s),
+            (claim.wanted_a, unsure_s + claim.head_start_s / 6),
         ):
             if up_to_a > 0:
                 up_to_a = min(max(up_to_a, claim.least_a), claim.wanted_a)

@@ -24,12 +24,12 @@ _SLOWEST_PERIOD_S = 35.0
 """Assumed until a meter has shown its own. A value that is repeated within it may be the same reading."""
 
 _MARGIN = 0.01
-_MOST_MARGIN = 0.2
-_SUDDEN_LOAD = 0.5
-_TOLERATED = 0.13
-_REACTION_S = 10.0
-"""A breaker carries 13% over its rating for an hour (IEC 60898-1). Under a slow meter, enough is left free
-that a sudden load of half the rating stays within that over the minute in which it is seen and answered."""
+_MARGIN_PER_S = 0.0015
+_MOST_MARGIN = 0.1
+"""A meter that is read seldom shows a sudden load late, so more of the fuse is left free under it."""
+_OVERCUT = 0.16
+_QUICK_PERIOD_S = 5.0
+"""Under a slower meter, an overload is cut to this share under the limit, since more may have come unseen."""
 
 _DOUBT_S = 45.0
 _DISTRUST_S = 600.0
@@ -52,7 +52,7 @@ class CircuitMeter:
         """The other load that there was even if every device took all that it was allowed."""
         self.fault: MeterFault | None = None
         self.stale_at_s = -math.inf
-        self._earlier: deque[tuple[float, Loads]] = deque()
+        self._earlier: list[tuple[float, Loads]] = []
         """Until when each earlier estimate still counts."""
         self._draws: deque[tuple[float, DeviceDraws]] = deque()
         """From when the devices drew what."""
@@ -70,21 +70,22 @@ class CircuitMeter:
     @property
     def due_s(self) -> float:
         """When the room next grows by itself."""
-        return self._earlier[0][0] if self._earlier else math.inf
+        return min((until_s for until_s, _ in self._earlier), default=math.inf)
 
     def highest(self, now_s: float) -> Loads:
-        while self._earlier and self._earlier[0][0] <= now_s:
-            self._earlier.popleft()
+        self._earlier = [each for each in self._earlier if each[0] > now_s]
         return {row: max([now, *(each[row] for _, each in self._earlier)]) for row, now in self.other.items()}
 
     def margin(self, limit: float, other: float) -> float:
         """Where there is little other load, little can come suddenly."""
-        slow = _SUDDEN_LOAD * ((self._period_s or 0.0) + _REACTION_S) / 60 - _TOLERATED
+        slow = _MARGIN_PER_S * (self._period_s or 0.0)
         return max(_MARGIN * limit, min(min(slow, _MOST_MARGIN) * limit, other))
 
     def note(self, draws: DeviceDraws, now_s: float) -> None:
         if not self._draws or self._draws[-1][1] is not draws:
             self._draws.append((now_s, draws))
+        if now_s < self._changes_s[-1] + _LATE_S:
+            self._baseline = draws
         while len(self._draws) > 1 and self._draws[1][0] <= now_s - _LATE_S:
             self._draws.popleft()
 
@@ -107,7 +108,7 @@ class CircuitMeter:
         if not self.is_seen(now_s):
             return was_seen
         if not was_seen:
-            self.other, self._earlier = {}, deque()
+            self.other, self._earlier = {}, []
         elif not is_new:
             may_be_old = now_s < self._changes_s[-1] + (self._period_s or _SLOWEST_PERIOD_S) * 1.2
             if may_be_old or draws is self._weighed:
@@ -128,11 +129,14 @@ class CircuitMeter:
 
     def _estimate(self, sample: CircuitSample, limits: Loads, now_s: float, *, generates: bool) -> bool:
         lately = [draws for _, draws in self._draws]
+        ends_s = [*(from_s for from_s, _ in self._draws), math.inf][1:]
+        just_now = [draws for draws, end_s in zip(lately, ends_s, strict=True) if end_s > now_s - _LATE_S / 2]
         other: Loads = {}
         for row, shown in self.shown.items():
             # In a real overload, a device that may just have risen gets no benefit of the doubt.
             is_over = shown > limits.get(row, math.inf)
-            least = shown - max((each.reported if is_over else each.high).get(row, 0.0) for each in lately)
+            drawn = [each.likely for each in just_now] if is_over else [each.high for each in lately]
+            least = shown - max(each.get(row, 0.0) for each in drawn)
             most = shown - min(each.low.get(row, 0.0) for each in lately)
             other[row] = min(max(self.other.get(row, most), least), most)
             self.proven[row] = shown - max(each.most.get(row, 0.0) for each in lately)
@@ -143,7 +147,14 @@ class CircuitMeter:
                 other[row], self.proven[row] = other[TOTAL] / kw_per_amp, self.proven[TOTAL] / kw_per_amp
         if not generates:  # a device that takes less than it is told makes no room
             other = {row: max(value, 0.0) for row, value in other.items()}
-        if other == self.other:
+        over = [row for row, shown in self.shown.items() if shown > limits.get(row, math.inf)]
+        if over and (self._period_s or 0.0) > _QUICK_PERIOD_S:
+            feared = dict(other)
+            for row in over:
+                extra = min(_OVERCUT * limits[row], max(other[row], 0.0))
+                feared[row] += max(extra - self.margin(limits[row], other[row]), 0.0)
+            self._earlier.append((now_s + (self._period_s or 0.0) + _QUICK_PERIOD_S, feared))
+        elif other == self.other:
             return False
         if any(other[row] < value for row, value in self.other.items()):
             self._earlier.append((now_s + _MEMORY_S, self.other))

@@ -181,6 +181,9 @@ class DeviceUse:
             feedback is not None and feedback.phases is None and self._stretch == 1 < len(self.weights)
         )
         slack_s, head_start_s = demand.slack_s, demand.head_start_s
+        is_probing = is_unknown and now_s < self._offered_s + _PROBE_S
+        if is_probing and slack_s > 0:  # it may turn out to take a single phase
+            slack_s = max(slack_s - demand.needs_s * (len(self._wiring.lines) - 1), 0.0)
         if slack_s > RELAXED_S:
             slack_s = RELAXED_S + (slack_s - RELAXED_S) * self._stretch
             head_start_s *= self._stretch
@@ -194,7 +197,7 @@ class DeviceUse:
             slack_s=round(slack_s, -1),
             head_start_s=round(head_start_s, -1),
             urgent=demand.urgent,
-            probing=is_unknown and now_s < self._offered_s + _PROBE_S,
+            probing=is_probing,
             told_a=told_a,
             held_a=held_a,
             floor_a=floor_a,

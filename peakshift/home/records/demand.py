@@ -36,3 +36,4 @@ class Demand(Struct, frozen=True):
     urgent: bool = False
     would_take_kw: float = 0.0
     """What it could use now, whatever its plan, should power be on offer only now."""
+    needs_s: float = 0.0
