@@ -104,8 +104,13 @@ class AllowanceBook:
         return loads
 
     @property
+    def requests(self) -> list[AllowanceRequest]:
+        """Each member's latest, which is all that the book knows of it."""
+        return [account.request for account in self._accounts.values()]
+
+    @property
     def has_generation(self) -> bool:
-        return any(each.request.generates for each in self._accounts.values())
+        return any(request.generates for request in self.requests)
 
     @property
     def runs(self) -> Loads:
@@ -155,6 +160,7 @@ class AllowanceBook:
         for account in self._accounts.values():
             if account.is_heard and now_s >= account.heard_until_s:
                 account.is_heard = False
+                self._draws = None
                 self.touch()
             if not account.is_heard and account.allowances and now_s >= account.counted_until_s:
                 account.allowances = {}
@@ -215,6 +221,9 @@ class AllowanceBook:
         for account in self._accounts.values():
             for each in account.allowances.values():
                 claim = each.claim
+                if not account.is_heard:  # it may have stopped, which must not pass for less other load
+                    _add(draws.most, claim.weights, each.counted_a)
+                    continue
                 low_a = high_a = drawn_a = claim.drawn_a
                 if now_s < each.changed_s + _RAMP_S:
                     self._draws_until_s = min(self._draws_until_s, each.changed_s + _RAMP_S)

@@ -119,5 +119,5 @@ def remedy_for_silence(reader: str, own_meter: StreetMeter | None) -> str:
     names = " and ".join(own_meter.readings.awaited)
     need = f"This member needs a reading of {names or 'the meter'} at least once a minute"
     if not names:
-        return f"{need}; send it {POWER_READING}, over its API or MQTT."
+        return f"{need}; check its [[meters]], or send it {POWER_READING} over its API or MQTT."
     return f"{need}; check what sends it."

@@ -21,8 +21,8 @@ from peakshift.model.devices import Appliance, Battery, Car, Device, Thermal
 _URGENT_S = 600.0
 """A device with less slack does not give way merely to save money. It covers a rest and a slow start."""
 _HEAD_START_S = 3600.0
-_LEAST_HEAD_START_S = 240.0
-_HEAD_START_SHARE = 0.08
+_LEAST_HEAD_START_S = 120.0
+_HEAD_START_SHARE = 0.06
 """Cars that will be short change places more often as their time runs out, so that they end about level."""
 _USUAL_CHARGE_S = 3600.0
 _BAND_S = 4 * 3600.0

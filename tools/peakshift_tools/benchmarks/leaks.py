@@ -8,8 +8,10 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 
+import msgspec
 import numpy as np
 
+from peakshift.allocation.signal import AllowanceRequest, Envelope, read_news
 from peakshift.model.home import Home
 from peakshift.negotiation.machine import COORDINATOR, Send
 from peakshift.negotiation.masking import masks
@@ -26,6 +28,7 @@ from peakshift.negotiation.wire.messages import (
 from peakshift.site.terms import Rules
 from peakshift.study.scenario import parse_scenario
 from peakshift.vectors import Vector
+from peakshift_tools.benchmarks.book import AskingStreet, TrustingSigner
 from peakshift_tools.benchmarks.measure import Figure
 from peakshift_tools.benchmarks.neighbourhoods import car_street
 from peakshift_tools.options.run_options import Setup
@@ -94,7 +97,7 @@ class _Overheard:
 
 def run() -> list[Figure]:
     figures = [_recovery(who, rules, together=together) for who, rules, together in _OBSERVERS]
-    return [*figures, *_a_car_arrives(), _a_home_drops_out()]
+    return [*figures, *_a_car_arrives(), _a_home_drops_out(), *_requests()]
 
 
 def _recovery(who: str, rules: Rules, *, together: bool) -> Figure:
@@ -181,6 +184,36 @@ def _a_home_drops_out() -> Figure:
     guess_kwh = load_kwh - run.vectors[COORDINATOR, stays][0] * (HOMES - 1) / HOMES
     what = "the plan of a home that drops out, from the next total"
     return _figure(what, run, guess_kwh - plan_kwh, load_kwh / HOMES - plan_kwh)
+
+
+def _requests() -> Iterator[Figure]:
+    """Every second home's car charges. The reader opens each request, and a relay only sees it pass."""
+    for sealed in (False, True):
+        street = AskingStreet(HOMES, TrustingSigner() if sealed else None)
+        wanted_a = {name: 16.0 * (place % 2) for place, name in enumerate(street.homes)}
+        street.settle(wanted_a)
+        contents = {name: read_news(body, "request", Envelope).content for name, body in street.requests.items()}
+        usual_bytes = np.mean([len(content) for content in contents.values()])
+        right = sum(_shows_a_want(contents[name], usual_bytes) == bool(wanted_a[name]) for name in wanted_a)
+        how = "with certificates" if sealed else "without certificates"
+        what = f"whether a car wants power, as guessed by a neighbour that relays its request, {how}"
+        yield Figure(what, f"{right / HOMES:.0%} right", "50% by guessing")
+    assert street.reader.keeper is not None
+    opened = street.reader.keeper.book.requests
+    wants = sum(any(claim.wanted_a for claim in request.claims) for request in opened)
+    named = sum(name.encode() in msgspec.msgpack.encode(opened) for name in street.homes)
+    yield Figure(
+        "what the reader finds in the requests",
+        f"the fuses, current and slack of {wants} of {HOMES // 2} charging cars, and {named} names",
+    )
+
+
+def _shows_a_want(content: bytes, usual_bytes: float) -> bool:
+    """By its content, or else by its length."""
+    try:
+        return bool(msgspec.msgpack.decode(content, type=AllowanceRequest).claims)
+    except msgspec.MsgspecError:
+        return len(content) > usual_bytes
 
 
 def _figure(what: str, run: _Overheard, error_kwh: Vector, blind_error_kwh: Vector) -> Figure:

@@ -17,6 +17,7 @@ NAMES = (
     "processes",
     "devices",
     "street",
+    "book",
     "household",
     "chargers",
     "meters",
