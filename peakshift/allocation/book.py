@@ -21,6 +21,8 @@ from peakshift.allocation.signal import AllowanceRequest, Grant, LeaseTimes
 _RAMP_S = 60.0
 """A car may take this long to wake, reach its current and have that reported."""
 _REACHED_A = 1.0
+_OVERDUE = 4 / 3
+"""After so many renewals with no word, a member may have lost the reader and turned its devices down."""
 
 
 class DeviceDraws(NamedTuple):
@@ -143,6 +145,8 @@ class AllowanceBook:
         lasts_s = max([self.times.lease_s, *(claim.floor_for_s for claim in request.claims)])
         account.counted_until_s = max(account.counted_until_s, now_s + lasts_s + FALL_S)
         is_heard = now_s < account.heard_until_s
+        if now_s >= self.opened_s + before.status_s + _OVERDUE * self.times.renew_s:
+            self._draws = None
         if self._enter(account) or (is_heard, request.other) != (account.is_heard, before.other):
             self._draws = None
             self.touch()
@@ -219,6 +223,9 @@ class AllowanceBook:
         draws = self._draws = DeviceDraws({}, {}, {}, {}, {}, {})
         self._draws_until_s = math.inf
         for account in self._accounts.values():
+            overdue_s = self.opened_s + account.request.status_s + _OVERDUE * self.times.renew_s
+            if account.allowances and now_s < overdue_s:
+                self._draws_until_s = min(self._draws_until_s, overdue_s)
             for each in account.allowances.values():
                 claim = each.claim
                 if not account.is_heard:  # it may have stopped, which must not pass for less other load
@@ -233,6 +240,8 @@ class AllowanceBook:
                         low_a = min(drawn_a, each.before_a)
                     if each.amps > max(drawn_a + _REACHED_A, 0.0):
                         high_a = each.amps
+                if now_s >= overdue_s:
+                    low_a = min(low_a, 0.0)
                 measured_a = drawn_a if claim.measured and claim.rank is not Rank.BATTERY else 0.0
                 most_a = max(each.amps, drawn_a) if each.amps else drawn_a
                 is_falling = not claim.measured and now_s < each.changed_s + FALL_S

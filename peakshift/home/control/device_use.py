@@ -202,7 +202,7 @@ class DeviceUse:
             held_a=held_a,
             floor_a=floor_a,
             floor_for_s=floor_for_s,
-            drawn_a=told_a if measured_a is None else measured_a,
+            drawn_a=told_a * self.is_reachable if measured_a is None else measured_a,
             measured=measured_a is not None,
             lowest_a=demand.lowest_kw / self.kw_per_amp if kind.rank is Rank.BATTERY else 0.0,
             highest_a=demand.highest_kw / self.kw_per_amp,

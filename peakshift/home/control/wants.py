@@ -78,7 +78,10 @@ class Wants:
             if kind.follows_meter and self._agreed and not ledger.opted_out_until_s:
                 meter = self._agreed.billed_meter(ledger.at_s, sum(planned_kw), rest_kw, signal)
             is_short = outlook is not None and kind.name in outlook.shortfall_kwh
-            demand = kind.demand(planned_kw[index], Surroundings(slot, rest_kw, cars_kw, meter, is_short))
+            around = Surroundings(
+                slot, rest_kw, cars_kw, meter, is_short, bool(outlook and outlook.shortfall_kwh)
+            )
+            demand = kind.demand(planned_kw[index], around)
             if demand.would_take_kw > demand.wanted_kw:
                 if kind.runs_to_its_end:
                     wants_more = self.takes_turns(street)

@@ -21,7 +21,7 @@ from peakshift.model.devices import Appliance, Battery, Car, Device, Thermal
 _URGENT_S = 600.0
 """A device with less slack does not give way merely to save money. It covers a rest and a slow start."""
 _HEAD_START_S = 3600.0
-_LEAST_HEAD_START_S = 120.0
+_LEAST_HEAD_START_S = 180.0
 _HEAD_START_SHARE = 0.06
 """Cars that will be short change places more often as their time runs out, so that they end about level."""
 _USUAL_CHARGE_S = 3600.0
@@ -47,6 +47,8 @@ class Surroundings:
     meter: BilledMeter | None
     is_short: bool = False
     """The plan cannot give it all that it needs."""
+    is_tight: bool = False
+    """Likewise for any device of the home."""
 
 
 class RestOfHome(NamedTuple):
@@ -118,7 +120,7 @@ class CarResponse(LiveResponse[Car]):
         needs_s = job.left_kwh / rate_kw * 3600
         slack_s = left_s - needs_s
         head_start_s = _HEAD_START_S
-        if around.is_short or slack_s < 0:
+        if around.is_tight or slack_s < 0:
             head_start_s = min(max(_HEAD_START_SHARE * left_s, _LEAST_HEAD_START_S), _HEAD_START_S)
         if slack_s < 0:  # by the share that it will lack, so that large and small needs lose alike
             slack_s *= _USUAL_CHARGE_S / (max(job.energy_kwh, job.left_kwh) / rate_kw * 3600)

@@ -1,5 +1,6 @@
 """Whole streets in virtual time, under default settings: what went wrong before the book, and its order."""
 
+from itertools import product
 from random import Random
 
 import numpy as np
@@ -21,7 +22,9 @@ METERED = FUSE | {"meter_reader": "home-0"}
 
 
 def street(*homes, supply, timing=Timing(), tariff=None):  # noqa: B008
-    return Days("2026-01-12T19:00", *homes, tariff=tariff or {"c": 0.2}, slot_minutes=60, supply=supply, timing=timing)
+    return Days(
+        "2026-01-12T19:00", *homes, tariff=tariff or {"c": 0.2}, slot_minutes=60, supply=supply, timing=timing
+    )
 
 
 def devices_kw(days):
@@ -147,7 +150,9 @@ def test_a_car_takes_room_now_unless_later_is_cheaper(later_price, now_kw):
 
 
 def test_a_battery_takes_what_may_not_be_exported_and_gives_out_in_an_overload():
-    days = street({"devices": [BATTERY]}, supply={"limit_kw": 10, "export_limit_kw": 5, "meter_reader": "home-0"})
+    days = street(
+        {"devices": [BATTERY]}, supply={"limit_kw": 10, "export_limit_kw": 5, "meter_reader": "home-0"}
+    )
     assert live(days, 90, -7)[-1] == pytest.approx(2.1)
     assert live(days, 90, 12)[-1] == pytest.approx(-2.1)
     live(days, 120, 3)
@@ -158,7 +163,9 @@ def test_a_dead_agents_bays_take_turns_within_the_safe_share():
     garage = Garage(0)
     garage.live(np.full((60, 3), 14.0), [0] * 12)
     setpoints = garage.homes[0].core.setpoints.values()
-    offers_a = np.array([[offer_a(each, garage.now_s + s) for each in setpoints] for s in range(0, 86400, 10)])
+    offers_a = np.array(
+        [[offer_a(each, garage.now_s + s) for each in setpoints] for s in range(0, 86400, 10)]
+    )
     assert offers_a.sum(axis=1).max() <= 32 and offers_a[13:].sum(axis=1).max() <= 63 / 3
     assert offers_a[13:].mean(axis=0) == pytest.approx([21 / 12] * 12, rel=0.05)
 
@@ -179,8 +186,11 @@ def test_no_member_stores_anything_that_names_another():
 
 @pytest.mark.parametrize(
     ("seed", "agents", "meter_period"),
-    [(0, 1, 10), *(pytest.param(seed, 1 + seed % 2 * 2, (2, 10)[seed % 4 // 2], marks=pytest.mark.long) for seed in range(1, 9))],
-)  # fmt: skip
+    [
+        (0, 1, 10),
+        *(pytest.param(*case, marks=pytest.mark.long) for case in product((1, 2), (1, 3), (2, 10, 30))),
+    ],
+)
 def test_slow_cars_and_a_late_meter_do_not_make_the_garage_swing(seed, agents, meter_period):
     garage, rng = Garage(seed, agents, meter_period), Random(seed)
     flats_a = busy_flats_a(rng, 600)

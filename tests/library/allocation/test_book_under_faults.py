@@ -33,7 +33,9 @@ def backup(bays, reader):
     numbers = count()
     tables = [{"devices": [bay_table(next(numbers)) for _ in range(each)]} for each in bays]
     supply = SUPPLY | {"meter_reader": reader, "other_amps": OTHER_A}
-    days = Days("2026-01-12T19:50", *tables, tariff={"c": 0.2}, slot_minutes=60, supply=supply, timing=Timing())
+    days = Days(
+        "2026-01-12T19:50", *tables, tariff={"c": 0.2}, slot_minutes=60, supply=supply, timing=Timing()
+    )
     for home in days.homes:
         for device in home.home_config.pattern.devices:
             home.wish("charge", device=device.name, energy_kwh=60, ready_by="23:00")
@@ -54,7 +56,9 @@ class Charger:
         is_same = held and (held.current_a, held.fallback_a, held.turns) == (
             setpoint.current_a, setpoint.fallback_a, setpoint.turns,
         )  # fmt: skip
-        is_fresh = is_same and moment.steady_s + self.offset_s + 40 < held.lease_until_s <= setpoint.lease_until_s
+        is_fresh = (
+            is_same and moment.steady_s + self.offset_s + 40 < held.lease_until_s <= setpoint.lease_until_s
+        )
         if self.reachable and setpoint.power_kw is not None and not is_fresh:
             self.setpoint, self.offset_s = setpoint, moment.wall_s - moment.steady_s
 
@@ -197,7 +201,9 @@ class HostileStreet:
         self.highest_a = max(self.highest_a, may_draw_a)
         if self.meter_works and self.now % 10 == 0:
             amps = float(OTHER_A + sum(each.offers[-1] for each in chargers))
-            sample = make_sample("main", self.calendar.wiring, amps * 0.69, dict.fromkeys(("L1", "L2", "L3"), amps))
+            sample = make_sample(
+                "main", self.calendar.wiring, amps * 0.69, dict.fromkeys(("L1", "L2", "L3"), amps)
+            )
             self.watch_event(self.reader, lambda watch, moment: watch.take_sample("main", sample, moment))
         self.at(self.now + 2, self.measure)
 

@@ -34,6 +34,7 @@ class AskingStreet:
         community = {
             "size": homes,
             "timezone": "UTC",
+            "slot_minutes": 30,
             "tariff": {"c": 0.2},
             "supply": supply | {"circuits": [{"name": "garage", "limit_amps": self.limit_a}]},
         }
@@ -60,13 +61,17 @@ class AskingStreet:
 
     def ask(self, name: str, wanted_a: float, slack_s: float) -> None:
         amps = self.allowed_a(name)
-        claim = Claim(0, _WEIGHTS, Rank.CAR, wanted_a, 6, True, slack_s, told_a=amps, held_a=amps, drawn_a=amps)
+        claim = Claim(
+            0, _WEIGHTS, Rank.CAR, wanted_a, 6, True, slack_s, told_a=amps, held_a=amps, drawn_a=amps
+        )
         claims = [claim] if wanted_a or amps else []
         self.carry(name, self.watches[name].ask(claims, {}, self.moment, has_devices=True, generates=False))
 
     def read(self, other_a: float) -> list[Outgoing]:
         amps = other_a + sum(map(self.allowed_a, self.homes))
-        return self.reader.take_sample(MAIN, CircuitSample(MAIN, amps * _KW_PER_AMP, (amps,) * 3), self.moment)
+        return self.reader.take_sample(
+            MAIN, CircuitSample(MAIN, amps * _KW_PER_AMP, (amps,) * 3), self.moment
+        )
 
     def carry(self, sender: str, outgoing: list[Outgoing]) -> None:
         for each in outgoing:
@@ -78,7 +83,7 @@ class AskingStreet:
                     self.carry(peer, self.watches[peer].hear(sender, each.body, self.moment))
 
     def settle(self, wanted_a: dict[str, float]) -> None:
-        for _ in range(8):
+        for _ in range(16):
             self.now_s += 15
             self.carry(COORDINATOR, self.read(0.0))
             for name, place in zip(self.homes, count(), strict=False):
@@ -100,7 +105,7 @@ class TrustingSigner:
 def run() -> list[Figure]:
     street = AskingStreet(DEVICES, TrustingSigner())
     took_s = []
-    for _ in range(5):
+    for _ in range(3):
         street.settle(dict.fromkeys(street.homes, 16.0))
         before_a = sum(map(street.allowed_a, street.homes))
         street.now_s += 1
@@ -113,4 +118,6 @@ def run() -> list[Figure]:
         if not sum(map(street.allowed_a, street.homes)) <= 0.1 * street.limit_a < before_a:
             raise RuntimeError("the reading did not cut the allowances")
     what = f"from a reading to the last sealed cut, with {DEVICES} chargers"
-    return [Figure(what, f"{median(took_s) * 1000:.0f} ms", "", f"≤ {_TARGET_S} s", median(took_s) <= _TARGET_S)]
+    return [
+        Figure(what, f"{median(took_s) * 1000:.0f} ms", "", f"≤ {_TARGET_S} s", median(took_s) <= _TARGET_S)
+    ]

@@ -192,7 +192,9 @@ def _requests() -> Iterator[Figure]:
         street = AskingStreet(HOMES, TrustingSigner() if sealed else None)
         wanted_a = {name: 16.0 * (place % 2) for place, name in enumerate(street.homes)}
         street.settle(wanted_a)
-        contents = {name: read_news(body, "request", Envelope).content for name, body in street.requests.items()}
+        contents = {
+            name: read_news(body, "request", Envelope).content for name, body in street.requests.items()
+        }
         usual_bytes = np.mean([len(content) for content in contents.values()])
         right = sum(_shows_a_want(contents[name], usual_bytes) == bool(wanted_a[name]) for name in wanted_a)
         how = "with certificates" if sealed else "without certificates"
