@@ -24,9 +24,7 @@ _LEAST_RISE = 0.05
 _FIRST_REST_S = 60.0
 _LONGEST_REST_S = 300.0
 """A device that had to be stopped stays off for a while, and twice as long if that soon happens again."""
-RELAXED_S = 3600.0
-"""Among devices with more slack than this, the order may serve other ends than their deadlines."""
-_UNSURE_S = 1e7
+_PROBE_LEAD_S = 1e7
 _TINY = 1e-6
 
 Loads = dict[str, float]
@@ -67,7 +65,9 @@ class Claim(Struct, frozen=True, array_like=True):
     urgent: bool = False
     """It does not give way merely to save money."""
     probing: bool = False
-    """Its phases, and so its slack, will be known only once it has drawn its least current."""
+    """Only its least current can show its phases, and so its slack. That comes first, and any more last."""
+    lag_s: _Size = 0.0
+    """It counts as this much less urgent for what lies above its least current."""
     told_a: Signed = 0.0
     held_a: _Size = 0.0
     """The most that it may still be drawing on any word that it has had."""
@@ -218,14 +218,11 @@ def _share_out(allowances: list[Allowance], room: Room, now_s: float) -> list[_P
             continue
         # What it has counts as more urgent than a rise, or two equals would swap at every turn.
         head_start_s = claim.head_start_s if each.amps > 0 else 0.0
-        if claim.probing:
-            head_start_s += max(claim.slack_s - RELAXED_S, 0.0)
-        # Its slack is only a guess, so it gains no more than its least current by it.
-        unsure_s = _UNSURE_S * (claim.probing and claim.slack_s >= 0)
+        probe_s = _PROBE_LEAD_S * claim.probing
         for up_to_a, later_s in (
-            (claim.least_a, -head_start_s),
-            (each.amps, unsure_s),
-            (claim.wanted_a, unsure_s + claim.head_start_s / 6),
+            (claim.least_a, -head_start_s - probe_s),
+            (each.amps, claim.lag_s + probe_s),
+            (claim.wanted_a, claim.lag_s + probe_s + claim.head_start_s / 6),
         ):
             if up_to_a > 0:
                 up_to_a = min(max(up_to_a, claim.least_a), claim.wanted_a)

@@ -28,7 +28,7 @@ _MARGIN_PER_S = 0.0015
 _MOST_MARGIN = 0.1
 """A meter that is read seldom shows a sudden load late, so more of the fuse is left free under it."""
 _OVERCUT = 0.16
-_QUICK_PERIOD_S = 5.0
+_QUICK_PERIOD_S = 15.0
 """Under a slower meter, an overload is cut to this share under the limit, since more may have come unseen."""
 
 _DOUBT_S = 45.0
@@ -153,7 +153,7 @@ class CircuitMeter:
             for row in over:
                 extra = min(_OVERCUT * limits[row], max(other[row], 0.0))
                 feared[row] += max(extra - self.margin(limits[row], other[row]), 0.0)
-            self._earlier.append((now_s + (self._period_s or 0.0) + _QUICK_PERIOD_S, feared))
+            self._earlier.append((now_s + (self._period_s or 0.0) * 1.2, feared))
         elif other == self.other:
             return False
         if any(other[row] < value for row, value in self.other.items()):

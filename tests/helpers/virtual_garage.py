@@ -53,7 +53,8 @@ class Bay:
     def plug_in(self, **wish):
         self.plugged = True
         self.home.report(self.name, "plugged_in", True)
-        self.home.wish("charge", device=self.name, **wish)
+        if wish:
+            self.home.wish("charge", device=self.name, **wish)
 
     def step(self, now_s):
         self.offers.append(offer_a(self.setpoint, now_s) if self.plugged else 0)
@@ -80,15 +81,20 @@ class Garage(Days):
     """Twelve bays on a board with no meter, beside flats. The main meter is polled each second."""
 
     def __init__(self, seed, agents=1, meter_period=10, **supply):
-        tables = [{"devices": [bay_table(n) for n in range(first, 12, agents)]} for first in range(agents)]
+        tables = [
+            {"devices": [bay_table(n, until_full=True) for n in range(first, 12, agents)]}
+            for first in range(agents)
+        ]
         community = {"tariff": {"c": 0.2}, "slot_minutes": 60, "supply": SUPPLY | supply}
         super().__init__("2026-01-12T19:05", *tables, started=False, timing=Timing(), **community)
         self.rng, self.meter_period = Random(seed), meter_period
         self.bays = [Bay(number, self.homes[number % agents], self.rng) for number in range(12)]
         self.cars_a, self.main_a = [], []
+        self.wish = {"energy_kwh": 30, "ready_by": "07:00"}
         for home in self.homes:
             home.agent.on_change = None
             home.start()
+            home.core._changes.touch = lambda at_s: None  # new plans would be most of the work
 
     def live(self, flats_a, arrivals=None):
         """For as many seconds as the flats' currents have rows. `arrivals` gives each bay's second."""
@@ -96,7 +102,7 @@ class Garage(Days):
         for second, other_a in enumerate(flats_a):
             for bay, at_s in zip(self.bays, arrivals or (), strict=False):
                 if at_s == second:
-                    bay.plug_in(energy_kwh=30, ready_by="07:00")
+                    bay.plug_in(**self.wish)
             for bay in self.bays:
                 bay.step(self.now_s)
             self.cars_a.append(sum(bay.amps * bay.on_line for bay in self.bays))

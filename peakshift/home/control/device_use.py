@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 
 from peakshift.allocation.book import takes_no_more
-from peakshift.allocation.claims import FALL_S, RELAXED_S, TOTAL, Allowance, Claim, Loads, Rank, row_of
+from peakshift.allocation.claims import FALL_S, TOTAL, Allowance, Claim, Loads, Rank, row_of
 from peakshift.home.devices.responses import AnyResponse
 from peakshift.home.devices.vehicle import VehicleWatch, on_phases
 from peakshift.home.records.demand import Demand
@@ -23,6 +23,9 @@ _SPARE_A = 2.0
 _SETTLED_S = 90.0
 """A car that has taken much less than it was told for this long keeps only `_SPARE_A` more."""
 _PROBE_S = 120.0
+_RELAXED_S = 3600.0
+"""Among cars with more slack than this, the order may serve other ends than their deadlines."""
+_GUESS_LAG_S = 12 * 3600.0
 
 
 def rows_of(device: Device, wiring: Wiring) -> Loads:
@@ -180,13 +183,14 @@ class DeviceUse:
         is_unknown = (
             feedback is not None and feedback.phases is None and self._stretch == 1 < len(self.weights)
         )
-        slack_s, head_start_s = demand.slack_s, demand.head_start_s
-        is_probing = is_unknown and now_s < self._offered_s + _PROBE_S
-        if is_probing and slack_s > 0:  # it may turn out to take a single phase
-            slack_s = max(slack_s - demand.needs_s * (len(self._wiring.lines) - 1), 0.0)
-        if slack_s > RELAXED_S:
-            slack_s = RELAXED_S + (slack_s - RELAXED_S) * self._stretch
+        slack_s, head_start_s, lag_s = demand.slack_s, demand.head_start_s, 0.0
+        if slack_s > _RELAXED_S:
+            slack_s = _RELAXED_S + (slack_s - _RELAXED_S) * self._stretch
             head_start_s *= self._stretch
+        if demand.is_guess:
+            lag_s = (self._stretch - 1) * _GUESS_LAG_S
+        elif slack_s < 0:  # among cars that are all short, an ampere does most where it flows on most lines
+            lag_s = min(self._stretch - 1, 1.0) * _RELAXED_S
         self._claim = Claim(
             self.number,
             self.weights,
@@ -197,7 +201,8 @@ class DeviceUse:
             slack_s=round(slack_s, -1),
             head_start_s=round(head_start_s, -1),
             urgent=demand.urgent,
-            probing=is_probing,
+            probing=is_unknown and now_s < self._offered_s + _PROBE_S,
+            lag_s=lag_s,
             told_a=told_a,
             held_a=held_a,
             floor_a=floor_a,

@@ -117,8 +117,7 @@ class CarResponse(LiveResponse[Car]):
             return Demand(planned_kw)
         left_s = job.deadline_s - self._ledger.at_s
         rate_kw = min(job.estimator.rate_kw or math.inf, self.most_kw)
-        needs_s = job.left_kwh / rate_kw * 3600
-        slack_s = left_s - needs_s
+        slack_s = left_s - job.left_kwh / rate_kw * 3600
         head_start_s = _HEAD_START_S
         if around.is_tight or slack_s < 0:
             head_start_s = min(max(_HEAD_START_SHARE * left_s, _LEAST_HEAD_START_S), _HEAD_START_S)
@@ -129,7 +128,7 @@ class CarResponse(LiveResponse[Car]):
         urgent = slack_s < _URGENT_S or around.is_short
         # What a vehicle does not take would be booked as charged. One that is late may yet prove faster.
         most_kw = self.most_kw if slack_s < 0 else max(rate_kw, planned_kw, self.least_kw)
-        return Demand(planned_kw, 0.0, 0.0, slack_s, head_start_s, urgent, most_kw, needs_s)
+        return Demand(planned_kw, 0.0, 0.0, slack_s, head_start_s, urgent, most_kw, job.leaves_s is not None)
 
     def later_plan(self) -> PowerSchedule:
         """What is still planned for the present stay."""

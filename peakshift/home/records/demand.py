@@ -36,4 +36,5 @@ class Demand(Struct, frozen=True):
     urgent: bool = False
     would_take_kw: float = 0.0
     """What it could use now, whatever its plan, should power be on offer only now."""
-    needs_s: float = 0.0
+    is_guess: bool = False
+    """Nobody has said when it leaves."""

@@ -195,7 +195,7 @@ def _requests() -> Iterator[Figure]:
         contents = {
             name: read_news(body, "request", Envelope).content for name, body in street.requests.items()
         }
-        usual_bytes = np.mean([len(content) for content in contents.values()])
+        usual_bytes = sum(map(len, contents.values())) / HOMES
         right = sum(_shows_a_want(contents[name], usual_bytes) == bool(wanted_a[name]) for name in wanted_a)
         how = "with certificates" if sealed else "without certificates"
         what = f"whether a car wants power, as guessed by a neighbour that relays its request, {how}"
