@@ -41,7 +41,8 @@ def read_drivers(fields: Fields, cars: Collection[str]) -> tuple[ListedDriver, .
     holders: dict[tuple[str, str], str] = {}
     for table in fields.tables("drivers"):
         table.allow("name", "cards", "devices")
-        name = table.name("name").strip()
+        spaced = " ".join(table.text("name").split())  # a pasted name may hold a no-break space
+        name = Fields({"name": spaced}, table.where).name("name")
         if name.casefold() in drivers:
             raise table.error("name", f"{shown(name)} is listed twice", "give each driver a name of her own")
         cards = tuple(read_card(table, "cards", card) for card in table.items("cards"))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from datetime import datetime, tzinfo
+from functools import lru_cache
 
 from peakshift.files import csv_lines, text_cell
 from peakshift.sessions.record import ChargeRecord, cost_of
@@ -24,16 +25,18 @@ def _is_void(record: ChargeRecord) -> bool:
     return record.refused or (record.ended_s is not None and record.meter_stop_kwh is None)
 
 
-def _row(record: ChargeRecord, zone: tzinfo, currency: str) -> tuple[object, ...]:
-    def written(at_s: float | None) -> str:
-        return "" if at_s is None else datetime.fromtimestamp(at_s, zone).isoformat(timespec="seconds")
+@lru_cache(maxsize=512)  # a day's sessions share their slots
+def _written(at_s: float | None, zone: tzinfo) -> str:
+    return "" if at_s is None else datetime.fromtimestamp(at_s, zone).isoformat(timespec="seconds")
 
+
+def _row(record: ChargeRecord, zone: tzinfo, currency: str) -> tuple[object, ...]:
     cost, slots = cost_of(record.slots), record.slots
     readings_kwh = record.meter_start_kwh, record.meter_stop_kwh
     return (
         *map(text_cell, (record.driver, record.card, record.device)),
-        written(record.started_s),
-        written(record.ended_s),
+        _written(record.started_s, zone),
+        _written(record.ended_s, zone),
         round(record.energy_kwh, 6),
         "" if cost is None else round(cost, 6) + 0.0,
         text_cell(currency),
@@ -41,5 +44,5 @@ def _row(record: ChargeRecord, zone: tzinfo, currency: str) -> tuple[object, ...
         str(record.energy_estimated).lower(),
         str(any(slot.price_estimated for slot in slots)).lower(),
         (slots[0].end_s - slots[0].start_s) / 60 if slots else "",
-        " ".join(f"{written(slot.start_s)}={slot.energy_kwh:.6f}" for slot in slots),
+        " ".join(f"{_written(slot.start_s, zone)}={slot.energy_kwh:.6f}" for slot in slots),
     )

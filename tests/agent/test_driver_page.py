@@ -5,6 +5,7 @@ from contextlib import asynccontextmanager
 import aiohttp
 from aiohttp import web
 
+from peakshift_agent.drivers.desk import DriverDesk
 from tests.helpers.browser import PHONE, fits_the_screen, open_page, sign_in
 from tests.helpers.garage_drivers import ODD_NAME
 from tests.helpers.rolling_harness import settled
@@ -70,6 +71,8 @@ async def test_a_driver_gets_a_card_and_a_link_and_gives_her_departure_in_one_ta
         await card.get_by_label("Ready by").fill("09:00")
         await card.get_by_role("button", name="Set", exact=True).click()
         await until(lambda: car().ready_by.hour == 9 and car().until_full and not car().departure_guessed)
+        await tap("Charge now")
+        await until(lambda: bays.agent.extension(DriverDesk).views.for_owner().bays[1].at_once)
         assert await fits_the_screen(page)
         await tap(f"Make a link for {ODD_NAME}")
         await tap("Make")

@@ -101,7 +101,7 @@ class DriverDesk(Extension):
         )
 
     def _read_driver(self, fields: Fields) -> str:
-        name, known = fields.text("driver").strip(), self.register.drivers
+        name, known = " ".join(fields.text("driver").split()), self.register.drivers
         if name not in known:
             fix = suggest(name, known) if known else "add her to [[drivers]] in the agent's file"
             raise fields.error("driver", f"is {shown(name)}, who is not in [[drivers]]", fix)

@@ -25,7 +25,7 @@ from tests.helpers.street_harness import until
         ({"name": "Cy", "cards": ["card1"]}, "'CARD1', which 'Ada' has already"),
         ({"name": "Cy", "devices": ["bay-1"]}, "'bay-1', which 'Ada' has already"),
         ({"name": "Cy", "devices": ["Bay-3"]}, "write 'bay-3'"),
-        ({"name": "ada"}, "listed twice"),
+        ({"name": "ada\xa0"}, "listed twice"),
         ({"name": "Cy", "cards": [1234]}, "in quotes"),
         ({"name": "Cy", "card": ["A"]}, "write 'cards'"),
     ],

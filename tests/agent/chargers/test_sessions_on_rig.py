@@ -47,7 +47,6 @@ def garage_file(api_port, ocpp_port, meter_port):
 
 
 @pytest.mark.long
-@pytest.mark.timeout(600)
 @pytest.mark.parametrize("killed_at_s", [None, 130])
 async def test_each_cards_energy_is_the_rigs(tmp_path, killed_at_s):
     with ExitStack() as stack:
