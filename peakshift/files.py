@@ -262,7 +262,8 @@ def _unwritable(path: Path, error: OSError) -> InputError:
 
 # Spreadsheets act on the full-width signs too. Where their list separator is a semicolon, they split a line
 # there and disregard quotes that do not start the piece.
-_FORMULA_START = re.compile(r"(^|;)(?=[\s\"]*[=+\-@＝＋－＠]|[\t\r\n])")
+_BEFORE_FORMULA = r"(?=[\s\"]*[=+\-@＝＋－＠]|[\t\r\n])"
+_FORMULA_START = re.compile(f"(^|;){_BEFORE_FORMULA}")
 
 
 def csv_lines(rows: Iterable[Iterable[object]]) -> str:
@@ -274,3 +275,8 @@ def csv_lines(rows: Iterable[Iterable[object]]) -> str:
 def text_cell(text: str) -> str:
     """A user's text as a cell that no spreadsheet takes for a formula, by an apostrophe before the sign."""
     return _FORMULA_START.sub(r"\1'", text)
+
+
+def cell_as_typed(cell: str) -> str:
+    """Undoes `text_cell`."""
+    return re.sub(f"(^|;)'{_BEFORE_FORMULA}", r"\1", cell)

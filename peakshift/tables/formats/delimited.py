@@ -3,7 +3,7 @@
 import csv
 import re
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import chain, islice, repeat
 
 import numpy as np
@@ -89,8 +89,8 @@ def _has_only_plain_quotes(cells: str) -> bool:
     )
 
 
-def headed_rows(text: Text, heading: str, inquiry: Inquiry) -> Iterator[Row]:
-    """The rows of a list that people keep, from the one that has this heading. Nothing if no row has it.
+def headed_rows(text: Text, is_header: Callable[[list[str]], bool], inquiry: Inquiry) -> Iterator[Row]:
+    """The rows of a list that people keep, from its header on. Nothing if it has none.
 
     Titles above it and comments are passed over. Cells may be names, so they lose only what nobody can see.
     """
@@ -99,7 +99,7 @@ def headed_rows(text: Text, heading: str, inquiry: Inquiry) -> Iterator[Row]:
         lines = _unwrapped(lines)
     for start, line in enumerate(islice(lines, _MOST_TITLE_ROWS)):
         for separator in ",;\t|":
-            if heading in (tidy(cell).lower() for cell in line.split(separator)):
+            if is_header([tidy(cell) for cell in line.split(separator)]):
                 for number, cells in split_rows(lines[start:], separator, inquiry, start + 1, free_text=True):
                     if len(cells) > 1 or not re.match(r"#\s|```", "".join(cells)):
                         yield number, [visible(cell) for cell in cells]

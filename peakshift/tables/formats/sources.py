@@ -83,14 +83,14 @@ def open_parts(
             yield Sheet(name, budget.counted_blocks(timed_rows(text, inquiry)))
 
 
-def listed_rows(file: IO[bytes], heading: str, inquiry: Inquiry) -> list[Row]:
-    """A list that people keep, in text or in a workbook, from the row that has this heading."""
+def listed_rows(file: IO[bytes], is_header: Callable[[list[str]], bool], inquiry: Inquiry) -> list[Row]:
+    """A list that people keep, in text or in a workbook, from its header on."""
     if not _is_workbook(file, inquiry):
-        return list(headed_rows(Text(file, inquiry), heading, inquiry))
+        return list(headed_rows(Text(file, inquiry), is_header, inquiry))
 
     def from_heading(_title: str, rows: Iterable[Row]) -> list[Row]:
         seen = [(line, [visible(cell) for cell in cells]) for line, cells in rows]
-        starts = (at for at, (_, cells) in enumerate(seen) if heading in map(str.lower, cells))
+        starts = (at for at, (_, cells) in enumerate(seen) if is_header(cells))
         return seen[next(starts, len(seen)) :]
 
     return next(filter(None, _workbook("", file, Budget(inquiry), inquiry, from_heading)), [])

@@ -46,7 +46,7 @@ def test_lines_are_read_only_as_rows_are_asked_for():
 
 def test_a_list_keeps_its_names_and_long_notes():
     text = "Street\nid,note\n't  Huis,\"" + "a\n" * 9 + 'b"\nnext,5" pipe\n'
-    rows = list(headed_rows(text_of(text), "id", Inquiry("f")))
+    rows = list(headed_rows(text_of(text), lambda cells: "id" in map(str.lower, cells), Inquiry("f")))
     assert rows[1:3] == [(3, ["'t  Huis", "a\n" * 9 + "b"]), (13, ["next", '5" pipe'])]
 
 

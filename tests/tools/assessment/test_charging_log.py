@@ -9,6 +9,7 @@ import pytest
 from peakshift.errors import InputError
 from peakshift.tables.inquiry import TableOptions
 from peakshift_tools.assessment.charging_log import read_charging_logs
+from peakshift_tools.charging_logs.charges import read_charges
 from tests.helpers.meter_files import workbook
 from tests.helpers.shared import shared
 
@@ -149,7 +150,7 @@ def test_each_charge_is_kept_once_with_its_card_across_sheets_and_downloads(tmp_
     (tmp_path / "a.xlsx").write_bytes(workbook(January=first, February=running))
 
     def charges(*files):
-        log = read_charging_logs([tmp_path / name for name in files], (), OSLO, TableOptions())
+        log = read_charges([tmp_path / name for name in files], (), OSLO, TableOptions())
         return [(c.driver, c.card, c.charger, c.end_s and local(c.end_s), c.energy_kwh) for c in log.charges]
 
     january = ("Ada", "04A1", "Bay 1", "01-14 07:00", 12.5)
@@ -175,4 +176,4 @@ def test_the_shared_logs(name, right):
     log = read_charging_logs([shared("data/more-files") / name], {"Flat 1", "Flat 2"}, OSLO, TableOptions())
     assert {driver: [stay.energy_kwh for stay in stays] for driver, stays in log.stays.items()} == right
     if name in ("log_zaptec.json", "log_easee.json"):
-        assert local(log.charges[0].start_s) == "02-03 18:10"
+        assert local(next(iter(log.stays.values()))[0].opens_s) == "02-03 18:10"

@@ -1,4 +1,4 @@
-"""`peakshift init`: write a starting agent file for the home behind a meter export."""
+"""`peakshift init`: write a starting agent file for the home behind a meter export, or for a garage."""
 
 import argparse
 import os
@@ -14,6 +14,17 @@ from peakshift.fields import Fields
 from peakshift.files import check_output, is_standard_output, write_output
 from peakshift.meter.data import MeterData
 from peakshift.meter.reader import read_meter
+from peakshift.tables.inquiry import flag
+from peakshift_tools.garage.agent_file import as_toml, check_entries, garage_entries
+from peakshift_tools.garage.bays import read_bay_list
+from peakshift_tools.garage.report import garage_report
+from peakshift_tools.garage.site_facts import (
+    SITE_OPTIONS,
+    add_site_arguments,
+    check_circuits,
+    read_site_facts,
+)
+from peakshift_tools.membership.authority import SECRET
 from peakshift_tools.options.meter_flags import (
     add_meter_arguments,
     given_options,
@@ -25,19 +36,48 @@ _TEMPLATE = Path(__file__).with_name("starting_agent.toml.in")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", type=Path, metavar="FILE", help="the home's meter export")
-    parser.add_argument("--id", default="home", help="the home's name in its community (default: home)")
+    source = parser.add_mutually_exclusive_group(required=True)
+    source.add_argument("file", nargs="?", type=Path, metavar="FILE", help="the home's meter export")
+    text = "a garage's list, with the columns bay, charger, circuit, lines, driver and cards"
+    source.add_argument("--bays", type=Path, metavar="BAYS.csv", help=text)
+    parser.add_argument("--id", help="its name in its community (default: home, or garage)")
     parser.add_argument(
         "--out", type=Path, default=Path("agent.toml"), metavar="FILE", help="(default: agent.toml)"
     )
-    add_meter_arguments(parser, needs_zone=True)
+    add_site_arguments(parser)
+    add_meter_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:
-    check_output(args.out, args.file)
+    check_output(args.out, args.file, args.bays)
     if args.out.is_file() and not is_standard_output(args.out):
         raise InputError(str(args.out), "already exists", "choose another name with --out, or remove it")
-    name = Fields({"--id": args.id}, "the command line").name("--id")
+    given = Fields({} if args.id is None else {"--id": args.id}, "the command line")
+    if args.bays:
+        _start_garage(args, given.name("--id", "garage"))
+    else:
+        _start_home(args, given.name("--id", "home"))
+    return 0
+
+
+def _start_garage(args: argparse.Namespace, name: str) -> None:
+    for option in given_options(args).keys() - {"timezone"}:
+        fix = "leave it out; the building's meter is given with --main-meter"
+        raise InputError(flag(option), "is for a meter export, and has no meaning with --bays", fix)
+    facts = read_site_facts(args)
+    bays = read_bay_list(args.bays, facts.wiring)
+    check_circuits(facts, bays.circuits)
+    entries = garage_entries(name, bays, facts, insecure=args.insecure)
+    check_entries(entries, args.out)
+    write_output(args.out, as_toml(entries).encode(), SECRET)  # cards, and the chargers' password
+    print(*garage_report(bays, facts, entries, args.out), sep="\n", file=sys.stderr)
+
+
+def _start_home(args: argparse.Namespace, name: str) -> None:
+    for option in (option for option in SITE_OPTIONS if getattr(args, option)):
+        raise InputError(flag(option), "has a meaning only with --bays", "set it in the written file instead")
+    if args.timezone is None:
+        raise InputError("--timezone", "is missing", "give the home's time zone, such as Europe/Berlin")
     data = read_meter(args.file, meter_options(args))
     folder = Path.cwd() if is_standard_output(args.out) else args.out.resolve().parent
     meter = {"file": _path_from(folder, args.file), **given_options(args)}
@@ -46,7 +86,6 @@ def run(args: argparse.Namespace) -> int:
     if (data.interval_minutes or 0) > 60:
         print("Readings are more than an hour apart, so the day's shape is not known.", file=sys.stderr)
     print(f"Wrote {args.out}. Add your prices and devices, then: peakshift agent {args.out}", file=sys.stderr)
-    return 0
 
 
 def _path_from(folder: Path, file: Path) -> str:

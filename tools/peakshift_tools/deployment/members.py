@@ -113,7 +113,8 @@ def optional_address(fields: Fields, key: str, default_port: int) -> Address | N
 
 def _table(data: bytes, inquiry: Inquiry, columns: tuple[str, ...]) -> tuple[list[str], list[Row]]:
     """The header, and the rows under it that are not empty."""
-    rows = [(line, cells) for line, cells in listed_rows(io.BytesIO(data), "id", inquiry) if any(cells)]
+    listed = listed_rows(io.BytesIO(data), lambda cells: "id" in map(str.lower, cells), inquiry)
+    rows = [(line, cells) for line, cells in listed if any(cells)]
     if not rows:
         raise inquiry.error("has no column named id", "start the list with the line: id,address")
     line, names = rows[0]

@@ -24,8 +24,12 @@ UNKNOWN_SIZE = MAX_HOMES
 """The organiser's settings leave the size to the member list. No check refuses this one."""
 
 
+def read_any_settings(path: Path) -> Fields:
+    return read_settings(path, managed_state_dir()).fields
+
+
 def read_any_calendar(path: Path) -> Calendar:
-    fields = read_settings(path, managed_state_dir()).fields
+    fields = read_any_settings(path)
     community = fields.table("community")
     slots = commonest_length(community.table("tariff"), [fields.table("home", optional=True)])
     sized = Fields({"size": UNKNOWN_SIZE} | community.raw, community.where)

@@ -17,6 +17,7 @@ from peakshift.meter.reader import read_meter, read_meters
 from peakshift.site.terms import Terms
 from peakshift.study.scenario import FORMAT
 from peakshift.vectors import Vector
+from peakshift_tools.charging_logs.recognition import is_charging_log
 
 ANSWERS_FILE = "meters.toml"
 ANSWERS_FORMAT = 1
@@ -41,13 +42,13 @@ def read_homes(path: Path, given: dict[str, object], *skip: Path | None) -> dict
 
     `skip` names the command's other files, which may lie in the folder too.
     """
+    files = listed_exports(path, *skip)
+    for file in filter(is_charging_log, files):
+        fix = "give it to `settle` by itself, or to `assess` as --charging, and not among the meters"
+        raise InputError(str(file), "lists a charger's sessions, and is no meter's readings", fix)
     if not path.is_dir():
         options = replace(read_options(Fields(given, "the command line")), as_flags=True)
         return _by_id([(name or path.stem, data) for name, data in read_meters(path, options).items()], path)
-    try:
-        files = [file for file in sorted(path.iterdir()) if _is_export(file, skip)]
-    except OSError as error:
-        raise InputError(str(path), f"cannot be read ({error.strerror})", "check its permissions") from None
     if not files:
         raise InputError(str(path), "holds no meter files", "put one export for each home in it")
     answers = Fields({}, str(path / ANSWERS_FILE))
@@ -65,6 +66,16 @@ def read_homes(path: Path, given: dict[str, object], *skip: Path | None) -> dict
         except InputError as error:
             raise with_place_to_answer(error, file) from None
     return _by_id(homes, path)
+
+
+def listed_exports(path: Path, *skip: Path | None) -> list[Path]:
+    """The file itself, or the folder's that may hold data."""
+    try:
+        return (
+            [file for file in sorted(path.iterdir()) if _is_export(file, skip)] if path.is_dir() else [path]
+        )
+    except OSError as error:
+        raise InputError(str(path), f"cannot be read ({error.strerror})", "check its permissions") from None
 
 
 def with_place_to_answer(error: InputError, file: Path) -> InputError:

@@ -1,7 +1,7 @@
 """A month's usage as money: each home's lines in whole cents, which add up to the street's bill."""
 
 from dataclasses import dataclass
-from datetime import tzinfo
+from datetime import datetime, tzinfo
 from enum import Enum
 from typing import Literal, get_args
 
@@ -45,6 +45,10 @@ class MonthContract:
     agreed: Tariff | None = None
     """The paper's tariff, where the community bills by that. `prices` is then its `c`, the real cost."""
     wiring: Wiring = NO_WIRING
+    changes: tuple[datetime, ...] = ()
+    """When, within the month, other prices took over."""
+    is_peak_blended: bool = False
+    """The peak's rates changed too, and each counts for its part of the month."""
 
     @property
     def peak(self) -> PeakSlots:

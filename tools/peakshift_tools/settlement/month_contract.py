@@ -1,37 +1,152 @@
 """The community's settings laid on one past month, with the market prices that were really paid."""
 
 import asyncio
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from datetime import date, datetime, tzinfo
+from datetime import UTC, date, datetime, tzinfo
 from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
 
 from peakshift.clock.local import ONE_DAY, midnight_s
-from peakshift.errors import InputError
+from peakshift.errors import InputError, shown
 from peakshift.grid import TimeGrid
 from peakshift.site.calendar import Calendar
 from peakshift.site.peak_slots import PeakSlots
 from peakshift.site.prices.book import PriceBook, Quotes
 from peakshift.site.prices.sources import PriceSource
-from peakshift_tools.options.community_file import read_rolling_calendar
+from peakshift.site.terms import Terms
+from peakshift_tools.options.community_file import read_any_settings, read_rolling_calendar
 from peakshift_tools.settlement.accounts import MonthContract
 
 
+class EarlierSettings(NamedTuple):
+    """A file that held until a day or a time, as the organiser wrote it."""
+
+    until: str
+    path: Path
+
+
 def read_month_contract(
-    path: Path, first_day: date, last_day: date, prices_file: Path | None, export_prices_file: Path | None
+    path: Path,
+    first_day: date,
+    last_day: date,
+    prices_file: Path | None,
+    export_prices_file: Path | None,
+    earlier: Sequence[EarlierSettings] = (),
 ) -> MonthContract:
     """The files stand in for the sources of market prices. Raises `InputError` if a price is not known."""
-    calendar = read_rolling_calendar(path)
-    grid = _days(calendar, first_day, last_day)
-    sources = past_sources(calendar, prices_file, export_prices_file)
-    books = [_month_book(source, flag, grid, calendar.zone) if source else None for flag, source in sources]
-    terms = replace(calendar, fixed=grid).terms_at(grid.start.timestamp(), *books)
-    supply = terms.planned_supply
-    minutes = min(supply.peak.rule.minutes or grid.slot_minutes, grid.slot_minutes)
+    latest = read_rolling_calendar(path)
+    grid, zone = _days(latest, first_day, last_day), latest.zone
+    spans = [(file, read_rolling_calendar(file), span) for file, span in _spans(path, earlier, grid, zone)]
+    has_prices = any(calendar.prices for _, calendar, _ in spans)
+    has_export_prices = any(calendar.export_prices for _, calendar, _ in spans)
+    parts = []
+    for file, calendar, span in spans:
+        sources = past_sources(
+            calendar,
+            prices_file if calendar.prices or not has_prices else None,
+            export_prices_file if calendar.export_prices or not has_export_prices else None,
+        )
+        _check_same(file, _fixed_in_settings(calendar), _fixed_in_settings(latest))
+        books = [_month_book(source, flag, span, zone) if source else None for flag, source in sources]
+        parts.append(replace(calendar, fixed=span).terms_at(span.start.timestamp(), *books))
+    for (file, _, _), terms in zip(spans, parts, strict=True):
+        _check_same(file, _fixed_in_terms(terms), _fixed_in_terms(parts[-1]))
+    return _joined(parts, grid, latest)
+
+
+def _spans(
+    path: Path, earlier: Sequence[EarlierSettings], grid: TimeGrid, zone: tzinfo
+) -> Iterator[tuple[Path, TimeGrid]]:
+    """Each file with its slots of the month. A slot in which they change keeps the earlier prices."""
+
+    def slot_at(moment: datetime) -> int:
+        slot = math.ceil((moment.timestamp() - grid.start.timestamp()) / 60 / grid.slot_minutes)
+        return min(max(slot, 0), grid.slots)
+
+    ends = sorted((_moment(until, zone).astimezone(UTC), file) for until, file in earlier)
+    first = 0
+    for until, file in [*ends, (grid.end, path)]:
+        if (last := slot_at(until)) == first:
+            continue
+        community = read_any_settings(file).table("community")
+        if not earlier and "effective" in community and slot_at(community.time("effective")) > 0:
+            since = community.time("effective").astimezone(zone).isoformat(timespec="minutes")
+            fix = f"add --before {since} FILE with the earlier settings, or with these if no price changed"
+            raise community.error("effective", f"is {since}, after the month began", fix)
+        yield file, TimeGrid(grid.time_at(first).astimezone(zone), grid.slot_minutes, last - first)
+        first = last
+
+
+def _moment(text: str, zone: tzinfo) -> datetime:
+    try:
+        moment = datetime.fromisoformat(text.strip())
+    except ValueError:
+        moment = None
+    if moment is None or not 2000 <= moment.year < 2100:
+        fix = "give the first day of the later settings, like 2026-02-15, and then the earlier file"
+        raise InputError("--before", f"has {shown(text)} for its day", fix)
+    return moment if moment.tzinfo else moment.replace(tzinfo=zone)
+
+
+def _fixed_in_settings(calendar: Calendar) -> dict[str, object]:
+    return {
+        "timezone": str(calendar.zone),
+        "slot_minutes": calendar.slot_minutes,
+        "currency": calendar.currency,
+        "supply": calendar.contract is None,
+    }
+
+
+def _fixed_in_terms(terms: Terms) -> dict[str, object]:
+    rule = terms.planned_supply.peak.rule
+    return {
+        "supply: meter": terms.planned_supply.meter,
+        "tariff: knee_kwh": terms.tariff.knee_kwh,
+        "supply: peak_paid_kw": rule.paid_kw,
+        "supply: peak_steps: from_kw": [step.from_kw for step in rule.steps],
+        "supply: peak_days": rule.days,
+        "supply: peak_minutes": rule.minutes,
+        "supply: peak_periods": rule.periods,
+        "supply: peak_circuit": rule.circuit,
+    }
+
+
+def _check_same(file: Path, own: dict[str, object], latest: dict[str, object]) -> None:
+    for key in (key for key in own if own[key] != latest[key]):
+        problem = "differs from the later settings, and only prices can change within a month"
+        raise InputError(f"{file}: community: {key}", problem, "give both files what the invoice goes by")
+
+
+def _joined(parts: list[Terms], grid: TimeGrid, calendar: Calendar) -> MonthContract:
+    supply, tariffs = parts[-1].planned_supply, [terms.tariff for terms in parts]
+    each = [terms.planned_supply.prices(terms.tariff) for terms in parts]
+    rules = [terms.planned_supply.peak.rule for terms in parts]
+    rule = rules[-1]
+    if is_blended := any(other != rule for other in rules):
+        weights = np.array([terms.grid.slots for terms in parts]) / grid.slots
+        steps = (
+            replace(same[-1], charge=float(weights @ [step.charge for step in same]))
+            for same in zip(*(other.steps for other in rules), strict=True)
+        )
+        rule = replace(rule, price=float(weights @ [other.price for other in rules]), steps=tuple(steps))
+    minutes = min(rule.minutes or grid.slot_minutes, grid.slot_minutes)
     finest = TimeGrid(grid.start, minutes, round(grid.slots * grid.slot_minutes / minutes))
-    prices = replace(supply.prices(terms.tariff), peak=PeakSlots(supply.peak.rule, finest, calendar.zone))
-    agreed = None if terms.supply else terms.tariff
-    return MonthContract(grid, calendar.zone, calendar.currency, prices, agreed, supply.wiring)
+    prices = replace(
+        each[-1],
+        import_price=np.concatenate([one.import_price for one in each]),
+        export_price=np.concatenate([one.export_price for one in each]),
+        peak=PeakSlots(rule, finest, calendar.zone),
+    )
+    a, b, c = np.hstack([[tariff.a, tariff.b, tariff.c] for tariff in tariffs])
+    agreed = None if parts[-1].supply else replace(tariffs[-1], a=a, b=b, c=c)
+    changes = tuple(terms.grid.start for terms in parts[1:])
+    return MonthContract(
+        grid, calendar.zone, calendar.currency, prices, agreed, supply.wiring, changes, is_blended
+    )
 
 
 def _days(calendar: Calendar, first_day: date, last_day: date) -> TimeGrid:

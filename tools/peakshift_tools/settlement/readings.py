@@ -1,6 +1,6 @@
 """Each meter's energy in each slot of the month, and what stands in for a reading that is missing."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from datetime import tzinfo
 from pathlib import Path
@@ -12,6 +12,7 @@ from peakshift.clock.wall import DAY_S, wall_s
 from peakshift.errors import InputError, shown
 from peakshift.grid import TimeGrid
 from peakshift.meter.data import Flow, MeterData
+from peakshift.tables.inquiry import Guess
 from peakshift.vectors import Vector
 from peakshift_tools.scenarios.metered_street import with_place_to_answer
 
@@ -55,13 +56,9 @@ class MonthReadings:
 
     def refuse_guesses(self) -> None:
         """Ask the first question whose answer bears on this month's energy."""
-        first_s, last_s = self.grid.start.timestamp(), self.grid.end.timestamp()
-        for guess in (guess for data in self.meters.values() for guess in data.guesses):
-            if guess.times_s is None or ((first_s <= guess.times_s) & (guess.times_s <= last_s)).any():
-                asked = guess.question
-                error = InputError(asked.where, f"{asked.problem}, and the bill depends on it", asked.fix)
-                is_folder = asked.where != self.source
-                raise with_place_to_answer(error, Path(asked.where)) if is_folder else error
+        guesses = (guess for data in self.meters.values() for guess in data.guesses)
+        if error := open_question(guesses, self.grid):
+            raise with_place_to_answer(error, Path(error.where)) if error.where != self.source else error
 
     def complete(
         self, needed: Mapping[str, Vector], homes: list[str], estimate: str | None
@@ -119,6 +116,16 @@ class MonthReadings:
 
     def _time(self, slot: int) -> str:
         return f"{self.grid.time_at(slot):%Y-%m-%d %H:%M}"
+
+
+def open_question(guesses: Iterable[Guess], grid: TimeGrid) -> InputError | None:
+    """The first whose answer bears on the energy in these slots."""
+    first_s, last_s = grid.start.timestamp(), grid.end.timestamp()
+    for guess in guesses:
+        if guess.times_s is None or ((first_s <= guess.times_s) & (guess.times_s <= last_s)).any():
+            asked = guess.question
+            return InputError(asked.where, f"{asked.problem}, and the bill depends on it", asked.fix)
+    return None
 
 
 def gap_words(read: SlotEnergy, grid: TimeGrid) -> str:

@@ -1,13 +1,12 @@
 """A settled month as tables for spreadsheets."""
 
-import csv
-import io
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
 
 import numpy as np
 
-from peakshift.files import text_cell
+from peakshift.files import csv_lines, text_cell
+from peakshift.grid import TimeGrid
 from peakshift_tools.settlement.accounts import Account, Item, Settlement
 from peakshift_tools.settlement.cents import written
 
@@ -36,16 +35,16 @@ def statements_csv(settlement: Settlement, pages: dict[str, str]) -> bytes:
             text_cell(tenancy.name),
             tenancy.first_day.isoformat(),
             tenancy.last_day.isoformat(),
-            *(_number(matrix[row].sum(), 3) for matrix in energies_kwh),
-            _number(bill.peak_kw[row], 3),
-            _number(usage.estimated[row].sum() * grid.slot_hours, 2),
+            *(decimal_cell(matrix[row].sum(), 3) for matrix in energies_kwh),
+            decimal_cell(bill.peak_kw[row], 3),
+            decimal_cell(usage.estimated[row].sum() * grid.slot_hours, 2),
             *(Decimal(written(cents)) for cents in (*account.cents.values(), account.total_cents)),
             settlement.contract.currency,
             pages[tenancy.id],
             FORMAT,
         ]
 
-    return _sheet(_COLUMNS, map(cells, settlement.accounts))
+    return sheet(_COLUMNS, map(cells, settlement.accounts))
 
 
 def slots_csv(settlement: Settlement, account: Account, starts: list[str]) -> bytes:
@@ -65,20 +64,20 @@ def slots_csv(settlement: Settlement, account: Account, starts: list[str]) -> by
     values = np.column_stack(columns).tolist()
     estimated = np.where(usage.estimated[row] > 0, "true", "false").tolist()
     rows = (
-        [starts[slot], *(_number(value, 6) for value in values[slot]), estimated[slot], FORMAT]
+        [starts[slot], *(decimal_cell(value, 6) for value in values[slot]), estimated[slot], FORMAT]
         for slot in own_slots
     )
-    return _sheet(_SLOT_COLUMNS, rows)
+    return sheet(_SLOT_COLUMNS, rows)
 
 
-def _number(value: float, decimals: int) -> Decimal:
+def slot_starts(grid: TimeGrid) -> list[str]:
+    return [grid.time_at(slot).isoformat(timespec="minutes") for slot in range(grid.slots)]
+
+
+def decimal_cell(value: float, decimals: int) -> Decimal:
     return Decimal(f"{value:z.{decimals}f}")
 
 
-def _sheet(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> bytes:
-    text = io.StringIO()
-    writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
-    writer.writerow(columns)
-    writer.writerows(rows)
+def sheet(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> bytes:
     # Without the byte-order mark, Excel reads names in the system's legacy code page.
-    return text.getvalue().encode("utf-8-sig")
+    return csv_lines([columns, *rows]).encode("utf-8-sig")

@@ -7,7 +7,7 @@ import numpy as np
 
 from peakshift.site.wiring import MAIN
 from peakshift.vectors import Vector
-from peakshift_tools.settlement.accounts import Account, Item, Settlement
+from peakshift_tools.settlement.accounts import Account, Item, MonthContract, Settlement
 
 _BY = {"days": "days of membership", "energy": "imported energy"}
 _VISIBLE_KWH = 5e-4
@@ -120,9 +120,19 @@ def _peak_reason(settlement: Settlement) -> str:
     )
 
 
+def change_remarks(contract: MonthContract) -> list[str]:
+    found = [
+        f"The contract changed on {day_words(change)} at {change:%H:%M}. Each slot has its own price."
+        for change in contract.changes
+    ]
+    if contract.is_peak_blended:
+        found.append("The peak's old and new rates each count for their part of the month.")
+    return found
+
+
 def remarks(settlement: Settlement, account: Account) -> list[str]:
     """What else the household should know. Nothing here tells it about another home."""
-    found = []
+    found = change_remarks(settlement.contract)
     if settlement.bill.prices.shared_meter:
         energy = sum(account.cents[item] for item in (Item.IMPORT, Item.BOUGHT, Item.SOLD, Item.EXPORT))
         found.append(

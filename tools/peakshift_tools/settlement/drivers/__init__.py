@@ -1,0 +1,1 @@
+"""A month of charging sessions as one statement for each driver."""
