@@ -98,7 +98,7 @@ def parse_agent_config(
         None,
         "a table, or name the home's own agent.toml; `peakshift coordinator` takes a file without one",
     )
-    fields.allow("format", "state_dir", "trust_clock", "drivers", *_TABLES)
+    fields.allow("format", "state_dir", "trust_clock", "drivers", "alerts", *_TABLES)
     home = fields.table("home")
     if edits is None:
         edits = RecordStore(read_state_dir(fields, settings.paths[0], overrides)).read(EDITS) or []
@@ -205,6 +205,12 @@ def _parse(settings: Settings, overrides: Overrides, home_table: Fields) -> Agen
             f"{shown(outlets[0].device)} has a charge_point, but there is no [ocpp] for it to connect to; "
             "add that table with `listen`, and restart"
         )
+    drivers = read_drivers(fields, [each.name for each in home_config.pattern.devices if each.kind == "ev"])
+    if any("alert_urls" in table for table in fields.tables("drivers")):
+        from peakshift_service.configuration.alerts import with_drivers  # only a member with alerts pays
+
+        tables = zip((each.name for each in drivers), fields.tables("drivers"), strict=True)
+        service = replace(service, alerts=with_drivers(service.alerts, tables))
     return AgentConfig(
         **vars(replace(service, warnings=tuple(filter(None, warnings)))),
         home=home,
@@ -216,9 +222,7 @@ def _parse(settings: Settings, overrides: Overrides, home_table: Fields) -> Agen
         mqtt=fields.table("mqtt") if "mqtt" in fields else None,
         ocpp=fields.table("ocpp") if "ocpp" in fields else None,
         outlets=outlets,
-        drivers=read_drivers(
-            fields, [each.name for each in home_config.pattern.devices if each.kind == "ev"]
-        ),
+        drivers=drivers,
     )
 
 

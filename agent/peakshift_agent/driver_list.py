@@ -40,7 +40,7 @@ def read_drivers(fields: Fields, cars: Collection[str]) -> tuple[ListedDriver, .
     drivers: dict[str, ListedDriver] = {}
     holders: dict[tuple[str, str], str] = {}
     for table in fields.tables("drivers"):
-        table.allow("name", "cards", "devices")
+        table.allow("name", "cards", "devices", "alert_urls")
         spaced = " ".join(table.text("name").split())  # a pasted name may hold a no-break space
         name = Fields({"name": spaced}, table.where).name("name")
         if name.casefold() in drivers:

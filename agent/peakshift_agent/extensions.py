@@ -38,4 +38,9 @@ def extensions_for(agent: HomeNode, daily: HomeDriver) -> list[Extension]:
         from peakshift_agent.wiring_watch import WiringWatch
 
         extensions += [ChargerServer(agent, daily, desk), WiringWatch(agent, daily)]
+    if agent.config.alerts is not None:
+        from peakshift_agent.alerts import car_conditions
+        from peakshift_service.alerts.alerter import Alerter
+
+        extensions.append(Alerter(agent, lambda: car_conditions(agent, daily, desk)))
     return extensions

@@ -1,8 +1,10 @@
 """What only an agent has to tell Prometheus."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
+from peakshift.home.records.setpoint import ChargerFeedback
 from peakshift.home.records.view import OwnerView
+from peakshift_agent.outlets import Outlet
 from peakshift_service.web.metrics import Sample
 
 
@@ -29,3 +31,15 @@ def home_samples(view: OwnerView) -> Iterator[Sample]:
                 "device_off_plan", "1 while its power differs from the plan, with the reason.", 1, why
             )
         yield Sample("device_shortfall_kwh", "What the plan cannot deliver.", device.shortfall_kwh, labels)
+
+
+def charger_samples(outlets: Iterable[Outlet], feedback: Mapping[str, ChargerFeedback]) -> Iterator[Sample]:
+    for outlet in outlets:
+        labels = {"device": outlet.device, "charge_point": outlet.charge_point}
+        known = feedback.get(outlet.device)
+        yield Sample("charger_up", "Whether the charger answers.", bool(known and known.reachable), labels)
+        if known and known.reachable:
+            yield Sample(
+                "charger_amps", "Measured, on the terminal that carries most.", known.drawn_a, labels
+            )
+            yield Sample("charger_offered_amps", "The most that it may be offering.", known.offered_a, labels)

@@ -11,7 +11,7 @@ from peakshift.home.inputs.readings import read_reading
 from peakshift.home.inputs.wishes import read_wish
 from peakshift.home.views.history import EXPORTS
 from peakshift_agent.daily import HomeDriver
-from peakshift_agent.metrics import home_samples
+from peakshift_agent.metrics import charger_samples, home_samples
 from peakshift_agent.node import HomeNode
 from peakshift_service.extension import Extension
 from peakshift_service.web.api import csv_response, driver_of, for_drivers, json_response
@@ -46,7 +46,8 @@ class OwnerRoutes(Extension):
         ]
 
     def _samples(self) -> list[Sample]:
-        return [*status_samples(self._node.status()), *home_samples(self._home.view())]
+        chargers = charger_samples(self._node.config.outlets, self._home.feedback)
+        return [*status_samples(self._node.status()), *home_samples(self._home.view()), *chargers]
 
     async def _get_view(self, _request: web.Request) -> web.Response:
         return json_response(self._home.view())

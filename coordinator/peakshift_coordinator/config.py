@@ -46,9 +46,8 @@ def parse_coordinator_config(settings: Settings, overrides: Overrides) -> Coordi
         raise fields.error(
             "home", "has no place in a coordinator's file", "run this one with `peakshift agent`"
         )
-    fields.allow(
-        "format", "state_dir", "trust_clock", "members", "community", "network", "tls", "api", "meters"
-    )
+    tables = ("community", "network", "tls", "api", "meters", "alerts")
+    fields.allow("format", "state_dir", "trust_clock", "members", *tables)
     table = fields.table("community")
     slots = commonest_length(table.table("tariff"), [])
     community = read_community(table, path.parent, slots, is_deployed=settings.is_deployed)

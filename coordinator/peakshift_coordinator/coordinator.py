@@ -48,6 +48,10 @@ class Coordinator(HubNode):
                 from peakshift_service.meters.feed import MeterFeed
 
                 extensions.append(MeterFeed(self, driver.take_sample))
+        if self.config.alerts is not None:
+            from peakshift_service.alerts.alerter import Alerter
+
+            extensions.append(Alerter(self))
         return extensions
 
     def routes(self) -> Iterable[web.AbstractRouteDef]:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Coroutine, Iterable
 from contextlib import AsyncExitStack, aclosing
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Generic, Self, TypeVar
+from typing import TYPE_CHECKING, Generic, Self, TypeVar
 
 from aiohttp import web
 
@@ -54,6 +54,9 @@ from peakshift_service.supervision import Supervisor
 from peakshift_service.web import api
 from peakshift_service.web.owner_token import OwnerToken
 
+if TYPE_CHECKING:
+    from peakshift.site.market import Market
+
 HOUSEKEEPING_S = 1.0
 """Between two looks at the files, the certificates and the links' states."""
 
@@ -92,6 +95,8 @@ class Node(NoticeBoard, ABC, Generic[Config, OwnMachine]):
         """How the street's limit stands. The extension that runs the live loop puts its own here."""
         self.peak_record: Callable[[], PeakRecord] = tuple
         """Likewise, the days' peaks that the street has recorded."""
+        self.market: Callable[[], Market | None] = lambda: None
+        """Likewise, the market prices that are known."""
         self.meter_reports: dict[str, MeterReport] = {}
         self.failure: BaseException | None = None
         """A fault of our own, after which the node must be stopped."""
@@ -112,6 +117,7 @@ class Node(NoticeBoard, ABC, Generic[Config, OwnMachine]):
         self._outcome: str | None = None
         self._stopping = False
         self._reads_meters = bool(config.meters)
+        self._sends_alerts = config.alerts is not None
 
     @abstractmethod
     def _parse(self, settings: Settings) -> Config: ...
@@ -384,6 +390,7 @@ class Node(NoticeBoard, ABC, Generic[Config, OwnMachine]):
             "state_dir": new.state_dir != old.state_dir,
             "listen in [network]": new.network.listen != old.network.listen,
             "[[meters]]": bool(new.meters) and not self._reads_meters,
+            "[alerts]": new.alerts is not None and not self._sends_alerts,
             "[api]": new.api != old.api,
             "[tls]": new.tls != old.tls,
             "start in [community]": new.community.calendar.rolling != old.community.calendar.rolling,

@@ -91,7 +91,7 @@ class PriceFeed:
     ) -> None:
         """`market` gives the current one, only to be read. `deliver` gives the core its event."""
         self._node = node
-        self._market = market
+        self._market = node.market = market
         self._deliver = deliver
         self._task: asyncio.Task[None] | None = None
         self._subscribers: dict[str, _Subscriber] = {}

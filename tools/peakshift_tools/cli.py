@@ -28,6 +28,8 @@ COMMANDS = {
     "settle": "bill each home for a month of metered energy, or each driver for her charging",
     "doctor": "check an agent's or coordinator's set-up",
     "check-charger": "prove an OCPP charger with a car plugged in",
+    "backup": "save a member, or an organiser's folder, as one private file",
+    "restore": "lay a backup out in a folder",
     "paper": "redraw the paper's figures",
     "bench": "run the benchmarks",
 }

@@ -180,6 +180,8 @@ class EvccDriver:
             f"check that it runs and publishes under {topic}, and that this user may write there"
         )
         self._agent.warn(f"evcc {topic}", text if disobeys else None)
+        others = self._agent.silent_loadpoints - {self._loadpoint.device}
+        self._agent.silent_loadpoints = others | {self._loadpoint.device} if disobeys else others
         mode = self._default_mode
         text = f"{unsafe_default(self._loadpoint, mode or '')}; {SAFE_DEFAULT_FIX}"
         self._agent.warn(f"evcc default {topic}", text if mode and must_stay_off else None)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from dataclasses import fields as dataclass_fields
 from datetime import datetime
 from pathlib import Path
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from peakshift.fields import Fields
 from peakshift.negotiation.machine import COORDINATOR, Timing
@@ -16,6 +16,9 @@ from peakshift_service.configuration.meters import MeterConfig, read_meters
 from peakshift_service.configuration.paths import read_path
 from peakshift_service.links.addresses import LOOPBACK, Address, read_address
 from peakshift_service.links.tls import TlsFiles, read_tls
+
+if TYPE_CHECKING:
+    from peakshift_service.configuration.alerts import AlertSettings
 
 FORMAT = 1
 LINK_PORT = 7470
@@ -89,6 +92,7 @@ class ServiceConfig:
     api: Api
     trust_clock: bool
     meters: tuple[MeterConfig, ...]
+    alerts: "AlertSettings | None"
     warnings: tuple[str, ...]
     document: dict[str, object]
     """The file's content, joined with what it includes."""
@@ -115,6 +119,11 @@ def read_service(
     network, api = fields.table("network", optional=True), fields.table("api", optional=True)
     is_home, has_tls, insecure = member != COORDINATOR, tls is not None, overrides.insecure
     extra_keys, listen = (["coordinator"], None) if is_home else ([], Address(LOOPBACK, LINK_PORT))
+    alerts = None
+    if "alerts" in fields:
+        from peakshift_service.configuration.alerts import read_alerts  # only a member with alerts pays
+
+        alerts = read_alerts(fields)
     return ServiceConfig(
         path=path,
         id=member,
@@ -125,6 +134,7 @@ def read_service(
         api=_read_api(api, path.parent, state_dir / "token", has_tls, insecure),
         trust_clock=fields.flag("trust_clock"),
         meters=read_meters(fields, path.parent, community.calendar, member),
+        alerts=alerts,
         warnings=(),
         document=fields.raw,
         paths=settings.paths,

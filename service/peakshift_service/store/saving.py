@@ -21,6 +21,8 @@ SAVE_INTERVAL_S = 60.0
 LAZY_SAVE_S = 900.0
 RETRY_S = 30.0
 CHECK_INTERVAL_S = 86400.0
+LEAST_FREE_BYTES = 20 << 20
+"""With less, a disk counts as full."""
 
 _MOST_NAMED = 5
 
@@ -34,6 +36,8 @@ class Storage:
         """`fail` is told of any error that is not the disk's."""
         self.store = RecordStore(folder)
         self.fail = fail
+        self.unsaved: set[str] = set()
+        """The kinds whose latest write failed."""
         self._warn = warn
         self._savers: list[Saver] = []
         self._claim = ExitStack()
@@ -78,6 +82,7 @@ class Storage:
             await asyncio.to_thread(write)
         except (OSError, InputError) as error:
             problem = f"{kind.holds} cannot be saved in {self.store.folder} ({_reason(error)}); carrying on"
+        self.unsaved = self.unsaved | {kind.name} if problem else self.unsaved - {kind.name}
         self._warn(f"{kind.name} unsaved", problem)
         self.report_damage()
         return problem is None

@@ -52,6 +52,9 @@ def status_samples(status: Mapping[str, Any]) -> Iterator[Sample]:
     for meter in status.get("meters", ()):
         which = {"measures": meter["measures"]}
         yield Sample("meter_up", "Whether this member's meter answers.", meter["power_kw"] is not None, which)
+        yield Sample("meter_power_kw", "Its reading, negative for export.", meter["power_kw"], which)
+        for line, amps in meter["amps"].items():
+            yield Sample("meter_amps", "On each line that it measures.", amps, which | {"line": line})
 
 
 def exposition(samples: Iterable[Sample]) -> bytes:

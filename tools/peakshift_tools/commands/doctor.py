@@ -12,7 +12,7 @@ from peakshift_coordinator.config import CoordinatorConfig, parse_coordinator_co
 from peakshift_service.configuration.includes import read_settings
 from peakshift_service.configuration.tables import Overrides, Settings, managed_state_dir
 from peakshift_service.links.tls import Credentials
-from peakshift_tools.doctor import chargers, local, meters, peers, planning
+from peakshift_tools.doctor import alerts, chargers, local, meters, peers, planning
 from peakshift_tools.doctor.findings import Diagnosis, from_error
 from peakshift_tools.number_text import quantity
 
@@ -23,7 +23,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "Exit status: 0 if nothing needs fixing, 1 if something does, 2 if the file is unusable."
     parser.add_argument("config", type=Path, metavar="CONFIG.toml", help="an agent's or coordinator's file")
     parser.add_argument("--insecure", action="store_true", help="as given to the service")
-    parser.add_argument("--offline", action="store_true", help="check only the files and the clock")
+    reach = parser.add_mutually_exclusive_group()
+    reach.add_argument("--offline", action="store_true", help="check only the files and the clock")
+    reach.add_argument("--running", action="store_true", help="fail unless the service answers, for cron")
+    parser.add_argument("--test-alerts", action="store_true", help="send a message to each alert address")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -34,7 +37,7 @@ def run(args: argparse.Namespace) -> int:
         parse_agent_config(settings, overrides) if is_agent else parse_coordinator_config(settings, overrides)
     )
     levels = []
-    for finding in _examine(config, settings, offline=args.offline):
+    for finding in _examine(config, settings, args):
         print(finding, flush=True)
         levels.append(finding.level)
     print(", ".join(quantity(levels.count(level), level) for level in ("problem", "warning")))
@@ -42,8 +45,9 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _examine(
-    config: AgentConfig | CoordinatorConfig, settings: Settings, *, offline: bool
+    config: AgentConfig | CoordinatorConfig, settings: Settings, args: argparse.Namespace
 ) -> Iterator[Diagnosis]:
+    offline = args.offline
     yield from local.check_file(config)
     if isinstance(config, AgentConfig) and config.home_table.raw.keys() <= {"id", *PLACEMENT_FIELDS}:
         fix = "add devices on the home's page, or describe them there as docs/household.md shows"
@@ -60,12 +64,13 @@ def _examine(
     yield from local.check_token(config)
     yield from local.check_clock(config)
     yield from local.check_state(config)
+    yield from asyncio.run(alerts.check_alerts(config, send=args.test_alerts))
     if isinstance(config, AgentConfig) and config.mqtt is not None:
         yield from asyncio.run(peers.check_mqtt(config, offline=offline))
         yield from asyncio.run(chargers.check_evcc(config, offline=offline))
     if isinstance(config, AgentConfig):
         yield from chargers.check_chargers(config)
-    findings, status = ([], None) if offline else peers.check_service(config)
+    findings, status = ([], None) if offline else peers.check_service(config, must_run=args.running)
     yield from planning.check_prices(config.community.calendar, status, offline=offline)
     if offline:
         return

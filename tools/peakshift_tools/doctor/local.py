@@ -13,16 +13,16 @@ from peakshift.errors import InputError
 from peakshift_agent.drivers.stored import GRANTS, REFUSED_CARDS, SESSIONS
 from peakshift_agent.state import EDITS, HISTORY, HOUSEHOLD, METER, PLAN
 from peakshift_service import wall_clock
+from peakshift_service.alerts.alerter import ALERTS
 from peakshift_service.configuration.reloading import IN_FORCE
 from peakshift_service.configuration.tables import ServiceConfig
 from peakshift_service.links.tls import Credentials, member_label
 from peakshift_service.store.records import DAMAGED, RecordStore
+from peakshift_service.store.saving import LEAST_FREE_BYTES
 from peakshift_service.street.diary import STREET
 from peakshift_service.street.limits import LIMITS
 from peakshift_service.web.owner_token import read_token
 from peakshift_tools.doctor.findings import Diagnosis, Level, from_error, from_warning
-
-LEAST_FREE_BYTES = 20 << 20
 
 
 def check_file(config: ServiceConfig) -> Iterator[Diagnosis]:
@@ -120,6 +120,7 @@ def _check_records(store: RecordStore, member: str) -> Iterator[Diagnosis]:
             SESSIONS,
             GRANTS,
             REFUSED_CARDS,
+            ALERTS,
         ):
             for key in store.keys(kind):
                 store.inspect(kind, key)

@@ -28,11 +28,14 @@ _SAME_RELEASE = "upgrade every member of the street, as CHANGELOG.md describes"
 _NOT_YET = "check again once the new settings have taken effect"
 
 
-def check_service(config: ServiceConfig) -> tuple[list[Diagnosis], Fields | None]:
+def check_service(config: ServiceConfig, *, must_run: bool = False) -> tuple[list[Diagnosis], Fields | None]:
     """What the running service says of itself, and its status; or else whether it could start."""
     try:
         status = OwnerApi.beside(config).get("/status")
     except PeerError as error:
+        if must_run:
+            fix = "start or restart it, and read its log" if config.api.listen else "give [api] a listen"
+            return [Diagnosis("problem", "service", f"it does not answer: {error}", fix)], None
         return list(_check_ports(config, str(error))), None
     state = status.text("state")
     text = f"running: {state}"

@@ -1,0 +1,54 @@
+"""What only an agent has to tell its owner and its drivers: cars that will be short, and lost chargers."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from peakshift.errors import shown
+from peakshift.home.records.view import DeviceView
+from peakshift_agent.daily import HomeDriver
+from peakshift_agent.node import HomeNode
+from peakshift_service.alerts.policy import AlertCondition
+from peakshift_service.configuration.alerts import OWNER
+
+if TYPE_CHECKING:
+    from peakshift_agent.drivers.desk import DriverDesk
+
+_LEAST_SHORT_KWH = 0.1
+"""Under a kilometre's worth is no news."""
+
+
+def car_conditions(node: HomeNode, home: HomeDriver, desk: "DriverDesk | None") -> Iterator[AlertCondition]:
+    """Each for the owner, and again for the driver who may steer that car."""
+    if not any(device.kind == "ev" for device in home.home_config.pattern.devices):
+        return
+    listening = {each.person for each in node.config.alerts.addresses} if node.config.alerts else set()
+    drivers = {bay: name for name in listening - {OWNER} if desk for bay in desk.views.steered_by(name)}
+    steered = {outlet.device for outlet in node.config.outlets}
+    gone = {name for name, each in home.feedback.items() if name in steered and not each.reachable}
+    for car in home.core.view().devices:
+        if car.kind != "ev":
+            continue
+        for person in {OWNER, drivers.get(car.name, OWNER)}:
+            if car.name in gone or car.name in node.silent_loadpoints:
+                yield _charger_gone(car, person)
+            if car.shortfall_kwh >= _LEAST_SHORT_KWH:
+                yield _short(car, person)
+
+
+def _charger_gone(car: DeviceView, person: str) -> AlertCondition:
+    advice = "It does not answer, so a car there may charge slowly or not at all."
+    if person == OWNER:
+        advice += " Check its power and its network."
+    title = f"The charger of {shown(car.name)} is gone"
+    return AlertCondition(f"charger {car.name!r} {person}", title, advice, person)
+
+
+def _short(car: DeviceView, person: str) -> AlertCondition:
+    """Each day's departure is news of its own. Its hour is left out of the key, since a guess moves."""
+    day = car.ready_by.date() if car.ready_by else None
+    advice = f"It will lack about {car.shortfall_kwh:.1f} kWh"
+    advice += f" on {car.ready_by:%Y-%m-%d at %H:%M}." if car.ready_by else "."
+    if car.until_full or car.departure_guessed:
+        advice += " That rests on a guess of its need or its departure, which the page can correct."
+    title = f"The car at {shown(car.name)} will be short"
+    return AlertCondition(f"short {car.name!r} {day} {person}", title, advice, person)

@@ -1,0 +1,57 @@
+"""Lays a backup out again, all of it or nothing, and over nothing."""
+
+import os
+import tempfile
+from pathlib import Path
+
+from peakshift.errors import InputError
+from peakshift.files import sync_folder, write_atomically
+from peakshift.home.state import encode
+from peakshift_agent.state import HOUSEHOLD
+from peakshift_service.store.records import RecordStore
+from peakshift_tools.backups.archive import Backup
+
+
+def lay_out(backup: Backup, folder: Path) -> None:
+    """Raises `InputError`."""
+    # No folder is merged into either: records of two times would pass for one member's state.
+    tops = {name.partition("/")[0] for name in backup.files}
+    for top in sorted(tops):
+        if os.path.lexists(folder / top):
+            raise InputError(str(folder / top), "exists already", "restore into a new folder")
+    try:
+        folder.mkdir(0o700, parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=".restoring-", dir=folder) as draft:
+            _write(backup, Path(draft))
+            # The settings come last, so that a supervisor cannot start the member without its state.
+            for top in sorted(tops, key=lambda top: top == backup.settings):
+                Path(draft, top).rename(folder / top)
+        sync_folder(folder)
+    except OSError as error:
+        fix = "choose a folder that you may write to, on a disk with room"
+        raise InputError(str(folder), f"cannot be written ({error.strerror})", fix) from None
+
+
+def _write(backup: Backup, draft: Path) -> None:
+    for name, file in backup.files.items():
+        for parent in reversed(Path(name).parents):
+            (draft / parent).mkdir(0o700, exist_ok=True)
+        write_atomically(draft / name, file.data, file.mode)
+    for name in backup.state_folders:
+        _doubt_roster(RecordStore(draft / name))
+
+
+def _doubt_roster(store: RecordStore) -> None:
+    """A reader that starts waits for the leases of all homes but those that the roster lists with no devices.
+
+    One of those may have got its first car since the backup. So their entries go, and the neighbours bring
+    today's back.
+    """
+    state = store.read(HOUSEHOLD)
+    if state and (book := state.street):
+        roster = book.roster
+        book.roster = {
+            key: it for key, it in roster.items() if it.least_kw is not None or key == book.own_key
+        }
+        if book.roster != roster:
+            store.write(HOUSEHOLD, encode(state))
