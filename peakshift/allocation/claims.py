@@ -15,6 +15,7 @@ from peakshift.site.wiring import Fuse
 
 TOTAL = "total"
 EXPORT = "export_limit"
+SURPLUS = "surplus"
 
 FALL_S = 15.0
 """A device follows a cut within this. IEC 61851-1 gives a car 5 s, and its charger must hear first."""
@@ -25,6 +26,9 @@ _FIRST_REST_S = 60.0
 _LONGEST_REST_S = 300.0
 """A device that had to be stopped stays off for a while, and twice as long if that soon happens again."""
 _PROBE_LEAD_S = 1e7
+_SUNNY_S = 30.0
+_CLOUD_S = 90.0
+"""A car starts on a surplus that has lasted, and keeps its least current under a passing cloud."""
 _TINY = 1e-6
 
 Loads = dict[str, float]
@@ -68,6 +72,10 @@ class Claim(Struct, frozen=True, array_like=True):
     """Only its least current can show its phases, and so its slack. That comes first, and any more last."""
     lag_s: _Size = 0.0
     """It counts as this much less urgent for what lies above its least current."""
+    sure_a: _Size | None = None
+    """If given, it wants more than this only where the billed meter would export it."""
+    hoped_a: _Size = 0.0
+    """Its plan, of which all above `sure_a` counted on the sun."""
     told_a: Signed = 0.0
     held_a: _Size = 0.0
     """The most that it may still be drawing on any word that it has had."""
@@ -95,6 +103,9 @@ class Allowance:
     """The most in any grant that its member may still be following."""
     changed_s: float = -math.inf
     before_a: float = 0.0
+    has_surplus: bool = False
+    surplus_since_s: float = -math.inf
+    """Whether the surplus reaches its least current, and since when that has been so."""
     rest_s: float = 0.0
     rests_until_s: float = -math.inf
 
@@ -116,6 +127,8 @@ class Room:
     """Under this total, the street would pass its export limit."""
     measured: frozenset[str] = frozenset()
     """The rows whose overload is known, so that batteries are to give out."""
+    surplus_kw: float | None = None
+    """What the billed meter would export with no device, if this book shares that out."""
     step_a: float = 0.25
     """A device that takes any current is held back in such steps, so that noise does not move it."""
 
@@ -169,6 +182,8 @@ def allot(allowances: list[Allowance], room: Room, now_s: float, *, may_rise: bo
             free[row] -= (each.counted_a + min(portion.amps, 0.0)) * weight
         if each.rests_until_s > now_s:
             due_s = min(due_s, each.rests_until_s)
+        if (settles_s := each.surplus_since_s + (_SUNNY_S if each.has_surplus else _CLOUD_S)) > now_s:
+            due_s = min(due_s, settles_s)
     for portion in portions:
         each, claim = portion.allowance, portion.allowance.claim
         if portion.amps <= max(each.amps, 0.0):
@@ -211,6 +226,9 @@ def _share_out(allowances: list[Allowance], room: Room, now_s: float) -> list[_P
     for index, portion in enumerate(portions):
         each, claim = portion.allowance, portion.allowance.claim
         portion.add(claim.floor_a or min(claim.wanted_a, 0.0), left)
+        wanted_a = claim.wanted_a
+        if claim.sure_a is not None and room.surplus_kw is not None:
+            wanted_a = min(wanted_a, claim.sure_a and max(claim.sure_a, claim.least_a))
         if claim.wanted_a <= portion.amps:
             continue
         if now_s < each.rests_until_s:
@@ -224,11 +242,13 @@ def _share_out(allowances: list[Allowance], room: Room, now_s: float) -> list[_P
             (each.amps, claim.lag_s + probe_s),
             (claim.wanted_a, claim.lag_s + probe_s + claim.head_start_s / 6),
         ):
-            if up_to_a > 0:
-                up_to_a = min(max(up_to_a, claim.least_a), claim.wanted_a)
+            if up_to_a > 0 and wanted_a > 0:
+                up_to_a = min(max(up_to_a, claim.least_a), wanted_a)
                 parts.append((claim.rank, claim.slack_s + later_s, index, up_to_a))
     for *_, index, up_to_a in sorted(parts):
         _raise(portions[index], up_to_a, left, room)
+    if room.surplus_kw is not None:
+        _share_surplus(portions, left, room, room.surplus_kw, now_s)
     _drive_batteries(portions, left, room)
     for portion in portions:  # a floor is counted, but it is no leave to draw
         if portion.allowance.claim.floor_a:
@@ -249,6 +269,38 @@ def _raise(portion: _Portion, up_to_a: float, left: Loads, room: Room) -> None:
             return
     portion.add(up_to_a - portion.amps, left)
     portion.amps = up_to_a
+
+
+def _share_surplus(
+    portions: list[_Portion], left: Loads, room: Room, surplus_kw: float, now_s: float
+) -> None:
+    """Batteries charge first. What they give out may stand in for the sun in a plan, but is no surplus."""
+    given_kw = 0.0
+    for portion in portions:
+        power_kw = portion.amps * portion.allowance.claim.weights.get(TOTAL, 0.0)
+        surplus_kw -= max(power_kw, 0.0)
+        given_kw -= min(power_kw, 0.0)
+    for portion in portions:
+        each, claim = portion.allowance, portion.allowance.claim
+        if claim.sure_a is None or TOTAL not in claim.weights:
+            each.has_surplus, each.surplus_since_s = each.amps > 0, -math.inf
+            continue
+        sure_a, weight = portion.amps, claim.weights[TOTAL]
+        exported_a = sure_a + surplus_kw / weight
+        amps = max(exported_a, min(claim.hoped_a, exported_a + claim.sure_a + given_kw / weight))
+        amps = min(math.floor(amps + _TINY) if claim.whole else amps, claim.wanted_a)
+        has_surplus = amps >= max(claim.least_a - _TINY, _TINY)
+        if has_surplus != each.has_surplus:
+            each.has_surplus, each.surplus_since_s = has_surplus, now_s
+        lasted_s = now_s - each.surplus_since_s
+        if not has_surplus:
+            amps = claim.least_a if each.amps > 0 and lasted_s < _CLOUD_S else 0.0
+        elif not each.amps and lasted_s < _SUNNY_S:
+            amps = 0.0
+        _raise(portion, amps, left, room)
+        if portion.amps < claim.wanted_a:
+            portion.bound_by = portion.bound_by or SURPLUS
+        surplus_kw -= (portion.amps - sure_a) * weight
 
 
 def _drive_batteries(portions: list[_Portion], left: Loads, room: Room) -> None:

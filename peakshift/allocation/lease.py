@@ -3,6 +3,8 @@
 import math
 from collections.abc import Mapping
 
+from msgspec.structs import replace
+
 from peakshift.allocation.claims import Claim, Loads
 from peakshift.allocation.signal import AllowanceRequest, Grant, LeaseTimes, MeterStatus
 
@@ -109,9 +111,9 @@ class Lease:
         return is_news and self.has_devices
 
 
-def _essence(claims: list[Claim]) -> list[tuple[object, ...]]:
+def _essence(claims: list[Claim]) -> list[Claim]:
     """What cannot wait for the next renewal. Slack drifts all the time, and can."""
     return [
-        (each.number, each.weights, each.wanted_a, each.held_a, each.floor_a, each.drawn_a, each.urgent)
+        replace(each, slack_s=0.0, head_start_s=0.0, floor_for_s=0.0, lowest_a=0.0, highest_a=0.0)
         for each in claims
     ]

@@ -61,6 +61,8 @@ class StreetReader:
         self._limits: Loads = {}
         self._bounds: list[PowerBound] = []
         self._withheld_kw = 0.0
+        self._follows_sun = False
+        """Then batteries must be in the book too, or what they give out would pass for surplus."""
         self._high_loads: list[HighLoad] = []
         self._noted_kw: dict[tuple[str, int], float] = {}
         self._samples: dict[str, CircuitSample] = {}
@@ -126,9 +128,9 @@ class StreetReader:
         self._measure(moment)
         is_news = False
         if now_s >= self._room_due_s or book.is_due(now_s):
-            before = self._seen, self._withheld_kw, bool(self._bounds)
+            before = self._seen, self._withheld_kw, bool(self._bounds), self._follows_sun
             self._allocate(moment)
-            is_news = before != (self._seen, self._withheld_kw, bool(self._bounds))
+            is_news = before != (self._seen, self._withheld_kw, bool(self._bounds), self._follows_sun)
         if now_s >= self._balance_due_s:
             self._balance_due_s = math.inf
             if self._circuits[MAIN].is_seen(now_s) and self.meter.read_s > self._balance.stepped_s:
@@ -185,6 +187,7 @@ class StreetReader:
         self._add_power_rows(room, moment)
         room.take(street.pool.as_loads(unheard_kw) if unheard_kw else {})
         book.allocate(room, members, now_s)
+        self._follows_sun = any(claim.sure_a is not None for each in book.requests for claim in each.claims)
 
         self._withheld_kw = 0.0
         if runs_kw := street.pool.as_kw(book.runs):
@@ -248,6 +251,8 @@ class StreetReader:
         if main in self._seen:
             export_limit_kw = self.street.slots.present.export_limit_kw
             room.least_kw = -export_limit_kw * (1 - _EXPORT_MARGIN) - main.other[TOTAL]
+            if self.street.supply.meter == "shared":
+                room.surplus_kw = -main.other[TOTAL]
         for bound in self._bounds:
             meter = self._circuits.get(bound.circuit)
             if bound.devices_only:
@@ -281,7 +286,7 @@ class StreetReader:
             at_s=max(now_s - book.opened_s, self._last.at_s + 1e-6 if self._last else 0.0),
             valid_s=self._valid_s,
             times=book.times,
-            bounded=bool(self._bounds or self._limits)
+            bounded=bool(self._bounds or self._limits or self._follows_sun)
             or min(tightest.limit_kw, tightest.export_limit_kw) < math.inf,
             load_kw=self.meter.load_kw if main.is_seen(now_s) else None,
             fault=main.fault,

@@ -78,6 +78,8 @@ class StreetWatch:
         self.keeper: StreetReader | None = None
         """On the reader, from its first event."""
         self.limit_recorder = LimitRecorder()
+        self.has_cars = False
+        """On a shared meter, they ask the book for its surplus."""
         self._lease_changes = 0
         self._lease_ends_s = math.inf
         self._status_s = self._wall_s = -math.inf
@@ -157,6 +159,7 @@ class StreetWatch:
     def needs_allowances(self) -> bool:
         status = self._relay.status
         is_bounded = self.has_limit or self.pool.operator_kw(self._wall_s) < math.inf
+        is_bounded |= self.has_cars and self._supply.meter == "shared"
         return self.reader is not None and (is_bounded or (status is not None and status.bounded))
 
     @property

@@ -37,6 +37,8 @@ class AgreedPlan:
     import_price: list[float]
     planned_price: list[float]
     """What a planned kWh really costs, which is the export price where it is the sun's."""
+    imported_kw: list[float]
+    """What the billed meter is planned to buy."""
 
     @classmethod
     def of(cls, terms: Terms, agreement: Agreement | None, outlook: Outlook) -> Self:
@@ -44,6 +46,7 @@ class AgreedPlan:
         price = export_price = np.array(outlook.price)
         street_kw = None
         import_price = planned_price = price
+        imported_kw = np.full_like(price, math.inf)
         if supply is not None:
             price = terms.tariff.c
             export_price = supply.export_price
@@ -57,6 +60,7 @@ class AgreedPlan:
                     0.0 if street_kw is not None else np.array(outlook.others_kwh)
                 )
                 planned_price = np.where(own_kwh > _NOISE_KW * hours, import_price, export_price)
+                imported_kw = np.where(own_kwh > _NOISE_KW * hours, own_kwh / hours, 0.0)
         return cls(
             edges_s=edges_s(terms.grid),
             other_kw=np.array(outlook.other_kwh) / hours,
@@ -68,6 +72,7 @@ class AgreedPlan:
             edges=edges_s(terms.grid).tolist(),
             import_price=import_price.tolist(),
             planned_price=np.minimum(planned_price, import_price).tolist(),
+            imported_kw=imported_kw.tolist(),
         )
 
     def no_cheaper_kwh(self, plan: PowerSchedule, at_s: float) -> float:
@@ -87,6 +92,33 @@ class AgreedPlan:
                     found_kwh += span.power_kw * seconds / 3600 * (edges[slot] > at_s)
                 is_last = False
         return found_kwh
+
+    def sun_range_kw(
+        self, plan: PowerSchedule, at_s: float, last_s: float, planned_kw: float
+    ) -> tuple[float, bool] | None:
+        """How much of a car's power was not to be the sun's, and whether more surplus is worth taking.
+
+        None where exporting loses nothing.
+        """
+        edges = self.edges
+        if not edges[0] <= at_s < edges[-1]:
+            return None
+        slot = bisect_right(edges, at_s) - 1
+        price, export_price = self.import_price[slot], float(self.export_price[slot])
+        if export_price >= price:
+            return None
+        planned = (
+            each
+            for span in plan
+            for each in self.planned_price[
+                bisect_right(edges, span.start_s) - 1 : bisect_left(edges, span.end_s)
+            ]
+        )
+        is_worth = max(planned, default=price) >= export_price
+        may_wait = (
+            min(self.import_price[slot + 1 : bisect_right(edges, last_s) - 1], default=math.inf) <= price
+        )
+        return min(self.imported_kw[slot], planned_kw) if may_wait else planned_kw, is_worth
 
     def billed_meter(
         self, at_s: float, devices_kw: float, rest_kw: float | None, signal: StreetSignal

@@ -8,7 +8,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from peakshift.allocation.claims import EXPORT, Allowance, Loads, Room, allot
+from peakshift.allocation.claims import EXPORT, SURPLUS, Allowance, Loads, Room, allot
 from peakshift.home.control.device_use import DeviceUse
 from peakshift.home.devices.responses import AnyResponse, ApplianceResponse
 from peakshift.home.records.demand import Demand
@@ -61,7 +61,7 @@ def ceilings(
             each.amps, each.bound_by = max(use.told_a, 0.0), UNANSWERED
     home_room.left |= street.room
     due_s = math.inf
-    if home_room.left:
+    if home_room.left or home_room.surplus_kw is not None:
         due_s = _keep_home_book(kinds, uses, demands, found, home_room, now_s)
     else:
         for use in uses:
@@ -98,6 +98,6 @@ def _keep_home_book(
         assert use.local is not None
         if use.local.amps < each.amps and (use.local.bound_by or each.amps > 0):
             each.amps, each.bound_by = use.local.amps, use.local.bound_by or each.bound_by
-            if each.bound_by in room.totals:
+            if each.bound_by in room.totals or each.bound_by == SURPLUS:
                 each.asked_a = each.amps
     return due_s

@@ -72,6 +72,10 @@ class DeviceUse:
         return self.weights[TOTAL]
 
     @property
+    def measured_kw(self) -> float | None:
+        return None if self._measured_a is None else self._measured_a * self.kw_per_amp
+
+    @property
     def is_reachable(self) -> bool:
         return self.feedback is None or self.feedback.reachable
 
@@ -203,6 +207,8 @@ class DeviceUse:
             urgent=demand.urgent,
             probing=is_unknown and now_s < self._offered_s + _PROBE_S,
             lag_s=lag_s,
+            sure_a=None if demand.sure_kw is None else self.amps(demand.sure_kw),
+            hoped_a=self.amps(demand.hoped_kw),
             told_a=told_a,
             held_a=held_a,
             floor_a=floor_a,

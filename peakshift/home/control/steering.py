@@ -14,7 +14,7 @@ from typing import cast, get_args
 
 from msgspec.structs import replace
 
-from peakshift.allocation.claims import FALL_S, TOTAL, Claim, Room
+from peakshift.allocation.claims import FALL_S, SURPLUS, TOTAL, Claim, Room
 from peakshift.allocation.pool import SafePool
 from peakshift.allocation.shares import CHANGEOVER_S, LONGEST_TURN_S, TURN_S, Share
 from peakshift.allocation.signal import StreetSignal
@@ -143,7 +143,13 @@ class LiveSteering:
         planned_kw = [power_kw(ledger.schedule(kind.name), ledger.at_s) for kind in kinds]
         demands = self.wants.demands(kinds, planned_kw, self._told_kw, signal, street, other_kw, on_trial)
         home_room = self._home_room(other_kw)
-        is_limited = asks or bool(street.room or home_room.left)
+        if (
+            other_kw is not None
+            and not self.wants.shares_meter
+            and any(each.sure_kw is not None for each in demands)
+        ):
+            home_room.surplus_kw = -other_kw
+        is_limited = asks or bool(street.room or home_room.left) or home_room.surplus_kw is not None
         for kind, use, fallback in zip(kinds, uses, own_fallbacks, strict=True):
             if is_limited:
                 self._observe(kind, use, fallback)
@@ -154,8 +160,8 @@ class LiveSteering:
                 planned_kw[index] = told_kw = power_kw(ledger.schedule(kind.name), ledger.at_s)
                 use.tell(use.amps(kind.most_kw) if now_s < use.run_until_s else 0.0, now_s)
             else:
-                is_whole = ceiling.amps == use.amps(demand.wanted_kw)
-                told_kw = demand.wanted_kw if is_whole else ceiling.amps * use.kw_per_amp
+                exact = (kw for kw in (demand.wanted_kw, demand.hoped_kw) if use.amps(kw) == ceiling.amps)
+                told_kw = next(exact, ceiling.amps * use.kw_per_amp)
                 use.tell(ceiling.amps, now_s)
                 use.vehicle.offer(ceiling.amps, ledger.at_s)
                 self.due_s = min(self.due_s, use.vehicle.due_s(ledger.at_s))
@@ -280,13 +286,15 @@ class LiveSteering:
         claims = [claim for until_s, claim in self._gone if until_s > now_s]
         for kind, use, demand, ceiling in zip(kinds, uses, demands, found, strict=True):
             claim = use.claim(kind, demand, ceiling.asked_a, now_s)
+            if claim.sure_a is not None and not self.wants.shares_meter:
+                claim = replace(claim, sure_a=None, hoped_a=0.0)
             if claim.wanted_a or claim.held_a or claim.floor_a or claim.drawn_a or kind.follows_meter:
                 claims.append(claim)
             claims += [retired for _, retired in use.retired]
         return claims
 
     def _read_meter(self, kinds: list[AnyResponse]) -> None:
-        """An inverter that follows the meter hides the load there, so only its own power shows it."""
+        """An inverter that follows the meter hides the load there, and a car is slow. Own powers tell."""
         ledger = self._household.state.ledger
         meter = ledger.reading(None, "meter_kw")
         if meter is None:
@@ -294,9 +302,13 @@ class LiveSteering:
         own = [ledger.reading(kind.name, "power_kw") for kind in kinds if kind.follows_meter]
         fresh = [reading for reading in own if reading and not reading.is_stale(ledger.at_s)]
         heard = [(reading.at_s, reading.value, reading.lost) for reading in (meter, *fresh)]
+        cars_kw = {name: use.measured_kw for name, use in self._uses.items() if isinstance(use.device, Car)}
         if heard != self._heard:
             self._heard = heard
             unordered_kw = sum(each.number - self._told_kw.get(each.device or "", 0.0) for each in fresh)
+            unordered_kw += sum(
+                kw - self._told_kw.get(name, 0.0) for name, kw in cars_kw.items() if kw is not None
+            )
             self._meter.read(None if meter.lost else meter.number, unordered_kw, ledger.at_s)
         self._meter.pass_time(ledger.at_s)
 
@@ -350,7 +362,9 @@ class LiveSteering:
             reason = "self_consumption"
         else:
             reason = "spare_capacity" if told_kw > planned_kw else "device_range"
-        if bound_by in _REASONS:
+        if bound_by == SURPLUS:
+            reason = reason and "self_consumption"
+        elif bound_by in _REASONS:
             reason = cast(Reason, bound_by)
         elif bound_by and (bound_by != UNANSWERED or reason or street.falling_back):
             reason = "fallback" if street.falling_back else "street_limit"

@@ -15,6 +15,8 @@ from peakshift.home.records.entries import NOTABLE_KWH
 
 _LONG_UNSEEN_S = 300.0
 """After this long without the street, a device takes what it can get, since more may not come."""
+_SUN_SLACK_S = 3600.0
+"""A car with less slack keeps to its plan when the sun fails."""
 
 
 class Wants:
@@ -32,6 +34,11 @@ class Wants:
     def follow(self, agreed: AgreedPlan) -> None:
         self._agreed = agreed
         self._ahead_kwh = {}
+
+    @property
+    def shares_meter(self) -> bool:
+        contract = self._household.home_config.calendar.contract
+        return contract is not None and contract.meter == "shared"
 
     def takes_turns(self, street: StreetCeiling) -> bool:
         return street.room_for_s < math.inf and self._is_long_unseen
@@ -71,6 +78,9 @@ class Wants:
             ]
         cars_kw = sum(kw for kind, kw in zip(kinds, expected_kw, strict=True) if kind.is_car)
         slot = household.slot
+        sees_surplus = not ledger.opted_out_until_s and (
+            has_book if self.shares_meter else other_kw is not None
+        )
         demands = []
         for index, kind in enumerate(kinds):
             rest_kw = None if other_kw is None else other_kw + sum(expected_kw) - expected_kw[index]
@@ -82,6 +92,7 @@ class Wants:
                 slot, rest_kw, cars_kw, meter, is_short, bool(outlook and outlook.shortfall_kwh)
             )
             demand = kind.demand(planned_kw[index], around)
+            wants_more = False
             if demand.would_take_kw > demand.wanted_kw:
                 if kind.runs_to_its_end:
                     wants_more = self.takes_turns(street)
@@ -92,10 +103,30 @@ class Wants:
                         wants_more = self._gains_nothing_by_waiting(kind, planned_kw[index], told_kw)
                 if wants_more:
                     demand = replace(demand, wanted_kw=demand.would_take_kw)
+            if sees_surplus and not wants_more and isinstance(kind, CarResponse):
+                demand = self._following_the_sun(kind, demand)
             demands.append(demand)
             if kind.follows_meter:
                 expected_kw[index] = demand.wanted_kw
         return demands
+
+    def _following_the_sun(self, car: CarResponse, demand: Demand) -> Demand:
+        job, planned_kw = car.stay, demand.wanted_kw
+        at_s = self._household.state.ledger.at_s
+        found = (
+            self._agreed.sun_range_kw(car.later_plan(), at_s, job.deadline_s, planned_kw)
+            if job and self._agreed
+            else None
+        )
+        if found is None:
+            return demand
+        sure_kw, is_worth = found
+        if demand.urgent or demand.slack_s < _SUN_SLACK_S:
+            sure_kw = planned_kw
+        most_kw = demand.would_take_kw if is_worth else planned_kw
+        if sure_kw >= most_kw:
+            return demand
+        return replace(demand, wanted_kw=most_kw, sure_kw=sure_kw, hoped_kw=planned_kw)
 
     def _gains_nothing_by_waiting(
         self, car: CarResponse, planned_kw: float, told_kw: Mapping[str, float]

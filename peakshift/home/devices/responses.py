@@ -128,7 +128,9 @@ class CarResponse(LiveResponse[Car]):
         urgent = slack_s < _URGENT_S or around.is_short
         # What a vehicle does not take would be booked as charged. One that is late may yet prove faster.
         most_kw = self.most_kw if slack_s < 0 else max(rate_kw, planned_kw, self.least_kw)
-        return Demand(planned_kw, 0.0, 0.0, slack_s, head_start_s, urgent, most_kw, job.leaves_s is not None)
+        return Demand(
+            planned_kw, 0.0, 0.0, slack_s, head_start_s, urgent, most_kw, is_guess=job.leaves_s is not None
+        )
 
     def later_plan(self) -> PowerSchedule:
         """What is still planned for the present stay."""

@@ -36,5 +36,8 @@ class Demand(Struct, frozen=True):
     urgent: bool = False
     would_take_kw: float = 0.0
     """What it could use now, whatever its plan, should power be on offer only now."""
+    sure_kw: float | None = None
+    """If given, it wants more than this only where the billed meter would export it."""
+    hoped_kw: float = 0.0
     is_guess: bool = False
     """Nobody has said when it leaves."""

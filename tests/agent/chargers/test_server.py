@@ -11,6 +11,7 @@ import aiohttp
 import pytest
 
 from peakshift.errors import InputError
+from peakshift.home.inputs.readings import HomeReading
 from peakshift_agent.chargers.keeper import HOLD_S
 from peakshift_agent.chargers.link import MOST_MESSAGE_BYTES
 from peakshift_agent.chargers.settings import read_ocpp
@@ -244,3 +245,22 @@ async def test_doctor_says_what_each_charger_must_dial(garage):
 async def test_an_agent_with_no_chargers_imports_no_ocpp():
     code = "import sys, peakshift_agent.agent; sys.exit('ocpp' in sys.modules or 'jsonschema' in sys.modules)"
     assert (await asyncio.to_thread(subprocess.run, [sys.executable, "-c", code])).returncode == 0
+
+
+@pytest.mark.long
+async def test_a_charger_follows_the_sun_while_power_is_dear(garage):
+    garage.file["community"]["supply"] = {"export_price": 0.02}
+    box = garage.box
+    await garage.start()
+    box.boot()
+    line = await garage.dial()
+    box.plug()
+    await until(lambda: garage.car_view.plugged_in and box.transaction_id)
+    await settled(garage.street)
+    for sun_kw, seconds in ((6.3, 60), (2.8, 30), (0, 110)):
+        for _ in range(seconds // 2):
+            box.sample()
+            await line.flush()
+            garage.home.report(HomeReading("meter_kw", box.power_kw - sun_kw))
+            await asyncio.sleep(2)
+        assert box.power_kw == pytest.approx(sun_kw, abs=0.7)
