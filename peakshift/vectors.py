@@ -19,6 +19,12 @@ MAX_KWH = 1e6
 _LARGEST_NUMBER = 1e15
 
 
+def median(values: Vector) -> float:
+    """`np.median` is ten times as slow on a horizon's slots, and imports a megabyte of masked arrays."""
+    ordered, middle = np.sort(values), len(values) // 2
+    return float(ordered[middle] + ordered[~middle]) / 2
+
+
 def as_vector(values: object, slots: int, where: str) -> Vector:
     """A copy of a caller's array or list, checked to hold one number per slot. Raises `InputError`."""
     fix = f"give {slots} numbers, one per slot"

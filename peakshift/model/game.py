@@ -7,7 +7,7 @@ import numpy as np
 
 from peakshift.model.plans import HomeModel, Plan
 from peakshift.site.tariff import Tariff
-from peakshift.vectors import Vector
+from peakshift.vectors import Vector, median
 
 LEAST_TURNOVER = 0.01
 """A gap is a share of the bill, so a home that pays next to nothing is measured against this instead."""
@@ -89,7 +89,7 @@ class OwnBill:
         # An empty slot has no curvature when b > 1, and a model needs w > 0.
         curvature = np.maximum(
             curvature,
-            1e-6 * (float(np.median(curvature)) or float(curvature.max()) or float(self._tariff.a.max())),
+            1e-6 * (median(curvature) or float(curvature.max()) or float(self._tariff.a.max())),
         )
         return marginal - curvature * net_kwh, curvature
 

@@ -156,6 +156,9 @@ print(*sys.modules)
     assert "aiohttp" in imported
     assert not imported & {"cryptography", "networkx", "rich", "scipy", "matplotlib", "aiomqtt", "openpyxl"}
     assert not imported & {
+        "numpy.ma",  # np.median and a plain np.unique bring it
+        "numpy.random",
+        "statistics",
         "peakshift.allocation.watch",
         "peakshift.home.control",
         "peakshift_service.fetching",

@@ -3,7 +3,6 @@
 A price in cents is a hundred times too large, so a rough worth of each currency is enough.
 """
 
-import statistics
 from collections.abc import Iterator
 
 from peakshift.errors import InputError
@@ -71,7 +70,8 @@ def _prices(community: Fields) -> Iterator[tuple[Fields, str, float]]:
 def _usual(table: Fields, key: str) -> float:
     found = table.raw.get(key)
     listed = found if isinstance(found, list | tuple) else [found]
-    return float(statistics.median_low([each for each in listed if isinstance(each, int | float)] or [0]))
+    numbers = sorted(each for each in listed if isinstance(each, int | float)) or [0]
+    return float(numbers[(len(numbers) - 1) // 2])
 
 
 def _error(table: Fields, key: str, price: float, reason: str) -> InputError:

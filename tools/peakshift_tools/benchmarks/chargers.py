@@ -2,10 +2,11 @@
 
 import asyncio
 import itertools
-import os
 import statistics
 import tempfile
 import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ from aiohttp import web
 
 from peakshift_service.links.addresses import LOOPBACK
 from peakshift_tools.benchmarks.household import free_port, running_agent
-from peakshift_tools.benchmarks.measure import Figure, peak_mib
+from peakshift_tools.benchmarks.measure import Figure, peak_mib, processor_s
 
 CHARGERS = 60
 TARGET_PERCENT = 5
@@ -87,9 +88,9 @@ def run() -> list[Figure]:
         tempfile.TemporaryDirectory() as name,
         running_agent(Path(name) / "garage", garage(port, meter_port), "listening for chargers") as pid,
     ):
-        percent, charging = asyncio.run(_charge(port, meter_port, pid))
+        percent, drawing = asyncio.run(_charge(port, meter_port, pid))
         memory_mib = peak_mib(pid)
-    what = f"an agent with {CHARGERS} chargers in sessions, {charging} of them charging"
+    what = f"an agent with {CHARGERS} chargers in sessions, {drawing} of them charging"
     return [
         Figure(
             f"{what}: processor between plans",
@@ -106,14 +107,14 @@ def run() -> list[Figure]:
     ]
 
 
-def garage(port: int, meter_port: int) -> dict[str, object]:
+def garage(port: int, meter_port: int, count: int = CHARGERS) -> dict[str, object]:
     now = datetime.now(UTC)
     stay = {"arrive": f"{now - timedelta(hours=1):%H:%M}", "depart": f"{now + timedelta(hours=6):%H:%M}"}
     cars = [
         {"kind": "ev", "name": f"bay-{n}", "charge_point": f"bay-{n}", "max_kw": 11, "energy_kwh": 50} | stay
-        for n in range(CHARGERS)
+        for n in range(count)
     ]
-    supply = {"limit_amps": 800, "phases": 3, "meter_reader": "garage"}
+    supply = {"limit_amps": 20 + 13 * count, "phases": 3, "meter_reader": "garage"}
     return {
         "community": {"size": 1, "timezone": "UTC", "slot_minutes": 15, "mode": "gossip"}
         | {"tariff": {"c": 0.2}, "supply": supply},
@@ -124,8 +125,10 @@ def garage(port: int, meter_port: int) -> dict[str, object]:
     }
 
 
-async def _charge(port: int, meter_port: int, pid: int) -> tuple[float, int]:
-    bays = [_Bay(number) for number in range(CHARGERS)]
+@asynccontextmanager
+async def charging(port: int, meter_port: int, count: int) -> AsyncIterator[list[_Bay]]:
+    """The garage's meter and chargers, once all are in sessions."""
+    bays = [_Bay(number) for number in range(count)]
 
     async def meter(_: web.Request) -> web.Response:
         line_a = sum(bay.current_a for bay in bays) + 20 + time.monotonic() % 3
@@ -141,23 +144,25 @@ async def _charge(port: int, meter_port: int, pid: int) -> tuple[float, int]:
     async with aiohttp.ClientSession() as session:
         tasks = [asyncio.create_task(bay.run(session, port)) for bay in bays]
         await asyncio.sleep(_SETTLE_S)
-        percents = []
+        try:
+            yield bays
+            if any(task.done() for task in tasks):
+                raise RuntimeError("the agent hung up on a charger")
+        finally:
+            for task in tasks:
+                task.cancel()
+            await asyncio.wait(tasks)
+            await runner.cleanup()
+
+
+async def _charge(port: int, meter_port: int, pid: int) -> tuple[float, int]:
+    percents = []
+    async with charging(port, meter_port, CHARGERS) as bays:
         for _ in range(_WINDOWS):
-            used_s, began_s = _processor_s(pid), time.monotonic()
+            used_s, began_s = processor_s(pid), time.monotonic()
             await asyncio.sleep(_SAMPLE_S)
-            percents.append(100 * (_processor_s(pid) - used_s) / (time.monotonic() - began_s))
-        if any(task.done() for task in tasks):
-            raise RuntimeError("the agent hung up on a charger")
-        for task in tasks:
-            task.cancel()
-        await asyncio.wait(tasks)
-    await runner.cleanup()
+            percents.append(100 * (processor_s(pid) - used_s) / (time.monotonic() - began_s))
     return statistics.median(percents), sum(bay.current_a > 0 for bay in bays)
-
-
-def _processor_s(pid: int) -> float:
-    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
-    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
 
 def _stamp() -> str:

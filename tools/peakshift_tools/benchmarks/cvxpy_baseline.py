@@ -22,8 +22,10 @@ def main(scenario_path: Path, result_path: Path) -> None:
     a, c = (np.broadcast_to(np.array(scenario["tariff"][key], float), low.shape[1]) for key in "ac")
     plans = cvxpy.Variable(low.shape)
     load = cvxpy.sum(plans, axis=0)
+    # Applying `a` to each home's row first would take cvxpy over 24 GB for 20,000 homes.
+    own = cvxpy.sum(cvxpy.square(plans), axis=0)
     # With b = 1 the game has this potential, whose gradient is each home's marginal bill.
-    potential = (a / 2) @ cvxpy.square(load) + cvxpy.sum(cvxpy.square(plans) @ (a / 2)) + c @ load
+    potential = (a / 2) @ cvxpy.square(load) + (a / 2) @ own + c @ load
     limits = [plans >= low, plans <= high, cvxpy.sum(plans, axis=1) == energy]
     cvxpy.Problem(cvxpy.Minimize(potential), limits).solve(solver="CLARABEL")
     rows = zip(homes, plans.value.tolist(), strict=True)

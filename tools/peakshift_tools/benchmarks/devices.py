@@ -8,14 +8,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from peakshift.model.devices import Appliance, Battery, Car
 from peakshift.model.home import Home
-from peakshift.model.parts.battery import battery_part
-from peakshift.model.parts.car import car_part
-from peakshift.model.parts.runs import appliance_part
-from peakshift.model.parts.thermal import thermal_part
 from peakshift.study.scenario import Scenario, parse_scenario
 from peakshift.vectors import Vector
+from peakshift_tools.benchmarks.cvxpy_devices import home_writer
 from peakshift_tools.benchmarks.measure import Figure, times_bare_imports
 from peakshift_tools.benchmarks.processes import agents_peak_mib
 from peakshift_tools.scenarios.street import street_document
@@ -69,44 +65,14 @@ def _step_time() -> Figure:
 
 
 def cvxpy_step(home: Home) -> Step:
-    """The same step in whole vectors, as cvxpy likes it. Laying devices on the grid is not timed."""
+    """The same step. Laying devices on the grid is not timed."""
     cp = importlib.import_module("cvxpy")  # optional, and only partly typed
-    grid = home.grid
-    flexible = home.flexible
-    (low_kwh, high_kwh) = home.limits_kwh
-    assert flexible is not None
-    cars = [car_part(one, grid) for one in home.devices if isinstance(one, Car)]
-    runs = [appliance_part(one, grid) for one in home.devices if isinstance(one, Appliance)]
-    stores = [
-        battery_part(one, grid) if isinstance(one, Battery) else thermal_part(one, grid)
-        for one in home.devices
-        if not isinstance(one, Car | Appliance)
-    ]
-    boxes = [(flexible.min_kwh, flexible.max_kwh, flexible.energy_kwh)]
-    boxes += [(car.least_kwh, car.most_kwh, car.energy_kwh or 0.0) for car in cars]
+    write = home_writer(home)
 
     def step(linear: Vector, quadratic: Vector) -> Vector:
-        net = home.base_kwh
-        limits = []
-        for least, most, energy in boxes:
-            draw = cp.Variable(grid.slots, bounds=[least, most])
-            limits.append(cp.sum(draw) == energy)
-            net = net + draw
-        for appliance in runs:
-            blend = cp.Variable(len(appliance.starts), nonneg=True)
-            limits.append(cp.sum(blend) == 1)
-            net = net + blend @ appliance.profiles_kwh
-        for store in stores:
-            draw = cp.Variable(grid.slots, bounds=[0, store.most_kwh])
-            given = cp.Variable(grid.slots, bounds=[0, -store.least_kwh]) if store.least_kwh.any() else 0
-            level = cp.Variable(grid.slots, bounds=[store.low, store.high])
-            kept = cp.multiply(store.keep, cp.hstack([store.initial, level[:-1]]))
-            limits.append(level == kept + store.drift + cp.multiply(store.gain, draw) - store.drain * given)
-            limits.append(level[-1] >= store.final)
-            net = net + draw - given
-        total = cp.Variable(grid.slots, bounds=[low_kwh, high_kwh])
+        total, limits = write()
         cost = linear @ total + quadratic / 2 @ cp.square(total)
-        cp.Problem(cp.Minimize(cost), [*limits, total == net]).solve(solver="CLARABEL")
+        cp.Problem(cp.Minimize(cost), limits).solve(solver="CLARABEL")
         return np.array(total.value)
 
     return step

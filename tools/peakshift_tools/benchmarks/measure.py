@@ -1,5 +1,6 @@
 """What a benchmark reports, and how it measures a process."""
 
+import compileall
 import os
 import subprocess
 import sys
@@ -7,13 +8,16 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from importlib.util import find_spec
 from pathlib import Path
 
 PEAKSHIFT = (sys.executable, "-m", "peakshift_tools")
 BARE_IMPORTS = (sys.executable, "-c", "import numpy, aiohttp, msgpack")
 """The baseline for an agent's memory and start-up: a process that only imports what no agent can avoid."""
 
+_PACKAGES = ("peakshift", "peakshift_service", "peakshift_agent", "peakshift_coordinator", "peakshift_tools")
 _PATIENCE_S = 300
+_MOST_GROWTH = 12
 
 # A child's ru_maxrss starts at the size of the process that forked it, so a large benchmark would hide a
 # small child. This bare interpreter stands between the two.
@@ -50,6 +54,19 @@ class ResourceUse:
     peak_mib: float
     """The peak resident size of the process, or of its largest child."""
 
+    def __str__(self) -> str:
+        return f"{self.cpu_s:.2f} s of CPU, {self.peak_mib:.0f} MiB"
+
+
+def compile_packages(checkout: Path | None = None) -> None:
+    """An installation has its bytecode, as the baseline's libraries do. A checkout may not."""
+    if checkout is None:
+        folders = [Path(spec.origin).parent for spec in map(find_spec, _PACKAGES) if spec and spec.origin]
+    else:
+        folders = [found for name in _PACKAGES for found in (checkout / name, *checkout.glob(f"*/{name}"))]
+    for folder in folders:
+        compileall.compile_dir(folder, quiet=2)
+
 
 def environment() -> dict[str, str]:
     """Baselines get the single BLAS thread that the `peakshift` command gives itself."""
@@ -81,6 +98,12 @@ def best_of(repeats: int, command: Sequence[str | Path]) -> ResourceUse:
     return ResourceUse(
         min(run.wall_s for run in runs), min(run.cpu_s for run in runs), min(run.peak_mib for run in runs)
     )
+
+
+def at_ten_times(what: str, usual: ResourceUse, large: ResourceUse) -> Figure:
+    slower, larger = large.cpu_s / usual.cpu_s, large.peak_mib / usual.peak_mib
+    measured = f"{slower:.1f}× the time, {larger:.1f}× the memory"
+    return Figure(what, measured, target=f"≤ {_MOST_GROWTH}×", met=max(slower, larger) <= _MOST_GROWTH)
 
 
 def times_bare_imports(what: str, used_mib: float, most: float) -> Figure:
@@ -124,3 +147,9 @@ def peak_mib(pid: int) -> float:
         if line.startswith("VmHWM:"):
             return int(line.split()[1]) / 2**10
     raise ProcessLookupError(f"process {pid} has ended")
+
+
+def processor_s(pid: int) -> float:
+    """The user and system time so far of a process that is still running. Linux only."""
+    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")

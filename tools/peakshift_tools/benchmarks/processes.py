@@ -1,12 +1,10 @@
 """What real processes cost, beside processes that only import numpy, aiohttp and msgpack."""
 
-import compileall
 import os
 import sys
 import tempfile
 import time
 from contextlib import ExitStack
-from importlib.util import find_spec
 from pathlib import Path
 
 from peakshift.negotiation.machine import COORDINATOR
@@ -17,6 +15,7 @@ from peakshift_tools.benchmarks.measure import (
     PEAKSHIFT,
     Figure,
     await_signs,
+    compile_packages,
     measure_process,
     peak_mib,
     running,
@@ -26,7 +25,6 @@ from peakshift_tools.options.run_options import PAPER_HOMES, Setup
 from peakshift_tools.paper_setting import paper_scenario
 from peakshift_tools.swarm.layout import lay_out, timing_for
 
-_PACKAGES = ("peakshift", "peakshift_service", "peakshift_agent", "peakshift_coordinator", "peakshift_tools")
 _STREET = 6
 _REPEATS = 2
 
@@ -38,15 +36,8 @@ sys.exit(any([child.wait() for child in children]))
 
 
 def run() -> list[Figure]:
-    _compile()
+    compile_packages()
     return [*([_agent_memory()] if sys.platform == "linux" else []), _default_swarm()]
-
-
-def _compile() -> None:
-    """An installation has its bytecode, as the baseline's libraries do. A checkout may not."""
-    for name in _PACKAGES:
-        if (spec := find_spec(name)) and spec.origin:
-            compileall.compile_dir(Path(spec.origin).parent, quiet=2)
 
 
 def agents_peak_mib(scenario: Scenario, rules: Rules | None = None, *, tls: bool = False) -> float:
@@ -54,7 +45,7 @@ def agents_peak_mib(scenario: Scenario, rules: Rules | None = None, *, tls: bool
 
     Without `rules`, they gossip.
     """
-    _compile()
+    compile_packages()
     size = len(scenario.homes)
     setup = Setup(scenario, rules or Rules(size, "gossip"), "complete", 0)
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:

@@ -1,6 +1,5 @@
 """What a large meter file costs: to read, to start an agent on, and to refuse. Needs Linux."""
 
-import os
 import sys
 import tempfile
 from collections.abc import Iterable, Iterator
@@ -11,7 +10,15 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import tomli_w
 
-from peakshift_tools.benchmarks.measure import PEAKSHIFT, Figure, best_of, measure_process, peak_mib, running
+from peakshift_tools.benchmarks.measure import (
+    PEAKSHIFT,
+    Figure,
+    best_of,
+    measure_process,
+    peak_mib,
+    processor_s,
+    running,
+)
 
 TARGET_MIB = 150
 TARGET_RATIO = 6.4
@@ -78,7 +85,7 @@ def _second_start(folder: Path) -> Figure:
     starts = []
     for _ in range(2):
         with running([*PEAKSHIFT, "agent", folder / "agent.toml"], folder / "log", "converged") as agent:
-            starts.append((_cpu_s(agent.pid), peak_mib(agent.pid), _bytes_read(agent.pid)))
+            starts.append((processor_s(agent.pid), peak_mib(agent.pid), _bytes_read(agent.pid)))
     (first_s, first_mib, first_bytes), (second_s, second_mib, second_bytes) = starts
     file_bytes = (folder / "year.csv").stat().st_size
     return Figure(
@@ -88,11 +95,6 @@ def _second_start(folder: Path) -> Figure:
         f"less than the file's {file_bytes / 1e6:.0f} MB",
         second_bytes < file_bytes,
     )
-
-
-def _cpu_s(pid: int) -> float:
-    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
-    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
 
 def _bytes_read(pid: int) -> int:

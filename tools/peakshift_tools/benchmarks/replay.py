@@ -1,29 +1,25 @@
-"""What a replay saves, and how long it takes on one core."""
+"""`peakshift replay` as a whole process, beside release 2 if it is given."""
 
-import time
+import tempfile
 from pathlib import Path
 
-from peakshift_tools.benchmarks.measure import Figure
-from peakshift_tools.replaying import wording
-from peakshift_tools.replaying.outcome import replay
+import msgspec
+
+from peakshift_tools.benchmarks.jobs import beside_release
+from peakshift_tools.benchmarks.measure import Figure, compile_packages
 from peakshift_tools.scenarios.recorded_street import recording_document
 
-_MOST_S_PER_HOME_AND_DAY = 300 / (24 * 21)
-"""Five minutes for three weeks of 24 homes with cars. Homes with batteries or heating have no target."""
+_MOST_SHARE = 1 / 2
 
 
-def run(paths: list[Path]) -> list[Figure]:
-    figures = []
-    sources: list[Path | None] = [*paths] or [None]
-    for path in sources:
-        started_s = time.process_time()
-        result = replay(path or recording_document())
-        seconds = time.process_time() - started_s
-        recording = result.recording
-        name = f"replay of {path.stem if path else 'the example'}"
-        only_cars = all(each.model.kind == "ev" for home in recording.homes for each in home.devices)
-        most_s = _MOST_S_PER_HOME_AND_DAY * len(recording.homes) * recording.days
-        target = (f"≤ {most_s:.0f} s", seconds <= most_s) if only_cars else ("", None)
-        figures.append(Figure(f"{name}, CPU time", f"{seconds:.0f} s", "", *target))
-        figures.append(Figure(name, " ".join([f"{wording.headline(result)}.", *wording.findings(result)])))
-    return figures
+def run(paths: list[Path], release_2: Path | None) -> list[Figure]:
+    """Release 2 reads only recordings of format 1, which replay on ideal hardware."""
+    compile_packages()
+    with tempfile.TemporaryDirectory(prefix="peakshift-bench-") as folder:
+        if not paths:
+            paths, release_2 = [Path(folder, "the example.json")], None
+            paths[0].write_bytes(msgspec.json.encode(recording_document()))
+        return [
+            beside_release(f"`replay` of {path.stem}", ("replay", path), _MOST_SHARE, release_2)[0]
+            for path in paths
+        ]

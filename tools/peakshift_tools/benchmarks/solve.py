@@ -31,9 +31,7 @@ def against_cvxpy(folder: Path, homes: int) -> Figure:
         return Figure(what, f"{ours.wall_s:.2f} s", "not run: install peakshift[bench]", target)
     baseline = "peakshift_tools.benchmarks.cvxpy_baseline"
     theirs = best_of(2, [sys.executable, "-m", baseline, scenario, folder / "theirs.json"])
-    apart_kwh = float(np.abs(_plans(folder / "ours.json") - _plans(folder / "theirs.json")).max())
-    if not apart_kwh <= _AGREEMENT_KWH:
-        raise RuntimeError(f"cvxpy's plans are up to {apart_kwh:g} kWh from Peakshift's")
+    check_agreement(folder / "ours.json", folder / "theirs.json", _AGREEMENT_KWH)
     speed = theirs.wall_s / ours.wall_s
     return Figure(
         what,
@@ -42,6 +40,12 @@ def against_cvxpy(folder: Path, homes: int) -> Figure:
         target,
         speed >= 10,
     )
+
+
+def check_agreement(ours: Path, theirs: Path, most_kwh: float) -> None:
+    apart_kwh = float(np.abs(_plans(ours) - _plans(theirs)).max())
+    if not apart_kwh <= most_kwh:
+        raise RuntimeError(f"cvxpy's plans are up to {apart_kwh:g} kWh from Peakshift's")
 
 
 def growth(folder: Path, few: int, many: int) -> list[Figure]:

@@ -13,6 +13,8 @@ NAMES = (
     "rounds",
     "growth",
     "solve",
+    "jobs",
+    "wish",
     "exchange",
     "processes",
     "devices",
@@ -25,6 +27,7 @@ NAMES = (
     "masking",
     "leaks",
     "replay",
+    "assess",
 )
 
 
@@ -46,19 +49,33 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="RECORDING.json",
         help="replay this file instead of the built-in example; repeatable",
     )
+    parser.add_argument(
+        "--release-2",
+        type=Path,
+        metavar="CHECKOUT",
+        help="run `jobs`, and `replay` of each --recording, with this checkout of release 2 as well",
+    )
 
 
 def run(args: argparse.Namespace) -> int:
     for name in args.names:
         if name not in NAMES:
             raise InputError("bench", f"{shown(name)} is not a benchmark", suggest(name, NAMES))
+    if args.release_2 and not (args.release_2 / "tools" / "peakshift_tools").is_dir():
+        raise InputError(
+            str(args.release_2), "is not a checkout of Peakshift", "give the folder with its README"
+        )
     print("| what | measured | baseline | target | met |\n|---|---|---|---|---|")
-    files = {"rounds": args.scenario, "replay": args.recording}
+    arguments = {
+        "rounds": [args.scenario],
+        "jobs": [args.release_2],
+        "replay": [args.recording, args.release_2],
+    }
     for name in args.names or NAMES:
         print(f"running {name}", file=sys.stderr)
         try:
             module = importlib.import_module(f"peakshift_tools.benchmarks.{name}")
-            figures: list[Figure] = module.run(files[name]) if name in files else module.run()
+            figures: list[Figure] = module.run(*arguments.get(name, ()))
         except ModuleNotFoundError as error:
             raise InputError(
                 f"bench {name}", f"needs {error.name}", "install Peakshift with its `bench` extra"
