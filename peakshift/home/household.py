@@ -248,7 +248,7 @@ class Household:
         key = report.device, report.name
         self._drift[key] = self._drift.get(key, 0.0) + drift
         self.state.in_use = True
-        if any(job.device == report.device for job in self.state.ledger.jobs):
+        if self.state.ledger.jobs_of(report.device):
             if self._fits_put_off is None:
                 self._fit_to_jobs()
             else:

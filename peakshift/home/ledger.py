@@ -170,7 +170,7 @@ class Ledger(Records):
         for device in devices:
             self._add_jobs_of(device, home_config)
             device.revise_jobs(self, home_config.calendar)
-        self.jobs.sort(key=lambda job: job.closes_s)
+        self.jobs = sorted(self.jobs, key=lambda job: job.closes_s)
         for device in devices:
             self._put_in_turn(device, home_config.calendar.zone)
 
@@ -179,7 +179,7 @@ class Ledger(Records):
 
         A regular job that lies wholly inside a wished one, or inside a run, is merged with that.
         """
-        jobs = [job for job in self.jobs if job.device == device.name and job.closes_s > self.at_s]
+        jobs = [job for job in self.jobs_of(device.name) if job.closes_s > self.at_s]
         jobs = [job for job in jobs if not (job.dropped or job.started)]
         wished = [(job.opens_s, job.closes_s) for job in jobs if job.own_times]
         busy_s = device.busy_until_s(self)
@@ -223,7 +223,7 @@ class Ledger(Records):
         return len(self.adjustments) < count
 
     def _add_jobs_of(self, device: JobDevice[Any], home_config: HomeConfig) -> None:
-        known = {job.day: job for job in self.jobs if job.device == device.name and job.day is not None}
+        known = {job.day: job for job in self.jobs_of(device.name) if job.day is not None}
         regular = home_config.occurrences(device.device, self.at_s, self.at_s + _AHEAD_S)
         for day, opens_s, closes_s in regular if device.has_regular_jobs(self) else ():
             job = known.pop(day, None)
@@ -238,7 +238,8 @@ class Ledger(Records):
         gone = [
             job for job in known.values() if job.closes_s > self.at_s and not (job.own_times or job.started)
         ]
-        self.jobs = [job for job in self.jobs if not any(job is other for other in gone)]
+        if gone:
+            self.jobs = [job for job in self.jobs if not any(job is other for other in gone)]
 
     def fit_schedules_to_jobs(self, home: Home) -> float:
         """Fit the schedules to the jobs, so that a deadline holds even if no new plan ever comes.

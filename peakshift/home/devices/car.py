@@ -155,7 +155,7 @@ class DailyCar(JobDevice[Car]):
         for job in ledger.pending(self.name):
             first_s = max(job.opens_s, ledger.at_s)
             planned = within(ledger.schedule(self.name), first_s, job.closes_s)
-            if ledger.is_away(job) or (not planned and job.closes_s > end_s):
+            if (not planned and job.closes_s > end_s) or ledger.is_away(job):
                 continue
             most_kw = usable_kw(self.device, job, ledger)
             spans = [Span(span.start_s, span.end_s, min(span.power_kw, most_kw)) for span in planned]

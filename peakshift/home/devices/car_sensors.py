@@ -135,7 +135,7 @@ class CarSensors:
         is_open = job and job.opens_s <= ledger.at_s
         if is_open or self._calendar.fixed or not (plug and plug.value) or plug.lost:
             return job
-        ended = [each for each in ledger.jobs if each.device == self._name and each.closes_s <= ledger.at_s]
+        ended = [each for each in ledger.jobs_of(self._name) if each.closes_s <= ledger.at_s]
         if not ended or ended[-1].dropped or ended[-1].merged:
             return job
         last = ended[-1]
@@ -151,7 +151,7 @@ class CarSensors:
     def _book_late_count(self, reading: Reading, before: Reading) -> None:
         """A charger that was out of touch may report a stay only when it is over."""
         ledger = self._ledger
-        stays = [job for job in ledger.jobs if job.device == self._name and job.opens_s <= ledger.at_s]
+        stays = [job for job in ledger.jobs_of(self._name) if job.opens_s <= ledger.at_s]
         is_same_count = reading.name == "session_kwh" and reading.number >= before.number
         if is_same_count and stays and (before.at_s or 0) < stays[-1].closes_s:
             book_count(reading, before, stays[-1], ledger, self._car.max_kw)

@@ -25,9 +25,7 @@ def usable_kw(car: Car, job: Job, ledger: Records) -> float:
     """The rate that the car has shown in this stay, or else in a recent one if there is time for that."""
     car, rate_kw = on_phases(car, job.estimator.phases), job.estimator.rate_kw
     if rate_kw is None and not job.estimator.erratic:
-        earlier = [
-            each.estimator for each in ledger.jobs if each.device == car.name and each.estimator.rate_kw
-        ]
+        earlier = [each.estimator for each in ledger.jobs_of(car.name) if each.estimator.rate_kw]
         hours = (job.closes_s - job.opens_s) / 3600
         usual_kw = max(earlier[-1].rate_kw or 0.0, earlier[-1].best_kw) if earlier else 0.0
         rate_kw = usual_kw if usual_kw * hours >= _TIME_TO_SPARE * job.energy_kwh else None

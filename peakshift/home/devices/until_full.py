@@ -109,8 +109,4 @@ def end_stay(car: Car, ledger: Records, plug: Reading) -> None:
 
 def _jobs_since(car: Car, ledger: Records, plug: Reading) -> list[Job]:
     since_s = plug.since_s or 0.0
-    return [
-        job
-        for job in ledger.jobs
-        if job.device == car.name and job.opens_s <= ledger.at_s and job.closes_s > since_s
-    ]
+    return [job for job in ledger.jobs_of(car.name) if job.opens_s <= ledger.at_s and job.closes_s > since_s]

@@ -2,8 +2,9 @@
 
 import copy
 import math
-from collections.abc import Iterator
-from typing import Annotated, Literal, Self
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Annotated, Generic, Literal, Self, TypeVar
 
 from msgspec import Meta, Struct, field
 
@@ -146,7 +147,26 @@ class Job(Struct, omit_defaults=True):
         self.started = True
 
 
-class Records(Struct):
+Entry = TypeVar("Entry", Job, Reading)
+
+
+class _ByDevice(Generic[Entry]):
+    """An index of a list that is only appended to or replaced. It spares a garage a search for each car."""
+
+    def __init__(self) -> None:
+        self._entries: list[Entry] = []
+        self._count = 0
+        self._found: dict[str | None, list[Entry]] = {}
+
+    def find(self, entries: list[Entry], device: str | None) -> Sequence[Entry]:
+        if entries is not self._entries or len(entries) != self._count:
+            self._entries, self._count, self._found = entries, len(entries), {}
+            for entry in entries:
+                self._found.setdefault(entry.device, []).append(entry)
+        return self._found.get(device, ())
+
+
+class Records(Struct, dict=True):
     """Each device's jobs, schedule, levels and readings, by its name. It knows nothing of kinds of device.
 
     The kinds read and write these entries, and `Ledger` moves them all through time together.
@@ -177,6 +197,14 @@ class Records(Struct):
     """For each tank, when it was last hot enough to kill legionella."""
     stays: list[PastStay] = []
     """Of the cars that are charged until they are full."""
+
+    @cached_property
+    def _jobs(self) -> _ByDevice[Job]:
+        return _ByDevice()
+
+    @cached_property
+    def _readings(self) -> _ByDevice[Reading]:
+        return _ByDevice()
 
     def copy(self) -> Self:
         """Schedules and levels are replaced and never changed in place, so a copy can share them."""
@@ -233,25 +261,29 @@ class Records(Struct):
         self.levels[name] = [*past[-_MOST_POINTS:], *points]
 
     def reading(self, device: str | None, name: str) -> Reading | None:
-        return next((each for each in self.readings if (each.device, each.name) == (device, name)), None)
+        for each in self._readings.find(self.readings, device):
+            if each.name == name:
+                return each
+        return None
 
     def fresh(self, device: str | None, name: str) -> bool | float | None:
         reading = self.reading(device, name)
         return None if reading is None or reading.is_stale(self.at_s) else reading.value
 
+    def jobs_of(self, name: str) -> Sequence[Job]:
+        return self._jobs.find(self.jobs, name)
+
     def pending(self, name: str) -> Iterator[Job]:
         """A device's jobs that are open or still to come, soonest first. A started run is not one."""
-        for job in self.jobs:
-            if (
-                job.device == name
-                and not (job.dropped or job.started or job.merged)
-                and job.closes_s > max(self.at_s, job.opens_s - 1e-3)
+        for job in self.jobs_of(name):
+            if not (job.dropped or job.started or job.merged) and job.closes_s > max(
+                self.at_s, job.opens_s - 1e-3
             ):
                 yield job
 
     def skipped(self, name: str) -> list[Job]:
         """Those whose deadline is still to come, soonest first."""
-        return [job for job in self.jobs if job.device == name and job.skipped and job.closes_s > self.at_s]
+        return [job for job in self.jobs_of(name) if job.skipped and job.closes_s > self.at_s]
 
     def note_measured(self, name: str, first_s: float) -> None:
         """From then until now."""
@@ -281,6 +313,5 @@ class Records(Struct):
         if len(extra) >= _MOST_JOBS:
             self.jobs.remove(min(extra, key=lambda job: (not job.dropped, job.closes_s)))
         job = Job(name, None, self.at_s, closes_s, energy_kwh, own_times=True, own_energy=True)
-        self.jobs.append(job)
-        self.jobs.sort(key=lambda job: job.closes_s)
+        self.jobs = sorted([*self.jobs, job], key=lambda job: job.closes_s)
         return job

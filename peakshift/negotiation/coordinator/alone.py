@@ -14,7 +14,7 @@ from peakshift.site.terms import Terms
 
 MAX_ROUNDS_ALONE = 200
 
-_WORK_PER_TURN = 0.25
+_WORK_PER_TURN = 0.1
 _PAUSE_S = 0.02
 """A home that plans alone stops for a moment after so much of its model's work."""
 
