@@ -1,6 +1,8 @@
 """Between instants and a zone's wall clock, for whole arrays. Both count seconds from 1970."""
 
+from bisect import bisect_left
 from datetime import datetime, tzinfo
+from functools import lru_cache
 
 import numpy as np
 
@@ -8,24 +10,36 @@ from peakshift.vectors import Vector
 
 HOUR_S = 3600
 DAY_S = 24 * HOUR_S
+_SEASON_S = 100 * DAY_S
 
 
 def offsets_s(instants_s: Vector, zone: tzinfo) -> Vector:
     """How far the wall clock is ahead of UTC at each instant."""
+    if not instants_s.size:
+        return np.zeros(0)
+    seasons = range(int(instants_s.min() // _SEASON_S), int(instants_s.max() // _SEASON_S) + 1)
+    since_s, found_s = np.array([each for season in seasons for each in _offsets_in(season, zone)]).T
+    offsets: Vector = found_s[since_s.searchsorted(instants_s, "right") - 1]
+    return offsets
 
-    def offset_at(instant_s: float) -> float:
+
+@lru_cache(maxsize=1024)
+def _offsets_in(season: int, zone: tzinfo) -> list[tuple[float, float]]:
+    """Each offset with the instant from which it holds. Asking a zone is slow, so it is asked once a day."""
+
+    def offset_at(instant_s: int) -> float:
         offset = datetime.fromtimestamp(instant_s, zone).utcoffset()
         return offset.total_seconds() if offset else 0.0
 
-    # Asking the zone is slow, so ask at both ends of each day, and in detail only where they differ.
-    days = distinct_times_s(np.floor(instants_s / DAY_S))
-    day_of = np.searchsorted(days, np.floor(instants_s / DAY_S))
-    early = np.array([offset_at(day * DAY_S) for day in days.tolist()], dtype=np.float64)
-    late = np.array([offset_at((day + 1) * DAY_S) for day in days.tolist()], dtype=np.float64)
-    offsets: Vector = early[day_of]
-    changing = (early != late)[day_of]
-    offsets[changing] = [offset_at(instant) for instant in instants_s[changing].tolist()]
-    return offsets
+    first_s = season * _SEASON_S
+    found = [(float(first_s), offset_at(first_s))]
+    for day_s in range(first_s, first_s + _SEASON_S, DAY_S):
+        if (later_s := offset_at(day_s + DAY_S)) != found[-1][1]:
+            second = bisect_left(
+                range(day_s, day_s + DAY_S), True, key=lambda at_s: offset_at(at_s) == later_s
+            )
+            found.append((day_s + second, later_s))
+    return found
 
 
 def wall_s(instants_s: Vector, zone: tzinfo) -> Vector:
@@ -42,12 +56,12 @@ def possible_instants_s(walls_s: Vector, zone: tzinfo) -> tuple[Vector, Vector]:
     after = offsets_s(walls_s + DAY_S, zone)
     first = walls_s - before
     second = walls_s - after
-    first_fits = offsets_s(first, zone) == before
-    second_fits = offsets_s(second, zone) == after
-    return (
-        np.where(second_fits & ~first_fits, second, first),
-        np.where(first_fits & ~second_fits, first, second),
-    )
+    near = np.flatnonzero(before != after)
+    first_fits = offsets_s(first[near], zone) == before[near]
+    second_fits = offsets_s(second[near], zone) == after[near]
+    only_first, only_second = near[first_fits & ~second_fits], near[second_fits & ~first_fits]
+    first[only_second], second[only_first] = second[only_second], first[only_first]
+    return first, second
 
 
 def rounded_steps_s(times_s: Vector) -> Vector:

@@ -1,5 +1,6 @@
 """A table's columns of dates and times as numbers, with one order of day and month for all of them."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -41,11 +42,12 @@ class TimeColumnReader:
 
     def read(self, column: Column) -> WrittenTimes:
         times, moments = self._parsed.pop(column) if column in self._parsed else self._parse(column)
+        day_of = cache(WrittenDate.day)
 
         def day_s(moment: CellTime, hour: int) -> float:
             if moment.date is None:
                 return np.nan
-            day = moment.date.day(self._order)
+            day = day_of(moment.date, self._order)
             if day is None:
                 raise self._no_date(column, times.first_row(hour))
             return day * DAY_S

@@ -4,7 +4,7 @@ import csv
 import re
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from itertools import chain, islice, repeat
+from itertools import chain, islice
 
 import numpy as np
 
@@ -24,7 +24,7 @@ _LINES_IN_NOTE = 200
 
 def timed_rows(text: Text, inquiry: Inquiry) -> Iterator[RowBlock]:
     """The rows of a table of times and numbers, split at the separator that sets those apart."""
-    blocks = (scattered_sample([line for line in lines if line]) for lines in text.blocks())
+    blocks = (scattered_sample(list(filter(None, lines))) for lines in text.blocks())
     sample = [line[:2000] for line in scattered_sample(list(chain.from_iterable(blocks))) if line.strip()]
     scores = {separator: _score(sample, separator, inquiry) for separator in _SEPARATORS}
     is_wrapped = not any(scores.values()) and sum(line.startswith('"') for line in sample) > len(sample) / 2
@@ -67,8 +67,9 @@ def _one_row_a_line(lines: list[str], separator: str, first_line: int) -> RowBlo
     text = "\n".join(lines)
     cells = text.replace(separator, "\n")
     if '"' not in text or _has_only_plain_quotes(cells):
-        widths = np.fromiter(map(str.count, lines, repeat(separator)), np.int32, len(lines)) + 1
-        return RowBlock(numbers, widths, cells.replace('"', ""))
+        data = np.frombuffer(f"{text}\n".encode(errors="replace"), np.uint8)
+        last_cells = np.flatnonzero(data[(data == ord(separator)) | (data == ord("\n"))] == ord("\n"))
+        return RowBlock(numbers, np.diff(last_cells, prepend=-1).astype(np.int32), cells.replace('"', ""))
     try:
         rows = list(csv.reader([*lines, ""], delimiter=separator, skipinitialspace=True))
     except csv.Error:
@@ -163,8 +164,10 @@ def _score(sample: list[str], separator: str, inquiry: Inquiry) -> int:
     """How many lines fall into a time and something else."""
     score = 0
     for _, cells in split_rows(sample, separator, inquiry):
+        if len(cells) < 2:
+            continue
         cells = [tidy(cell) for cell in cells[:40]]
         timed = any(read_cell_time(cell) or numeric_time(cell) for cell in cells)
         numbers = sum(split_number(cell) is not None for cell in cells)
-        score += len(cells) > 1 and (timed or numbers > 3) and (numbers > 0 or separator != " ")
+        score += (timed or numbers > 3) and (numbers > 0 or separator != " ")
     return score

@@ -1,11 +1,13 @@
 """Many short texts in little memory. A year of minutes as Python strings would fill a small computer."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cached_property
 from itertools import chain, islice, pairwise
 from random import Random
 from typing import TypeVar
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 SAMPLE = 200
@@ -30,6 +32,8 @@ def scattered_sample(items: Sequence[Item]) -> list[Item]:
 
 def numbered(items: Sequence[Item], numbers: dict[Item, int]) -> NDArray[np.int32]:
     """Each item's number. An item that `numbers` lacks is entered with the next one."""
+    if items and items[0] == items[-1] and items.count(items[0]) == len(items):  # spares hashing each
+        return np.full(len(items), numbers.setdefault(items[0], len(numbers)), np.int32)
     for item in dict.fromkeys(items):
         numbers.setdefault(item, len(numbers))
     return np.fromiter(map(numbers.__getitem__, items), np.int32, len(items))
@@ -64,8 +68,11 @@ class CellStore:
     def joined(self, places: Indices) -> bytes:
         starts = self.bounds[places]
         sizes = self.bounds[places + 1] - starts
+        data = np.frombuffer(self._data, np.uint8)
+        if len(sizes) and sizes.min() == sizes.max():  # whole cells are far quicker to gather than bytes
+            return bytes(sliding_window_view(data, int(sizes[0]))[starts])
         shifts = np.repeat(starts - (np.cumsum(sizes) - sizes), sizes)
-        return bytes(np.frombuffer(self._data, np.uint8)[shifts + np.arange(len(shifts))])
+        return bytes(data[shifts + np.arange(len(shifts))])
 
 
 class Cells:
@@ -116,8 +123,12 @@ class Cells:
 
     def sample(self) -> list[str]:
         """Some of the cells that are not empty, from all over the column."""
+        return list(self._sample)
+
+    @cached_property
+    def _sample(self) -> tuple[str, ...]:
         rows = np.flatnonzero(self.filled)
-        return [self[int(rows[at])] for at in scattered_places(len(rows))]
+        return tuple(self.at(rows[scattered_places(len(rows))]))
 
     def examples(self) -> list[str]:
         """One cell of each shape. Cells of one shape differ only in digits, and not in a leading zero."""

@@ -157,6 +157,8 @@ class Text:
 
 
 def _split_lines(text: str) -> list[str]:
+    if "\r" not in text:
+        return text.split("\n")
     if "\r\r" in text:
         return re.split(r"(?<!\r)\r+\n|[\r\n]", text)
     return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")

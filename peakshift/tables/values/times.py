@@ -86,9 +86,11 @@ _RANGE = re.compile(r" (?:-|–|to|bis|tot|a|à) |–|(?<=[\dMm])[-/](?=\d{4}-)"
 _TIME_RANGE = re.compile(r"(.*?(?<![\d:])\d\d?[:.]\d\d(?::\d\d)?) ?- ?(\d\d?[:.]\d\d(?::\d\d)?)")
 _HOUR_RANGE = re.compile(r"(.+ )?([012]?\d)h? ?[-–] ?([012]?\d)(?: ?h| Uhr)?")
 _LONGEST = 100
+_REMEMBERED_HOURS = 2 * 366 * 24
+"""A street's files cover the same hours, which are then parsed once for all."""
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=_REMEMBERED_HOURS)
 def read_cell_time(text: str) -> CellTime | None:
     """A date, a time of day, both, or a range between two such. None for any other text."""
     if not 3 <= len(text) <= _LONGEST:

@@ -2,13 +2,15 @@
 
 import csv
 import io
-from datetime import UTC
+from datetime import UTC, datetime
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from peakshift.clock.wall import offsets_s
 from peakshift.tables.columns import placing
 from peakshift.tables.columns.amounts import NumberStyle
 from peakshift.tables.formats.delimited import timed_rows
@@ -72,3 +74,12 @@ def test_a_file_read_in_small_pieces(monkeypatch, first, encoding, ending):
         'Start;"Note\non it";kWh', lambda r: f'{r.start:%F %R};"Målt{chr(10) * r.at_night}";{r.drawn}'
     )
     series.check(series.read(content.replace("\n", ending).encode(encoding)), export=False)
+
+
+@pytest.mark.parametrize("name", ["Europe/Oslo", "Australia/Lord_Howe", "Africa/Casablanca", "UTC"])
+def test_a_zones_offsets_change_at_the_very_second(name):
+    zone = ZoneInfo(name)
+    half_hours_s = np.arange(1735689600, 1767225600, 1800.0)
+    instants_s = np.concatenate([half_hours_s[::-1], half_hours_s - 0.5])
+    asked_s = [datetime.fromtimestamp(at_s, zone).utcoffset().total_seconds() for at_s in instants_s.tolist()]
+    assert offsets_s(instants_s, zone).tolist() == asked_s

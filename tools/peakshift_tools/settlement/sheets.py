@@ -61,11 +61,13 @@ def slots_csv(settlement: Settlement, account: Account, starts: list[str]) -> by
         bill.payments[row],
     )
     own_slots = np.flatnonzero(account.tenancy.cover(contract.grid, contract.zone)).tolist()
-    values = np.column_stack(columns).tolist()
+    # Prices and zeros fill most cells, so each value is written out once.
+    values, places = np.unique(np.stack(columns)[:, own_slots].ravel(), return_inverse=True)
+    cells = np.array([decimal_cell(value, 6) for value in values.tolist()], object)
     estimated = np.where(usage.estimated[row] > 0, "true", "false").tolist()
     rows = (
-        [starts[slot], *(decimal_cell(value, 6) for value in values[slot]), estimated[slot], FORMAT]
-        for slot in own_slots
+        [starts[slot], *numbers, estimated[slot], FORMAT]
+        for slot, numbers in zip(own_slots, cells[places].reshape(len(columns), -1).T.tolist(), strict=True)
     )
     return sheet(_SLOT_COLUMNS, rows)
 
