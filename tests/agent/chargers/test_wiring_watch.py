@@ -3,6 +3,7 @@ import time
 
 from aiohttp import web
 
+from peakshift_agent.daily import HomeDriver
 from tests.helpers.deployed import in_thread
 from tests.helpers.street_harness import until
 from tests.helpers.wallbox import Wallbox, WallboxLine
@@ -47,7 +48,8 @@ async def test_the_doctor_finds_a_reversed_clamp_once_a_car_has_charged(rolling,
     line = await WallboxLine(box).dial(f"ws://127.0.0.1:{port}/box")
     await hold()
     box.plug()
-    await until(lambda: box.power_kw)
+    core = agent.extension(HomeDriver).core
+    await until(lambda: core.setpoints["bay"].power_kw and box.power_kw)
     await hold()
     assert not any("wiring" in each for each in agent.warnings())
     box.unplug()
