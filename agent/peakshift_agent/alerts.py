@@ -1,23 +1,48 @@
-"""What only an agent has to tell its owner and its drivers: cars that will be short, and lost chargers."""
+"""What only an agent has to tell its owner and its drivers: the state of its cars and its chargers."""
 
+import time
 from collections.abc import Iterator
+from datetime import UTC, datetime
 from typing import TYPE_CHECKING
 
 from peakshift.errors import shown
+from peakshift.files import read_bytes
 from peakshift.home.records.view import DeviceView
 from peakshift_agent.daily import HomeDriver
 from peakshift_agent.node import HomeNode
+from peakshift_service.alerts.alerter import Alerter
 from peakshift_service.alerts.policy import AlertCondition
 from peakshift_service.configuration.alerts import OWNER
+from peakshift_service.configuration.paths import read_path
+from peakshift_service.links.signatures import expiry_s, in_child
+from peakshift_service.links.tls import MAX_LIST_BYTES
 
 if TYPE_CHECKING:
     from peakshift_agent.drivers.desk import DriverDesk
 
 _LEAST_SHORT_KWH = 0.1
 """Under a kilometre's worth is no news."""
+_RENEW_WITHIN_S = 14 * 86400.0
+"""A public authority's certificate is often renewed by itself with 30 days left, which is no news either."""
 
 
-def car_conditions(node: HomeNode, home: HomeDriver, desk: "DriverDesk | None") -> Iterator[AlertCondition]:
+def alerter_for(node: HomeNode, home: HomeDriver, desk: "DriverDesk | None") -> Alerter:
+    """The chargers' certificate is read once, as their server does. Raises `InputError`."""
+    ocpp, expires_s = node.config.ocpp, None
+    if ocpp is not None and "certificate" in ocpp:
+        path = read_path(ocpp, "certificate", node.config.path.parent)
+        expires_s = in_child(expiry_s, read_bytes(path, MAX_LIST_BYTES))
+    return Alerter(node, lambda: [*_cars(node, home, desk), *_chargers_certificate(expires_s)])
+
+
+def _chargers_certificate(expires_s: float | None) -> Iterator[AlertCondition]:
+    if expires_s is not None and time.time() > expires_s - _RENEW_WITHIN_S:
+        day = datetime.fromtimestamp(expires_s, UTC).date()
+        advice = f"From {day} they may refuse to connect. Renew the certificate in [ocpp], and restart."
+        yield AlertCondition("ocpp certificate", "The chargers' certificate needs attention", advice)
+
+
+def _cars(node: HomeNode, home: HomeDriver, desk: "DriverDesk | None") -> Iterator[AlertCondition]:
     """Each for the owner, and again for the driver who may steer that car."""
     if not any(device.kind == "ev" for device in home.home_config.pattern.devices):
         return

@@ -39,8 +39,7 @@ def extensions_for(agent: HomeNode, daily: HomeDriver) -> list[Extension]:
 
         extensions += [ChargerServer(agent, daily, desk), WiringWatch(agent, daily)]
     if agent.config.alerts is not None:
-        from peakshift_agent.alerts import car_conditions
-        from peakshift_service.alerts.alerter import Alerter
+        from peakshift_agent.alerts import alerter_for
 
-        extensions.append(Alerter(agent, lambda: car_conditions(agent, daily, desk)))
+        extensions.append(alerter_for(agent, daily, desk))
     return extensions

@@ -18,7 +18,6 @@ from peakshift.errors import InputError
 from peakshift.negotiation.machine import COORDINATOR
 from peakshift_agent.config import read_agent_config
 from peakshift_service.alerts import sending
-from peakshift_service.alerts.conditions import member_conditions
 from peakshift_service.configuration.alerts import AlertAddress
 from peakshift_tools.membership.authority import Authority
 from tests.helpers.deployed import in_thread
@@ -153,7 +152,7 @@ async def test_a_send_that_hangs_ends_as_a_failure(post, monkeypatch):
     assert failures[0].problem == "gave no answer in 0.5 s"
 
 
-async def test_a_lost_meter_a_fallback_overdue_prices_and_a_certificate_are_found(rolling):
+async def test_a_lost_meter_a_fallback_overdue_prices_and_a_certificate_are_told(rolling, post):
     street = rolling("consensus", 1)
     file, folder = street.files[name := street.ids[0]], street.path(name).parent
     Authority.create().equip(name, folder, days=10)
@@ -161,9 +160,17 @@ async def test_a_lost_meter_a_fallback_overdue_prices_and_a_certificate_are_foun
     file["community"]["supply"] = {"limit_kw": 20, "meter_reader": name}
     file["community"]["prices"] = {"source": "missing.csv", "estimate": 1.0}
     file["meters"] = [{"kind": "shelly", "measures": "main", "url": f"http://127.0.0.1:{street.free_port()}"}]
-    (agent,) = await street.start_all()
-    expected = {"fallback", "meter main", "overdue prices", "certificate"}
-    await until(lambda: {each.key for each in member_conditions(agent)} == expected)
+    file["ocpp"] = {"listen": street.free_port(), "certificate": "certificate.pem", "key": "key.pem"}
+    file["alerts"] = {"urls": [post.url]}
+    await street.start_all()
+    expected = [
+        "fallen back",
+        "meter of 'main'",
+        "prices are overdue",
+        "The certificate",
+        "chargers' certificate",
+    ]
+    await until(lambda: all(each in " ".join(it["message"] for it in post.letters) for each in expected))
 
 
 @pytest.mark.parametrize(

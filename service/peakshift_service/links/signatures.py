@@ -1,4 +1,4 @@
-"""All that a service asks of X.509: signatures (ECDSA with SHA-256) and revocation lists.
+"""All that a service asks of X.509: signatures (ECDSA with SHA-256), revocation lists and expiry.
 
 That half of `cryptography` would add a quarter to a service's memory for good, and is needed for a moment
 now and then. So `in_child` runs this file as a script, which is why it imports nothing of Peakshift.
@@ -77,6 +77,18 @@ def revoked_serials(list_pem: bytes) -> frozenset[int] | None:
 
     try:
         return frozenset(entry.serial_number for entry in x509.load_pem_x509_crl(list_pem))
+    except (ValueError, x509.InvalidVersion):
+        return None
+
+
+def expiry_s(chain_pem: bytes) -> float | None:
+    """When the first of these certificates to expire does so, in Unix time. None if there are none."""
+    from cryptography import x509
+
+    try:
+        return min(
+            each.not_valid_after_utc for each in x509.load_pem_x509_certificates(chain_pem)
+        ).timestamp()
     except (ValueError, x509.InvalidVersion):
         return None
 

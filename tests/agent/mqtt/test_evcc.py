@@ -84,8 +84,10 @@ async def test_a_loadpoint_follows_the_plan_and_is_left_safe(recipe, monkeypatch
     evcc.deaf = True
     await evcc.show(maxCurrent="10")
     await until(lambda: "evcc does not follow" in str(agent.warnings()))
+    assert agent.silent_loadpoints == {"car"}
     evcc.deaf = False
     await until(lambda: "evcc" not in str(agent.warnings()))
+    assert not agent.silent_loadpoints
 
     await street.stop(agent.id)
     await until(lambda: evcc.setting == ("now", "20"))
