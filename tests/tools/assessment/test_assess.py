@@ -91,7 +91,7 @@ def judged(street, like="foresight", yearly_cost=None):
 async def test_from_meter_files_to_a_report_and_a_recording_that_replays_alike(capsys):
     hostile = "<script>alert(1)</script>"
     write(f"id,meter,car\na,,7.4\nb,,7.4\n{hostile},b,no", "limit_kw = 12", TWO_DIPS)
-    flags = write_log(["a", "b", hostile], 14)
+    flags = write_log(["a", "b", hostile], 14, first=FIRST - timedelta(days=28), days=31)
     assert main([*COMMAND, *flags, "--recording", "r.json"]) == 0
     said = capsys.readouterr().out
     # Three homes draw 1 kW for two days, and two cars take 14 kWh each in the evening.
@@ -99,10 +99,15 @@ async def test_from_meter_files_to_a_report_and_a_recording_that_replays_alike(c
     assert f"{homes + 28 * 0.4:.2f}" in next(line for line in said.splitlines() if "No planning" in line)
     assert Path("r.json").stat().st_mode & 0o077 == 0
 
-    assert main(["replay", "r.json", "--cars", "told", "--out", "again.json"]) == 0
-    bill = json.loads(Path("again.json").read_text())["figures"]["peakshift"]["bill"]
+    def replayed(cars):
+        assert main(["replay", "r.json", "--cars", cars, "--out", "again.json"]) == 0
+        return json.loads(Path("again.json").read_text())["figures"]["peakshift"]["bill"]
+
+    bill, told = replayed("untold"), replayed("told")
+    with_times = float(said.partition("Peakshift would have cost ")[2].split()[0])
     # The second dip ends as the cars leave, so their half hour of reserve costs a little.
-    assert homes + 28 * 0.1 <= bill <= homes + 28 * 0.1 + 1.2
+    assert homes + 28 * 0.1 <= told <= homes + 28 * 0.1 + 1.2
+    assert told < with_times < bill < homes + 28 * 0.4
     async with open_page(Path("r.html").resolve().as_uri(), viewport=PHONE) as page:
         assert await page.locator("h1").inner_text() == "Peakshift is worth it for this street"
         assert f"{bill:.2f}" in await page.locator("#comparison tr").last.inner_text()

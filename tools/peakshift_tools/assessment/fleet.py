@@ -2,12 +2,14 @@
 
 from collections import Counter
 from dataclasses import dataclass, replace
+from datetime import timedelta
 from random import Random
 from typing import Literal
 
 from peakshift.clock.wall import HOUR_S
 from peakshift.errors import InputError, shown
 from peakshift.fields import suggest
+from peakshift.model.devices import MOST_STAYS
 from peakshift.site.wiring import MAIN, ON_MAIN, Placement, Wiring
 from peakshift.vectors import Vector
 from peakshift_tools.assessment import stays as habits
@@ -23,6 +25,8 @@ Origin = Literal["assumed", "logged", "borrowed", "metered"]
 _CHARGERS_KW = (3.7, 7.4, 11.0, 22.0)
 ONE_PHASE_KW = 7.4
 _THREE_PHASE_KW = 11.0
+_LEARNING = timedelta(days=28)
+"""How long an assumed car has had its habits."""
 _TELLING_CHARGES = 3
 """So many stretches that look like charging are worth a warning."""
 
@@ -37,6 +41,8 @@ class StreetCar:
     is_moved: bool = False
     """Whether its log is of other weeks."""
     placement: Placement = ON_MAIN
+    earlier_stays: tuple[RecordedJob, ...] = ()
+    """From before those days. An agent that has run for a while has learnt from them."""
 
 
 class Fleet:
@@ -152,7 +158,9 @@ class Fleet:
     def _next_car(self, seed: str, charger_kw: float | None, yearly_km: float) -> StreetCar:
         if self._spare:
             return self._from_log(*self._spare.pop(), charger_kw, "borrowed")
-        stays = habits.assumed_stays(self._period, yearly_km, Random(seed))
+        before = replace(self._period, first_day=self._period.first_day - _LEARNING, days=_LEARNING.days)
+        stays = habits.assumed_stays(before, yearly_km, Random(f"{seed} before"))
+        stays += habits.assumed_stays(self._period, yearly_km, Random(seed))
         return self._car(stays, charger_kw or self._usual_kw, "assumed")
 
     def _from_log(
@@ -198,7 +206,8 @@ class Fleet:
                 energy_kwh = min(stay.energy_kwh, charger_kw * (stay.closes_s - stay.opens_s) / HOUR_S)
                 self._cut_kwh += stay.energy_kwh - energy_kwh
                 kept.append(replace(stay, energy_kwh=energy_kwh))
-        return StreetCar(charger_kw, tuple(kept), origin)
+        earlier = [stay for stay in stays if stay.closes_s <= self._period.start_s]
+        return StreetCar(charger_kw, tuple(kept), origin, earlier_stays=tuple(earlier[-MOST_STAYS:]))
 
 
 def _charger_kw(stays: list[RecordedJob]) -> float:

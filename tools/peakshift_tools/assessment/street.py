@@ -18,7 +18,7 @@ from peakshift_tools.assessment.period import AssessedDays
 from peakshift_tools.assessment.placements import placement_fields, wiring_fields, wiring_lines
 from peakshift_tools.assessment.sun import ASSUMED_PANELS, solar_kwh_per_kw
 from peakshift_tools.replaying.phrases import named
-from peakshift_tools.replaying.recording import FORMAT
+from peakshift_tools.replaying.recording import FORMAT, RecordedJob
 from peakshift_tools.scenarios.metered_street import community_prices
 from peakshift_tools.settlement.readings import MonthReadings
 from peakshift_tools.settlement.tenancy import whole_month
@@ -125,16 +125,20 @@ class AssessedStreet:
             "max_kw": car.charger_kw,
             "phases": 1 if car.charger_kw <= ONE_PHASE_KW else 3,
             **placement_fields(car.placement),
-            "stays": [
-                {
-                    "arrive": self._time(stay.opens_s),
-                    "depart": self._time(stay.closes_s),
-                    "energy_kwh": round(stay.energy_kwh, 3),
-                }
-                for stay in car.stays
-                if stay.energy_kwh
-            ],
+            "stays": self._stays(car.stays),
+            "earlier_stays": self._stays(car.earlier_stays),
         }
+
+    def _stays(self, stays: tuple[RecordedJob, ...]) -> list[Document]:
+        return [
+            {
+                "arrive": self._time(stay.opens_s),
+                "depart": self._time(stay.closes_s),
+                "energy_kwh": round(stay.energy_kwh, 3),
+            }
+            for stay in stays
+            if stay.energy_kwh
+        ]
 
     def _battery(self, capacity_kwh: float) -> Document:
         reserve_kwh = round(premises.BATTERY_RESERVE * capacity_kwh, 3)

@@ -13,6 +13,7 @@ from peakshift_tools.assessment.balancer import (
     timed_balancer_figures,
 )
 from peakshift_tools.assessment.capacity import CarCapacity, copes
+from peakshift_tools.assessment.departures import DepartureFigures
 from peakshift_tools.assessment.street import AssessedStreet
 from peakshift_tools.replaying.figures import MeterFigures
 from peakshift_tools.replaying.outcome import Replay
@@ -44,6 +45,8 @@ class Assessment:
     capacity: CarCapacity | None
     """None if the contract has no limit."""
     given_yearly_cost: float | None = None
+    with_departures: DepartureFigures | None = None
+    """Peakshift's, if every driver said when she leaves. The verdict does not count on that."""
 
     @cached_property
     def figures(self) -> dict[str, MeterFigures]:

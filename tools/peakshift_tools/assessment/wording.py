@@ -64,6 +64,29 @@ def setting(assessment: Assessment) -> str:
 
 
 def reasons(assessment: Assessment) -> list[str]:
+    return [*_verdict_reasons(assessment), *_departure_lines(assessment)]
+
+
+def _departure_lines(assessment: Assessment) -> list[str]:
+    if (told := assessment.with_departures) is None:
+        return []
+    untold = assessment.figures["peakshift"]
+
+    def against(bill: float) -> str:
+        gain = round(bill - told.bill, 2)
+        return (
+            f"{money(assessment, abs(gain))} {'less' if gain > 0 else 'more'} than" if gain else "the same as"
+        )
+
+    return [
+        "The verdict is for drivers who only plug in. Had each given her departure, which is one tap on her "
+        f"phone, Peakshift would have cost {money(assessment, told.bill)}: {against(untold.bill)} without, "
+        f"and {against(assessment.figures[assessment.rival].bill)} {_IN_A_SENTENCE[assessment.rival]}. "
+        f"The cars would have been {told.unmet_kwh:,.1f} kWh short, against {untold.unmet_kwh:,.1f}."
+    ]
+
+
+def _verdict_reasons(assessment: Assessment) -> list[str]:
     verdict = assessment.verdict
     if verdict is Verdict.NOTHING_TO_PLAN:
         return [
@@ -263,7 +286,8 @@ def assumptions(assessment: Assessment) -> dict[str, list[str]]:
     own = {
         "The simulation": [
             f"{reader}. Every charger and battery can be controlled, and nothing breaks down.",
-            "Drivers say what they need and when they leave, and keep to it.",
+            "Drivers only plug in. Each agent starts with its car's earlier stays, from the log or the meter "
+            "file, or with four weeks of an assumed car's. With none, it first charges at once.",
             agents_line(assessment.replay),
             "In the simpler ways a battery serves only its own home, and chargers have no least power. "
             "The load balancer is never late, and shares equally. "

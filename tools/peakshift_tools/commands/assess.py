@@ -3,6 +3,7 @@
 import argparse
 import sys
 from collections.abc import Callable
+from contextlib import nullcontext
 from datetime import date
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from peakshift.site.calendar import Calendar
 from peakshift_tools.assessment import wording
 from peakshift_tools.assessment.capacity import copes, narrow_capacity, search_capacity
 from peakshift_tools.assessment.charging_log import read_charging_logs
+from peakshift_tools.assessment.departures import replay_with_departures
 from peakshift_tools.assessment.equipment import Equipment, read_equipment
 from peakshift_tools.assessment.period import (
     LEAST_DAYS,
@@ -72,17 +74,22 @@ def run(args: argparse.Namespace) -> int:
     recording = as_recording(document)
     for warning in street.warnings:  # before the long wait
         print(f"Warning: {warning}", file=sys.stderr)
+    recording_json = msgspec.json.encode(document) + b"\n"
     if args.recording:  # it shows when people are at home
-        write_output(args.recording, msgspec.json.encode(document) + b"\n", SECRET)
-    with progress_line(f"replaying {street.period.first_day} to {street.period.last_day}") as progress:
+        write_output(args.recording, recording_json, SECRET)
+    with (
+        replay_with_departures(recording_json) if street.cars else nullcontext(lambda: None) as departures,
+        progress_line(f"replaying {street.period.first_day} to {street.period.last_day}") as progress,
+    ):
         replayed = _replay(recording, progress)
+        with_departures = departures()
     capacity = None
     if recording.has_limit:
         with progress_line("counting cars") as progress:
             capacity = search_capacity(street, copes(recording, replayed.figures["peakshift"]), progress)
         if args.check_cars:
             capacity = narrow_capacity(street, capacity, _replay_cars)
-    assessment = Assessment(street, replayed, capacity, args.yearly_cost)
+    assessment = Assessment(street, replayed, capacity, args.yearly_cost, with_departures)
     write_output(args.out, assessment_page(assessment).encode())
     piped = any(path and is_standard_output(path) for path in (args.out, args.recording))
     print(_summary(assessment), file=sys.stderr if piped else sys.stdout)
@@ -155,7 +162,7 @@ def _read_calendar(path: Path) -> Calendar:
 
 
 def _replay(recording: Recording, progress: Callable[[float], None] | None) -> Replay:
-    return replay(recording, hardware="real", cars="told", progress=progress)
+    return replay(recording, hardware="real", cars="untold", progress=progress)
 
 
 def _replay_cars(recording: Recording, cars: int) -> MeterFigures:
