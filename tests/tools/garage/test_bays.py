@@ -67,7 +67,7 @@ SAVED = """Chargers in our garage;;;
 
 Parking space;Charger ID;Charger kind;Phases;Phase order;Board;Driver's name;Driver's phone;RFID 1;RFID 2
 1;BAY-1;Box;3;L1-L2-L3-N;garage;Åse;555;04:a1:b2:c3;0077
-2;BAY-2 ;Box;3;STR;Garage;-;;n/a;
+2.0;BAY-2 ;Box;3;STR;Garage.;-;;n/a;
 ;;;;;;;;;
 3;BAY-3;Box;1;l3;Main;åse;;;
 ;;;;;;Bo;;aa

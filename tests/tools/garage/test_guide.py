@@ -122,12 +122,12 @@ async def charge_and_wish(host):
         box.boot()
         box.plug()
         box.start("04a1b2c3")
-        for _ in range(40):
+        for _ in range(150):  # a new agent first waits out any allowance that an earlier one gave
             await asyncio.sleep(1)
             if box.power_kw > 4:
                 break
             box.sample()
-        assert box.power_kw > 4, (box.requests, host.curl(f"{api}/api/drivers", owner), await line.hang_up())
+        assert box.power_kw > 4, host.curl(f"{api}/status", owner)
 
         asked = json.dumps({"driver": "Ada", "address": f"https://{NAME}"})
         link = json.loads(host.curl(f"{api}/api/drivers/links", owner, "-d", asked)[1])["link"]

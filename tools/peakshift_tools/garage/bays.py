@@ -2,6 +2,7 @@
 
 import io
 import re
+import unicodedata
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from peakshift.tables.inquiry import Inquiry
 from peakshift.tables.values.headings import TOTAL
 from peakshift.tables.values.numbers import is_blank, read_amount
 from peakshift_agent.driver_list import ListedDriver, read_card
+from peakshift_tools.charging_logs.log_columns import spelling_key
 from peakshift_tools.deployment.members import MAX_LIST_BYTES
 from peakshift_tools.garage.bay_columns import BayColumn, find_columns, is_header, may_count_phases
 
@@ -111,7 +113,8 @@ class _BayReader:
                 if count and (may_count_phases(self._header[at]) or not cells[at].isdigit()):
                     texts["phases"] = [count[1]]
                 else:
-                    texts.setdefault(column, []).append(" ".join(cells[at].split()))
+                    text = re.sub(r"^(\d+)\.0$", r"\1", " ".join(cells[at].split()))  # as scripts write 1
+                    texts.setdefault(column, []).append(text)
         return {key: ",".join(found) for key, found in texts.items()}
 
     def _bay(self, row: Fields, line: int) -> ListedBay:
@@ -148,7 +151,7 @@ class _BayReader:
         name = row.name("circuit", MAIN)
         if name.casefold() == HOME:
             raise row.error("circuit", f"is {shown(name)}, which stands for a home's meter", "rename it")
-        return self._circuits.setdefault(name.casefold(), name)
+        return self._circuits.setdefault(spelling_key(unicodedata.normalize("NFKC", name)), name)
 
     def _lines(self, row: Fields) -> tuple[Line, ...]:
         if not (text := row.text("lines", "")):
