@@ -105,11 +105,11 @@ async def test_from_meter_files_to_a_report_and_a_recording_that_replays_alike(c
 
     bill, told = replayed("untold"), replayed("told")
     with_times = float(said.partition("Peakshift would have cost ")[2].split()[0])
-    # The second dip ends as the cars leave, so their half hour of reserve costs a little.
-    assert homes + 28 * 0.1 <= told <= homes + 28 * 0.1 + 1.2
     assert told < with_times < bill < homes + 28 * 0.4
     async with open_page(Path("r.html").resolve().as_uri(), viewport=PHONE) as page:
-        assert await page.locator("h1").inner_text() == "Peakshift is worth it for this street"
+        # Timers get 16 kWh into the first dip, and two controllers cost 0.38 for two days.
+        is_beaten = bill + 0.38 >= homes + 16 * 0.1 + 12 * 0.4
+        assert ("not worth it" in await page.locator("h1").inner_text()) == is_beaten
         assert f"{bill:.2f}" in await page.locator("#comparison tr").last.inner_text()
         assert "No year was measured" in await page.locator("#year").inner_text()
         text = await page.locator("body").inner_text()
@@ -118,6 +118,8 @@ async def test_from_meter_files_to_a_report_and_a_recording_that_replays_alike(c
         assert hostile in text
         assert max((await traces(page, "load"))["No planning"]) == pytest.approx(3 + 2 * 7.4)
         assert await fits_the_screen(page)
+    # The second dip ends as the cars leave, so their half hour of reserve costs a little.
+    assert homes + 28 * 0.1 <= told <= homes + 28 * 0.1 + 1.2
 
 
 @pytest.mark.parametrize(

@@ -114,6 +114,13 @@ def test_a_norwegian_grid_is_asked_for_and_sets_the_power(init, tmp_path):
     assert found == [("X-1", 1, 7.36), ("X-2", 3, 6.37)]
 
 
+def test_a_garage_with_no_meter_waits_for_no_readings(init, tmp_path):
+    assert init(CLEAN, SITE + " --other-amps 20 --other-amps garage=6") == 0
+    supply = written(tmp_path)["community"]["supply"]
+    assert (supply["other_amps"], supply["circuits"][0]["other_amps"]) == (20, 6)
+    assert "meter_reader" not in supply
+
+
 def test_names_stay_text(init, tmp_path):
     assert init(HEADER + '"a""\\",X,garage,,"""] # =<b>",\n') == 0
     assert written(tmp_path)["drivers"] == [{"name": '"] # =<b>', "cards": [], "devices": ['a"\\']}]

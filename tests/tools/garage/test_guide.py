@@ -117,12 +117,14 @@ async def charge_and_wish(host):
         await until(lambda: host.phone("/driver")[0] == 200)
         owner = (host.folder / "agent-state/token").read_text().strip()
         password = tomllib.loads((host.folder / "agent.toml").read_text())["ocpp"]["password"]
-        login = {"Authorization": aiohttp.encode_basic_auth("BAY-1", password)}
-        line = await WallboxLine(box).dial(f"ws://{PI}:9000/BAY-1", headers=login)
-        box.boot()
+        lines = []
+        for number, each in enumerate([box, Wallbox(time.time, phases=3), Wallbox(time.time, phases=3)], 1):
+            login = {"Authorization": aiohttp.encode_basic_auth(f"BAY-{number}", password)}
+            lines.append(await WallboxLine(each).dial(f"ws://{PI}:9000/BAY-{number}", headers=login))
+            each.boot()
         box.plug()
         box.start("04a1b2c3")
-        for _ in range(150):  # a new agent first waits out any allowance that an earlier one gave
+        for _ in range(60):
             await asyncio.sleep(1)
             if box.power_kw > 4:
                 break
@@ -141,8 +143,9 @@ async def charge_and_wish(host):
 
         box.drawn_kwh += 7  # what the rest of the night would bring
         box.unplug()
-        await line.flush()
-        await line.hang_up()
+        for line in lines:
+            await line.flush()
+            await line.hang_up()
         sessions = host.folder / "sessions.csv"
 
         def has_ended():

@@ -73,7 +73,9 @@ def _community(name: str, bays: BayList, facts: SiteFacts) -> Iterator[Entry]:
     yield _either(facts.phases, OpenField("phases", "the main fuse's phases", "--fuse 3x63", 3))
     meaning = "true, or false for 230 V between the lines"
     yield _either(facts.neutral, OpenField("neutral", meaning, "--neutral yes|no", True))
-    yield from (("volts", facts.wiring.volts), ("meter_reader", name))
+    yield "volts", facts.wiring.volts
+    if facts.meter is not None:  # a reader with no meter would keep to the safe share for good
+        yield "meter_reader", name
     if MAIN in others or facts.meter is None:
         meaning = "with no meter, the most that all but the chargers draw on a line"
         flag = "--main-meter shelly=192.168.1.30, or --other-amps 20"
