@@ -39,6 +39,8 @@ class Chooser:
         self._relaxed = relaxed
         self._rng = rng
         self._with_choices = [index for index, planner in enumerate(self._planners) if planner.has_choices]
+        self.gains: list[float] | None = None
+        """If `best_responses` came to rest: what each home with choices could still gain by changing them."""
 
     def search(self, gap: float) -> StreetPlans | None:
         """Stops within `gap` of the relaxed cost, or when trials keep failing. None if the solver does."""
@@ -70,13 +72,17 @@ class Chooser:
         for _ in range(_MOST_SWEEPS):
             if found is None:
                 break
-            plans, load_kwh = list(found.plans), found.load_kwh
+            plans, load_kwh, gains = list(found.plans), found.load_kwh, []
             for index in self._with_choices:
                 before = plans[index]
                 best = OwnBill(self._programme.tariff, before, load_kwh).deviation(self._planners[index])
+                gains.append(best.gap)
                 if best.gap > gap:
                     plans[index], load_kwh = best.plan, load_kwh + best.plan.told_kwh - before.told_kwh
-            if tuple(plans) == found.plans or (moved := self._rounded(self._solved(plans))) is None:
+            if tuple(plans) == found.plans:
+                self.gains = gains
+                break
+            if (moved := self._rounded(self._solved(plans))) is None:
                 break
             found = moved
         return found

@@ -29,8 +29,13 @@ class RelaxedStreet:
     Absent homes count at the average of those present. `relaxed` is None if the solver failed.
     """
 
-    def __init__(self, scenario: Scenario, homes: Sequence[Home], *, social: bool) -> None:
-        """Under a contract, `social` leaves out the tariff's `a`, since nobody pays it."""
+    def __init__(
+        self, scenario: Scenario, homes: Sequence[Home], *, social: bool, near_kwh: Vector | None = None
+    ) -> None:
+        """Under a contract, `social` leaves out the tariff's `a`, since nobody pays it.
+
+        A load `near_kwh` the answer saves some of Newton's steps.
+        """
         tariff, supply, size = scenario.tariff, scenario.supply, len(scenario.homes)
         self._contract = supply
         if supply is not None and social:
@@ -50,7 +55,9 @@ class RelaxedStreet:
             Goal(tariff, social, size / len(homes)),
             terms,
             unmoved_kwh=game.total_load(np.array(unmoved_kwh), size),
-            usual_kwh=size * float(np.mean([home.baseline().net_kwh for home in homes])),
+            near_kwh=size * float(np.mean([home.baseline().net_kwh for home in homes]))
+            if near_kwh is None
+            else near_kwh,
         )
         self.relaxed = self.programme.solve([()] * len(homes))
 
@@ -112,19 +119,21 @@ def solve_street(scenario: Scenario, social: bool, gap: float, rng: Random) -> R
     """Converged if the limits hold, and no home can gain more than `gap` at the price that fits the load."""
     street = RelaxedStreet(scenario, scenario.homes, social=social)
     tariff, has_contract = street.programme.tariff, scenario.supply is not None
-    found = None
+    found = gains = None
     if street.relaxed:
         chooser = Chooser(street.programme, street.relaxed, rng)
         found = chooser.search(gap) if social or has_contract else chooser.best_responses(gap)
+        gains = chooser.gains
     nash_gap = choice_gap = error = None
     if found:
         nash_gap, choice_gap = _gaps(
-            street.planners, street.surcharged(found) if has_contract else tariff, found
+            street.planners, street.surcharged(found) if has_contract else tariff, found, gains
         )
         error = _excess_cost(street.programme, found) if social and not has_contract else nash_gap
-    cheapest = (
-        street if social or not tariff.a.any() else RelaxedStreet(scenario, scenario.homes, social=True)
-    )
+    cheapest = street
+    if not social and tariff.a.any():
+        near_kwh = found.load_kwh if found else None
+        cheapest = RelaxedStreet(scenario, scenario.homes, social=True, near_kwh=near_kwh)
     plans = found.plans if found else [planner.start() for planner in street.planners]
     return Result(
         scenario,
@@ -142,15 +151,16 @@ def solve_street(scenario: Scenario, social: bool, gap: float, rng: Random) -> R
 
 
 def _gaps(
-    planners: Sequence[HomeModel], tariff: Tariff, found: StreetPlans
+    planners: Sequence[HomeModel], tariff: Tariff, found: StreetPlans, free: list[float] | None
 ) -> tuple[float | None, float | None]:
-    """Each home's own solver checks the plans, with its choices held and then free."""
+    """Each home's own solver checks the plans, with its choices held and then `free`, unless that is known."""
     bills = [game.OwnBill(tariff, plan, found.load_kwh) for plan in found.plans]
     pairs = list(zip(planners, bills, strict=True))
     held = max(0.0, *(bill.gap(model, _GAP_PRECISION) for model, bill in pairs))
     if not math.isfinite(held):
         return None, None
-    free = [bill.deviation(model).gap for model, bill in pairs if model.has_choices]
+    if free is None:
+        free = [bill.deviation(model).gap for model, bill in pairs if model.has_choices]
     return held, max(held, *free) if free else None
 
 

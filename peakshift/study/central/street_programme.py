@@ -34,6 +34,8 @@ _ATTEMPTS: tuple[dict[str, float], ...] = (
     {"eps_abs": 1e-8, "iterative_refinement_always_enabled": True, "preconditioner_iter": 0, "tau": 0.9},
     {"eps_abs": 1e-7, "iterative_refinement_always_enabled": True, "eps_duality_gap_rel": 1e-8},
 )
+_HOMES_PER_SUM = 128
+"""Larger streets are added up in groups. The time to order the matrix grows with the square of a row's size."""
 _MOST_TANGENTS = 80
 _PRICE_PRECISION = 1e-7
 
@@ -64,11 +66,11 @@ class StreetProgramme:
         goal: Goal,
         terms: Terms,
         unmoved_kwh: Vector,
-        usual_kwh: float,
+        near_kwh: Vector | float,
     ) -> None:
         """`unmoved_kwh` is the street's load while everything that can give way does.
 
-        `usual_kwh` is about its mean load, where the first tangent is taken.
+        The first tangent is taken at `near_kwh`.
         """
         self._unmoved_kwh = unmoved_kwh
         self.planners = planners
@@ -82,7 +84,7 @@ class StreetProgramme:
         self.overload_price = _OVERLOAD_FACTOR * supply.shortfall_price(goal.tariff)
         self.solves = 0
         self._problems: dict[int, tuple[Choices, ConvexProblem]] = {}
-        self._tangent_kwh = np.full_like(unmoved_kwh, usual_kwh)
+        self._tangent_kwh = np.zeros_like(unmoved_kwh) + near_kwh
 
     def solve(self, choices: Sequence[Choices]) -> StreetPlans | None:
         """None if the solver fails. By Newton's method, the tariff's tangent moves until it fits."""
@@ -251,23 +253,36 @@ def _solve_together(
     starts = np.cumsum(np.concatenate([[0], *(np.diff(block.starts) for block in blocks)]))
     matrix = sparse.csc_matrix((joined("values"), rows, starts), (first_rows[-1], firsts[-1]))
     added_cells, draws, factors, constant_kwh = _loads_in_cells(homes, firsts[1:-1], cells)
-    adding = -scale * factors, (added_cells, draws)
-    sides = joined("row_low")
+    groups = (firsts.searchsorted(draws, "right") - 2) // _HOMES_PER_SUM
+    # The first group adds to the street's cells. Each other adds to subtotals, which have the last rows and columns.
+    subtotals = np.arange(cells * int(groups.max()))
+    sum_rows = np.where(groups > 0, first_rows[-1] + (groups - 1) * cells, 0) + added_cells
+    shape = first_rows[-1] + len(subtotals), firsts[-1] + len(subtotals)
+    matrix.resize(shape)
+    ones = np.ones(len(subtotals))
+    adding = (
+        np.concatenate([-scale * factors, ones, -ones]),
+        (
+            np.concatenate([sum_rows, first_rows[-1] + subtotals, subtotals % cells]),
+            np.concatenate([draws, *2 * [firsts[-1] + subtotals]]),
+        ),
+    )
+    sides = np.append(joined("row_low"), 0 * ones)
     sides[:cells] += scale * constant_kwh
     weights = np.where(np.arange(firsts[-1]) < firsts[1], 1.0, scale)
     curvature = joined("curvature")
     # In the paper's game a home also counts what its own draw does to the price.
     np.add.at(curvature, draws, own_slope[added_cells])
     problem = {
-        "P": sparse.diags(weights * curvature / unit, format="csc"),
-        "c": weights * joined("price") / unit + _TIE_BREAK * joined("cost"),
+        "P": sparse.diags(np.append(weights * curvature / unit, 0 * ones), format="csc"),
+        "c": np.append(weights * joined("price") / unit + _TIE_BREAK * joined("cost"), 0 * ones),
         "A": (matrix + sparse.coo_matrix(adding, matrix.shape)).tocsc(),
         "b": sides,
-        "x_l": joined("low"),
-        "x_u": joined("high"),
+        "x_l": np.append(joined("low"), -np.inf * ones),
+        "x_u": np.append(joined("high"), np.inf * ones),
     }
     for attempt in _ATTEMPTS:
         solver = piqp_solver(_SETTINGS | attempt, **problem)
         if solver.solve() == piqp.PIQP_SOLVED:
-            return np.split(np.array(solver.result.x), firsts[1:-1])[1:], -unit * solver.result.y
+            return np.split(np.array(solver.result.x), firsts[1:])[1:-1], -unit * solver.result.y
     return None

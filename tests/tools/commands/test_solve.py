@@ -9,6 +9,7 @@ import pytest
 from peakshift.grid import TimeGrid
 from peakshift.study.central import interior, solve
 from peakshift.study.scenario import parse_scenario
+from peakshift_tools.benchmarks import jobs
 from peakshift_tools.benchmarks import solve as benchmark
 from peakshift_tools.benchmarks.measure import PEAKSHIFT
 from peakshift_tools.cli import main
@@ -107,3 +108,10 @@ def test_a_change_too_small_to_show_has_no_minus_sign():
     stream = io.StringIO()
     print_summary(solve(parse_scenario(document([home], {"a": 1, "b": 1, "c": 0}))), stream)
     assert stream.getvalue().count("+0.0%") == 3
+
+
+@pytest.mark.long
+def test_the_jobs_are_timed_and_cvxpy_finds_the_same_plans_for_devices():
+    assert jobs.against_cvxpy(3).met is not None
+    for job in jobs.JOBS.values():
+        assert jobs.time_job(job, (2, 4), None)[-1].met
