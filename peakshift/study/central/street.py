@@ -153,7 +153,7 @@ def solve_street(scenario: Scenario, social: bool, gap: float, rng: Random) -> R
 def _gaps(
     planners: Sequence[HomeModel], tariff: Tariff, found: StreetPlans, free: list[float] | None
 ) -> tuple[float | None, float | None]:
-    """Each home's own solver checks the plans, with its choices held and then `free`, unless that is known."""
+    """Each home's own solver checks the plans, with its choices held, and `free` unless that is known."""
     bills = [game.OwnBill(tariff, plan, found.load_kwh) for plan in found.plans]
     pairs = list(zip(planners, bills, strict=True))
     held = max(0.0, *(bill.gap(model, _GAP_PRECISION) for model, bill in pairs))

@@ -35,7 +35,7 @@ _ATTEMPTS: tuple[dict[str, float], ...] = (
     {"eps_abs": 1e-7, "iterative_refinement_always_enabled": True, "eps_duality_gap_rel": 1e-8},
 )
 _HOMES_PER_SUM = 128
-"""Larger streets are added up in groups. The time to order the matrix grows with the square of a row's size."""
+"""Larger streets are added up in groups, since ordering the matrix is quadratic in a row's size."""
 _MOST_TANGENTS = 80
 _PRICE_PRECISION = 1e-7
 
@@ -254,7 +254,7 @@ def _solve_together(
     matrix = sparse.csc_matrix((joined("values"), rows, starts), (first_rows[-1], firsts[-1]))
     added_cells, draws, factors, constant_kwh = _loads_in_cells(homes, firsts[1:-1], cells)
     groups = (firsts.searchsorted(draws, "right") - 2) // _HOMES_PER_SUM
-    # The first group adds to the street's cells. Each other adds to subtotals, which have the last rows and columns.
+    # The first group adds to the street's cells, and each other to subtotals in the last rows and columns.
     subtotals = np.arange(cells * int(groups.max()))
     sum_rows = np.where(groups > 0, first_rows[-1] + (groups - 1) * cells, 0) + added_cells
     shape = first_rows[-1] + len(subtotals), firsts[-1] + len(subtotals)
