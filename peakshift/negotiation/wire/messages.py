@@ -319,7 +319,8 @@ BYE_PREFIX = _ENCODER.encode(Bye(0))[:-1]
 
 def max_message_bytes(terms: Terms) -> int:
     """A masked report is the longest, at five vectors. The rest is room for the partners' certificates."""
-    rows = 1 + len(terms.planned_supply.wiring.fuses)  # a horizon may leave some out, and the next not
+    # A horizon may leave some out, and the next not: fuses, and the totals of a circuit and of all devices.
+    rows = 1 + (len(terms.supply.wiring.fuses) + 2 if terms.supply else 0)
     return 8 * rows * max(5 * terms.grid.slots, rows) + (1 << 16)
 
 

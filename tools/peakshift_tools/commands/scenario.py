@@ -12,6 +12,7 @@ import msgspec
 from peakshift.clock.zones import find_zone
 from peakshift.errors import InputError, shown
 from peakshift.files import check_output, write_output
+from peakshift.site.wiring import MAIN
 from peakshift.grid import TimeGrid
 from peakshift.site.calendar import ROLLING_SLOT_MINUTES
 from peakshift.study.scenario import parse_scenario
@@ -154,6 +155,12 @@ def _prices(args: argparse.Namespace, loads: "Loads", grid: TimeGrid) -> tuple[d
             str(args.settings),
             f"is not for a street that runs from day to day in slots of {grid.slot_minutes:g} minutes",
             f"give --slot-minutes {calendar.slot_minutes:g}" if calendar.rolling else "remove its start",
+        )
+    if calendar.contract and calendar.contract.peak.circuit != MAIN:
+        raise InputError(
+            f"{args.settings}: community: supply: peak_circuit",
+            "needs to know where each home hangs, which meter files do not say",
+            "remove it, and give only the meter files of that circuit",
         )
     terms, estimated = fetch_terms(replace(calendar, fixed=grid), grid.start.timestamp())
     notes = [f"The market prices of {sum(estimated)} slots are estimates."] * any(estimated)

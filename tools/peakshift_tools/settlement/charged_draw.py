@@ -8,6 +8,7 @@ import numpy as np
 from peakshift.errors import InputError, shown
 from peakshift.site.peak import PeakRule
 from peakshift.site.wiring import MAIN, read_circuit_name
+from peakshift.tables.values.numbers import is_blank
 from peakshift.vectors import Vector
 from peakshift_tools.settlement.accounts import MonthContract
 from peakshift_tools.settlement.readings import MonthReadings
@@ -47,7 +48,9 @@ def charged_draw_kwh(
 
 def _hangs_from(tenancy: Tenancy, circuit: str, contract: MonthContract) -> bool:
     wiring, row = contract.wiring, tenancy.row
-    return row is not None and circuit in wiring.path(read_circuit_name(row, "circuit", wiring.names, MAIN))
+    if row is None or is_blank(row.text("circuit", "")):
+        return False
+    return circuit in wiring.path(read_circuit_name(row, "circuit", wiring.names))
 
 
 def check_intervals(readings: MonthReadings, meters: Iterable[str], rule: PeakRule) -> None:
