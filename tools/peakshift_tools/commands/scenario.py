@@ -12,9 +12,9 @@ import msgspec
 from peakshift.clock.zones import find_zone
 from peakshift.errors import InputError, shown
 from peakshift.files import check_output, write_output
-from peakshift.site.wiring import MAIN
 from peakshift.grid import TimeGrid
 from peakshift.site.calendar import ROLLING_SLOT_MINUTES
+from peakshift.site.wiring import MAIN
 from peakshift.study.scenario import parse_scenario
 from peakshift.vectors import MAX_HOMES, MAX_SLOTS
 from peakshift_tools.number_text import first_few
