@@ -18,7 +18,7 @@ def group_rows(stamps: Stamps, labels: list[Column], table: Table, rows: Indices
     """The rows of each register, told apart by the fewest labels that leave each time there once."""
     most = min(MAX_CHANNELS, len(rows) / 2)
     varied = [column for column in labels if len(column.cells.distinct(most) or ()) > 1]
-    has_sections = table.sections.distinct(1) is None
+    has_sections = table.sections.filled.any() and table.sections.distinct(1) is None
     if not varied and not has_sections:
         return {(): rows}
     others = [cells.at(rows).coded() for cells in [*(column.cells for column in varied), table.sections]]

@@ -10,7 +10,7 @@ from peakshift.errors import shown
 from peakshift.tables.inquiry import Inquiry
 from peakshift.tables.layout import Column
 from peakshift.tables.values import headings
-from peakshift.tables.values.cells import Cells
+from peakshift.tables.values.cells import Cells, numbered, split_chunk
 from peakshift.tables.values.numbers import decimal_mark, split_number, to_float
 from peakshift.vectors import Vector
 
@@ -33,14 +33,17 @@ class NumberStyle:
         return _value(cell, self.mark, self.unit)
 
     def values(self, cells: Cells) -> Vector:
-        """As `value`, for each cell. Plain numbers, which most are, are converted in bulk."""
+        """As `value`, for each cell. Plain numbers, which most are, are converted in bulk, each once."""
         values = np.zeros(len(cells))
         done = 0
         for chunk in cells.chunks():
-            text = _NOT_PLAIN[self.mark].sub(lambda odd: f"\n{self.value(odd[1])!r}", "\n" + chunk.decode())
+            distinct: dict[str, int] = {}
+            codes = numbered(split_chunk(chunk), distinct)
+            text = "\n".join(["", *distinct, ""])
+            text = _NOT_PLAIN[self.mark].sub(lambda odd: f"\n{self.value(odd[1])!r}", text)
             numbers = text.replace(",", ".").split("\n")[1:-1]
-            values[done : done + len(numbers)] = np.fromiter(map(float, numbers), np.float64, len(numbers))
-            done += len(numbers)
+            values[done : done + len(codes)] = np.fromiter(map(float, numbers), np.float64)[codes]
+            done += len(codes)
         return values
 
 

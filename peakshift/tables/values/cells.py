@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
-from itertools import chain, islice, pairwise
+from itertools import chain, count, filterfalse, islice, pairwise
 from random import Random
 from typing import TypeVar
 
@@ -21,9 +21,9 @@ _BATCH = 8192
 _AS_SHAPE = bytes.maketrans(b"0123456789", b"1111111111")
 
 
-def scattered_places(count: int) -> list[int]:
+def scattered_places(size: int) -> list[int]:
     """Some places from all over a list. Not every n-th, which would miss registers that take turns."""
-    return list(range(count)) if count <= SAMPLE else sorted({0, *Random(0).sample(range(count), SAMPLE)})
+    return list(range(size)) if size <= SAMPLE else sorted({0, *Random(0).sample(range(size), SAMPLE)})
 
 
 def scattered_sample(items: Sequence[Item]) -> list[Item]:
@@ -34,8 +34,7 @@ def numbered(items: Sequence[Item], numbers: dict[Item, int]) -> NDArray[np.int3
     """Each item's number. An item that `numbers` lacks is entered with the next one."""
     if items and items[0] == items[-1] and items.count(items[0]) == len(items):  # spares hashing each
         return np.full(len(items), numbers.setdefault(items[0], len(numbers)), np.int32)
-    for item in dict.fromkeys(items):
-        numbers.setdefault(item, len(numbers))
+    numbers.update(zip(filterfalse(numbers.__contains__, dict.fromkeys(items)), count(len(numbers))))
     return np.fromiter(map(numbers.__getitem__, items), np.int32, len(items))
 
 
@@ -66,13 +65,13 @@ class CellStore:
         return self._data[self.bounds[place] : self.bounds[place + 1] - 1].decode()
 
     def joined(self, places: Indices) -> bytes:
-        starts = self.bounds[places]
-        sizes = self.bounds[places + 1] - starts
+        starts = self.bounds.take(places)
+        sizes = self.bounds.take(places + 1) - starts
         data = np.frombuffer(self._data, np.uint8)
         if len(sizes) and sizes.min() == sizes.max():  # whole cells are far quicker to gather than bytes
-            return bytes(sliding_window_view(data, int(sizes[0]))[starts])
+            return sliding_window_view(data, int(sizes[0]))[starts].tobytes()
         shifts = np.repeat(starts - (np.cumsum(sizes) - sizes), sizes)
-        return bytes(data[shifts + np.arange(len(shifts))])
+        return bytes(data.take(shifts + np.arange(len(shifts))))
 
 
 class Cells:
@@ -111,7 +110,7 @@ class Cells:
 
     def _sizes(self) -> NDArray[np.int32]:
         bounds = self._store.bounds
-        return bounds[1:][self._places] - bounds[self._places]
+        return bounds[1:].take(self._places) - bounds.take(self._places)
 
     def chunks(self) -> Iterator[bytes]:
         """The cells in UTF-8, some thousands at a time, each followed by a line break."""
