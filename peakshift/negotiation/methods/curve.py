@@ -129,6 +129,10 @@ class SupplyCurve:
         """Positive over the limit, and negative beyond the export limit."""
         return self.rows.excess_kwh(load_kwh)
 
+    def spare_kwh(self, load_kwh: Vector) -> Vector:
+        """What may be added in each slot without using the reserve."""
+        return np.maximum(self._top_kwh - self._reserve_kwh - load_kwh, 0.0)
+
     def room_kwh(self, load_kwh: Vector) -> Vector:
         """What may be added in each slot, or must go where the load is over the limit."""
         room_kwh = self._top_kwh - load_kwh

@@ -17,6 +17,8 @@ from peakshift.site.terms import Rules
 from peakshift.vectors import Vector
 
 _LEAST_KWH = 1e-5
+_WORTH_A_MOVE = 0.01
+"""Of a home's turnover. Each move costs the whole street some rounds."""
 
 
 class MoveSearch:
@@ -58,9 +60,32 @@ class MoveSearch:
         bill, model = self._bill, self._model
         self.gap = rounded_up(bill.gap(model, self._rules.gap))
         turn = find_turn(bill, model, fair, self._copies, self._rng, may_concede=may_concede)
-        if turn is None and self._minds_peak and (move := self._at_peak(bill.deviation(model))):
-            return Move(move.plan, LEAST_TURN_BID / 2 * move.bid / (1 + move.bid))
-        return turn
+        if turn is not None:
+            return turn
+        move = self._at_peak(bill.deviation(model)) if self._minds_peak else self._into_cheaper_room()
+        return move and Move(move.plan, LEAST_TURN_BID / 2 * move.bid / (1 + move.bid))
+
+    def _into_cheaper_room(self) -> Move | None:
+        """Moves by the price can end with a charger in dear hours, beside cheap ones that have room."""
+        bill, model, copies = self._bill, self._model, self._copies
+        curve, plan, load_kwh = bill.curve, bill.plan, bill.load_kwh
+        least_gain = max(self._rules.gap + self.gap, _WORTH_A_MOVE)
+        if not isinstance(model, DevicePlanner) or curve.beyond_limits_kwh(load_kwh).any():
+            return None
+        if bill.gap(model, self._rules.gap, relaxed=True) <= least_gain:
+            return None
+        price = curve.base_price(load_kwh)
+        faint = np.full_like(price, 0.01 * curve.usual_price / max(load_kwh.max(), curve.least_usual_kwh))
+        rationed = RationedPlanner(model, plan, model.on_own_rows(curve.spare_kwh(load_kwh) / copies))
+        found = rationed.best(price - faint * plan.told_kwh, faint, self._rng)
+        if (
+            found is None
+            or found.choices == plan.choices
+            or missing_kwh(found) > missing_kwh(plan) + _LEAST_KWH
+        ):
+            return None
+        saving = bill.saving(found, copies)
+        return Move(found, saving) if saving > least_gain else None
 
     def _at_peak(self, by_price: Deviation) -> Move | None:
         """The move that saves most at the contract's own prices, while the other homes stand still.
