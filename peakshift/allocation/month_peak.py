@@ -14,6 +14,7 @@ from peakshift.site.peak import DayPeak, PeakRecord, PeakRule, month_of
 from peakshift.site.terms import Terms
 
 _MARGIN = 0.01
+"""Without it every small overshoot would become the new free level, and the peak would creep up."""
 _LEAST_LEFT_S = 120.0
 _CATCH_UP = 0.25
 """How far the power may leave its aim to make up for the interval's earlier minutes, as a share of it."""
@@ -68,7 +69,7 @@ class PeakMeter:
         weight = self._weight(first_s, last_s)
         free_kw = self._free_kw(record, self._day(first_s)) / weight if weight else math.inf
         agreed_kw = (self._agreed.at(wall_s) if self._agreed else None) or 0.0
-        aim_kw = agreed_kw if agreed_kw > free_kw else (1 - _MARGIN) * free_kw
+        aim_kw = (1 - _MARGIN) * max(free_kw, agreed_kw)
         if aim_kw == math.inf:
             return aim_kw
         spare_kw = (aim_kw * seen_s - kw_seconds) / max(last_s - wall_s, _LEAST_LEFT_S)
