@@ -22,7 +22,9 @@ class PowerBound(NamedTuple):
     circuit: str = MAIN
 
 
-def power_bounds(peak: PeakMeter, stored: StreetBook, wall_s: float, ahead_s: float) -> list[PowerBound]:
+def power_bounds(
+    peak: PeakMeter, stored: StreetBook, unexpected_kw: float, wall_s: float, ahead_s: float
+) -> list[PowerBound]:
     """An operator's limit is kept from `ahead_s` before it begins."""
     bounds = [
         PowerBound(
@@ -33,6 +35,6 @@ def power_bounds(peak: PeakMeter, stored: StreetBook, wall_s: float, ahead_s: fl
         for each in stored.limits
         if each.overlaps(wall_s, wall_s + ahead_s)
     ]
-    if peak.rule and (budget_kw := peak.budget_kw(stored.peaks, wall_s)) < math.inf:
+    if peak.rule and (budget_kw := peak.budget_kw(stored.peaks, unexpected_kw, wall_s)) < math.inf:
         bounds.append(PowerBound("month_peak", budget_kw, yields_to_need=True, circuit=peak.rule.circuit))
     return bounds

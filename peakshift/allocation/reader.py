@@ -178,7 +178,10 @@ class StreetReader:
         self._seen = tuple(each for each in self._circuits.values() if each.is_seen(now_s))
         if self._circuits[MAIN] not in self._seen:
             self._balance = Balance(street.homes, -math.inf)
-        self._bounds = power_bounds(street.margins.peak, street.stored, moment.wall_s, _AHEAD_S)
+        peak, unexpected_kw = street.margins.peak, math.inf
+        if peak.rule.circuit == MAIN and peak.rule and self._circuits[MAIN] in self._seen:
+            unexpected_kw = self._circuits[MAIN].other[TOTAL] - book.expected.get(TOTAL, 0.0)
+        self._bounds = power_bounds(peak, street.stored, unexpected_kw, moment.wall_s, _AHEAD_S)
 
         members = self._members
         unheard_kw = self._unheard_kw(book.unheard(members), moment.wall_s)

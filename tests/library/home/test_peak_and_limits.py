@@ -1,14 +1,17 @@
 """The month's peak and an operator's limit as rows of the book, through real cores in virtual time."""
 
+from dataclasses import replace
 from random import Random
 
 import numpy as np
 import pytest
 
+from peakshift.allocation.month_peak import PeakMeter
 from peakshift.allocation.operator_limits import issued, lifted, merged
+from peakshift.negotiation.machine import Agreement
 from peakshift.site.operator_limit import OperatorLimit
 from tests.helpers.virtual_days import Days
-from tests.library.allocation.test_street_side import at, watch_of
+from tests.library.allocation.test_street_side import NOON, at, watch_of
 from tests.library.home.test_steering import CHARGER, drawn_kw, meter, street
 
 READER = {"meter_reader": "home-0"}
@@ -159,3 +162,20 @@ def test_a_new_months_first_night_may_use_the_cheap_hours_up_to_what_the_last_mo
     days.until("2026-02-01T05:00")
     assert home.hardware.drawn_kwh["car"] == pytest.approx(14.8 + 9, abs=0.1)
     assert 3 <= home.core.watch.book.peaks[-1].kw <= 0.9 * 7.4
+
+
+@pytest.mark.parametrize(
+    ("surcharge", "unexpected_kw", "aim_kw"),
+    [(0.8, 4, 20), (0.8, 9, 20), (0.8, 0, 16), (0.1, 4, 10)],
+)
+def test_the_live_aim_rises_for_needs_and_not_for_load_that_was_only_forecast(
+    surcharge, unexpected_kw, aim_kw
+):
+    """The members agreed on 16 kW, beside 4 kW of other load."""
+    calendar = watch_of("reader", peak_price=8, peak_paid_kw=10).calendar
+    terms = calendar.terms_at(NOON)
+    terms = replace(terms, supply=replace(terms.supply, other_kw=np.full(96, 4.0)))
+    agreement = Agreement("a", True, 3, "consensus", 1, 0, 0, np.full(96, 8.0), terms.tariff.c + surcharge)
+    peak = PeakMeter(calendar, calendar.contract.peak)
+    peak.agreed(terms, agreement, NOON)
+    assert peak.budget_kw((), unexpected_kw, NOON) == pytest.approx(0.99 * aim_kw)
