@@ -76,7 +76,4 @@ def test_with_elvias_steps_no_fixed_limit_that_serves_the_cars_reaches_a_lower_s
     )
     best_kw = next(edge_kw(usage.load_kw) for usage in fixed if usage.unmet_kwh.sum() < 0.01)
     figures = replay(document | {"supply": rule | {"limit_kw": 55}}).figures["peakshift"]
-    print(
-        f"{hourly_peak_kw(figures.load_kw, 3):.2f} kW, against a step from {best_kw} kW", figures.document()
-    )
     assert edge_kw(figures.load_kw) <= best_kw and figures.unmet_kwh < 0.05
