@@ -19,6 +19,7 @@ from peakshift.home.planning.offer import Offer
 from peakshift.home.records.schedule import Amount, Instant
 from peakshift.home.records.view import Basis
 from peakshift.model.game import OwnBill
+from peakshift.model.parts.charging import fill_in_order
 from peakshift.model.plans import Plan
 from peakshift.negotiation.machine import Agreement
 from peakshift.site.billing import ContractPrices, own_part
@@ -185,9 +186,20 @@ def make_outlook(
     return replace(outlook, saving=_saving(outlook, plan, offer, terms, load_kwh))
 
 
+def _unplanned_kwh(baseline: Plan, plan: Plan) -> Vector:
+    """Energy that a device goes without, or that a car takes after the horizon, is no saving."""
+    net_kwh = baseline.net_kwh
+    for usual, planned in zip(baseline.devices, plan.devices, strict=False):
+        if planned.kind == "ev" or (
+            planned.shortfall_kwh > usual.shortfall_kwh and planned.kind != "battery"
+        ):
+            net_kwh = net_kwh - usual.plan_kwh + fill_in_order(usual.plan_kwh, float(planned.plan_kwh.sum()))
+    return net_kwh
+
+
 def _saving(outlook: Outlook, plan: Plan, offer: Offer, terms: Terms, load_kwh: Vector) -> float:
     """Against this home with no planning, while the others keep their plans."""
-    unplanned_kwh = offer.home.baseline().net_kwh
+    unplanned_kwh = _unplanned_kwh(offer.home.baseline(), plan)
     if terms.supply is None:
         own = OwnBill(terms.tariff, plan, load_kwh + plan.net_kwh - plan.told_kwh)
         return own.at(unplanned_kwh) - own.bill

@@ -32,6 +32,15 @@ def test_a_binding_limit_raises_the_signal_and_no_bill():
     assert view.street_kwh == pytest.approx(np.add(view.plan_kwh, days.homes[1].view().plan_kwh), abs=1e-3)
 
 
+def test_energy_that_a_car_goes_without_is_no_saving():
+    home = {"devices": [CAR]}
+    view = (
+        Days("2026-01-12T00:00", home, tariff={"c": 0.3}, supply={"limit_kw": 0.5}, **HOURLY).homes[0].view()
+    )
+    assert view.devices[0].shortfall_kwh > 1
+    assert view.saving == pytest.approx(0, abs=0.01)
+
+
 @pytest.mark.parametrize(("meter", "earned"), [("own", 2.5 * 0.05), ("shared", 1 * 0.175 + 1.5 * 0.05)])
 def test_export_earns_its_own_price_in_the_view_and_the_history(meter, earned):
     homes = {"fixed_kwh": 0.5, "pv_kwh": SUN_KWH}, {"fixed_kwh": 1}
