@@ -56,6 +56,11 @@ def test_labels_are_distinct_host_names(ids):
     assert all(re.fullmatch("[a-z]([a-z0-9-]{0,46}[a-z0-9])?", label) for label in labels)
 
 
+def test_a_label_keeps_every_letter_of_a_name():
+    labels = choose_labels({}, ["Søren Kjær", "Jürgen Weiß", "Łukasz"])
+    assert list(labels.values()) == ["soren-kjaer", "jurgen-weiss", "lukasz"]
+
+
 def test_renewing_changes_only_the_certificate_and_needs_no_key(root, capsys):
     community("enrol", root, "a", "b", "--days", "3")
     community("list", root)

@@ -261,3 +261,10 @@ def test_each_driver_of_a_real_log_is_billed_her_own_energy(garage):
     assert found.keys() == touching.keys()
     for name, row in found.items():
         assert whole.get(name, 0) - 1e-3 <= float(row["energy_kwh"]) <= touching[name] + 1e-3
+
+
+@pytest.mark.parametrize(("month", "is_warned"), [("2026-02", False), ("2025-02", True)])
+def test_a_month_that_the_log_does_not_hold_is_warned_of(garage, capsys, month, is_warned):
+    garage.sessions(session("Ada", "2026-02-13 18:00", 3))
+    garage.settle(NIGHT + ADA, "--monthly-fee", "5", month=month)
+    assert ("Check --month" in "".join(capsys.readouterr())) == is_warned

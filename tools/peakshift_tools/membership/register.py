@@ -32,6 +32,10 @@ from peakshift_tools.membership.authority import MEMBER_DAYS, PEM, PUBLIC, SECRE
 FORMAT = 1
 TOKEN_FILE = "token"
 PRIVATE_FOLDER = "authority"
+_SPELLED = str.maketrans(
+    {"ø": "o", "æ": "ae", "œ": "oe", "ł": "l", "đ": "d", "ð": "d", "þ": "th", "\u0131": "i"}
+)
+"""Letters that Unicode does not split into a plain one and an accent."""
 
 _REGISTER = Path(PRIVATE_FOLDER, "register.json")
 _KEY = Path(PRIVATE_FOLDER, "key.pem")
@@ -193,7 +197,7 @@ def choose_labels(members: dict[str, Member], names: Iterable[str]) -> dict[str,
         if not is_name(name):
             raise InputError("id", f"is {shown(name)}", f"use 1 to {MAX_NAME_CHARS} printable characters")
         plain = "".join(c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
-        stem = "-".join(re.findall("[a-z0-9]+", plain.lower()))[:32].strip("-")
+        stem = "-".join(re.findall("[a-z0-9]+", plain.casefold().translate(_SPELLED)))[:32].strip("-")
         if _RESERVED.fullmatch(stem):
             stem = f"home-{stem}".strip("-")
         choices = itertools.chain([stem], (f"{stem}-{number}" for number in itertools.count(2)))

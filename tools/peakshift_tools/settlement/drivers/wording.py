@@ -93,6 +93,9 @@ def summary(settlement: GarageSettlement) -> list[str]:
 def notices(settlement: GarageSettlement, unbilled_file: str, *, has_list: bool) -> list[str]:
     """What the organiser should look at before sending the statements."""
     month, found = settlement.month, []
+    if not month.charges and month.other_months_kwh > 0:
+        start = settlement.contract.grid.start
+        found.append(f"Warning: no session is billed for {start:%B %Y}. Check --month before you send these.")
     if month.has_guessed_times:
         found.append(f"The log {_SPREAD}.")
     if settlement.contract.peak and settlement.terms.peak_charge is None and settlement.terms.invoice is None:
