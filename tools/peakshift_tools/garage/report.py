@@ -27,11 +27,12 @@ def garage_report(bays: BayList, facts: SiteFacts, entries: list[Entry], path: P
     yield from ("", *bays.notes)
     if not all(bay.lines for bay in bays.bays):
         yield "A charger whose lines are not known is counted on all three. Giving them makes room."
-    if bare := [name for name in bays.circuits if name.casefold() not in facts.other_amps]:
-        yield (
-            f"Each of {shown(bare, 200)} is taken to hang from the main and to feed only these chargers. "
-            "If not, correct its parent or other_amps."
-        )
+    for name in bays.circuits:
+        if name.casefold() not in facts.other_amps:
+            yield (
+                f"The board {shown(name)} is taken to hang from the main and to feed only these chargers. "
+                f"If not, correct its parent or other_amps in {path}."
+            )
     if not bays.drivers:
         yield "The list names no driver, so anyone may charge."
     if facts.listen.is_loopback:
@@ -43,6 +44,6 @@ def garage_report(bays: BayList, facts: SiteFacts, entries: list[Entry], path: P
         yield f"{wrote} Next: peakshift doctor {path}"
         return
     yield f"{wrote} The agent will not start yet."
-    yield f'Replace each "{MARK}" in it, or delete it and add these flags:'
+    yield f'Replace each "{MARK}" in it, or delete the file and run init again with these flags:'
     for field in open_fields:
         yield f"  {field.key}: {field.meaning}" + (f" ({field.flag})" if field.flag else "")

@@ -61,9 +61,10 @@ function outlook(bay, now) {
   if (bay.state in ADVICE) return [ADVICE[bay.state], leaves && bay.state === "unplugged" ? `You leave at ${leaves}.` : ""];
   if (bay.state === "full") return ["It takes no more.", ""];
   if (awaitsPlan) return ["Making a new plan…", ""];
-  if (bay.may_be_short) return [leaves ? `It may not be full by ${leaves}` : "It may not get full", "There is too little time, or too little room."];
-  const ready = bay.ready_at ? `Ready ${bay.need_guessed ? "about" : "at"} ${moment(bay.ready_at, now)}` : leaves ? `Ready by ${leaves}` : "Making a plan…";
-  if (bay.at_once) return [ready, "As fast as there is room, whatever the price."];
+  if (bay.may_be_short) return [leaves ? `It may not be full by ${leaves}` : "It may not get full", "There is too little time, or too little power to share."];
+  if (!bay.ready_at && !leaves && !bay.at_once) return ["No time can be given yet", "The cars share the power. Say when you leave, so that it can plan for you."];
+  const ready = bay.ready_at ? `Ready ${bay.need_guessed ? "about" : "at"} ${moment(bay.ready_at, now)}` : leaves ? `Ready by ${leaves}` : view.replanning ? "Making a plan…" : "No time can be given yet";
+  if (bay.at_once) return [ready, "As fast as the fuses allow, whatever the price."];
   const starts = bay.state === "waiting" && bay.starts_at ? `Starts at ${moment(bay.starts_at, now)}. ` : "";
   return [ready, starts + (leaves ? `You leave at ${leaves}.` : "Say when you leave, and it picks the cheapest hours.")];
 }
