@@ -29,7 +29,7 @@ class BayView(Struct, kw_only=True):
     session_kwh: float | None = None
     starts_at: datetime | None = None
     ready_at: datetime | None = None
-    """When the plan's last charging ends."""
+    """When the plan's last charging ends. None if the plan does not hold all of the need."""
     leaves_at: datetime | None = None
     """The departure that was given. None while it is guessed."""
     at_once: bool = False

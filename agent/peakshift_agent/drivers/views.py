@@ -4,7 +4,7 @@ from collections import defaultdict
 from datetime import datetime, timedelta
 
 from peakshift.clock.local import midnight_s
-from peakshift.home.records.entries import LEAST_KWH
+from peakshift.home.records.entries import LEAST_KWH, NOTABLE_KWH
 from peakshift.home.records.view import DeviceView, OwnerView
 from peakshift.home.views.describe import local_time
 from peakshift.sessions.record import ChargedSlot, cost_of
@@ -98,6 +98,7 @@ class GarageViews:
         power_kw = float((device.power_kw or 0.0) if measured_kw is None else measured_kw)
         closes_s = job.closes_s + 1 if job else 0.0
         runs = [run for run in view.runs if run.device == device.name and run.start.timestamp() < closes_s]
+        is_whole = job is not None and job.conceded_kwh < NOTABLE_KWH
         state = self._state(device, power_kw, has_session=record is not None)
         return BayView(
             device=device.name,
@@ -106,7 +107,7 @@ class GarageViews:
             power_kw=power_kw if state == "charging" else 0.0,
             session_kwh=record.energy_kwh if record else None,
             starts_at=device.next_start if runs else None,
-            ready_at=_rounded_up(runs[-1].end) if runs else None,
+            ready_at=_rounded_up(runs[-1].end) if runs and is_whole else None,
             leaves_at=None if device.departure_guessed else device.ready_by,
             at_once=job is not None and job.at_once_kwh >= job.energy_kwh > 0,
             need_guessed=bool(device.until_full),

@@ -66,7 +66,7 @@ function outlook(bay, now) {
   const ready = bay.ready_at ? `Ready ${bay.need_guessed ? "about" : "at"} ${moment(bay.ready_at, now)}` : leaves ? `Ready by ${leaves}` : view.replanning ? "Making a plan…" : "No time can be given yet";
   if (bay.at_once) return [ready, "As fast as the fuses allow, whatever the price."];
   const starts = bay.state === "waiting" && bay.starts_at ? `Starts at ${moment(bay.starts_at, now)}. ` : "";
-  return [ready, starts + (leaves ? `You leave at ${leaves}.` : "Say when you leave, and it picks the cheapest hours.")];
+  return [ready, starts + (leaves ? `You leave at ${leaves}.` : "Say when you leave, so that it can plan for you.")];
 }
 
 const chosen = () => view.bays.find(({ device }) => device === byId("bays").value) ?? view.bays[0];
