@@ -114,7 +114,7 @@ async def test_a_malformed_websocket_handshake_is_the_callers_fault(make_street)
 
 @pytest.mark.parametrize(
     ("owner", "attribute"),
-    [(listener, "Address"), (listener, "AcceptedConnection"), (pool, "receive_greeting")],
+    [(listener, "is_loopback"), (listener, "AcceptedConnection"), (pool, "receive_greeting")],
     ids=["accepting", "serving", "greeting"],
 )
 async def test_a_bug_in_answering_a_peer_fails_the_node(make_street, monkeypatch, owner, attribute):

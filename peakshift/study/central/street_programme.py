@@ -255,7 +255,7 @@ def _solve_together(
     added_cells, draws, factors, constant_kwh = _loads_in_cells(homes, firsts[1:-1], cells)
     groups = (firsts.searchsorted(draws, "right") - 2) // _HOMES_PER_SUM
     # The first group adds to the street's cells, and each other to subtotals in the last rows and columns.
-    subtotals = np.arange(cells * int(groups.max()))
+    subtotals = np.arange(cells * int(groups.max(initial=0)))
     sum_rows = np.where(groups > 0, first_rows[-1] + (groups - 1) * cells, 0) + added_cells
     shape = first_rows[-1] + len(subtotals), firsts[-1] + len(subtotals)
     matrix.resize(shape)

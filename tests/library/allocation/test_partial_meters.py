@@ -8,8 +8,8 @@ from tests.helpers.virtual_garage import Garage
 
 
 class Street:
-    def __init__(self):
-        self.garage = Garage(0, peak_price=0.001)
+    def __init__(self, **supply):
+        self.garage = Garage(0, **supply)
         self.home, self.bay = self.garage.homes[0], self.garage.bays[0]
         self.bay.plug_in(energy_kwh=30, ready_by="22:00")
 
@@ -28,7 +28,7 @@ class Street:
 
 
 def test_unsigned_export_charges_the_car_and_never_becomes_the_months_peak():
-    street = Street()
+    street = Street(peak_price=0.001)
     assert street.live(240, [-62] * 3, ("street_kw", *CURRENT_READINGS)) == {"guarded"}
     assert street.bay.amps == 16
     street.live(100, [-62] * 3, CURRENT_READINGS)

@@ -267,7 +267,9 @@ async def test_sockets_grow_with_the_streets_rows_of_prices_and_stay_bounded(mak
     street = make_street(2)
     agents = await street.start_all()
     await street.agreed()
-    wired = SimpleNamespace(rows=100, grid=SimpleNamespace(slots=192))
+    wired = SimpleNamespace(
+        supply=SimpleNamespace(wiring=SimpleNamespace(fuses=range(97))), grid=SimpleNamespace(slots=192)
+    )
     largest, heard = b"x" * max_message_bytes(wired), []
     assert len(largest) > 100 * 192 * 8 * 5
     monkeypatch.setattr("peakshift_service.node.max_message_bytes", lambda _: len(largest))
