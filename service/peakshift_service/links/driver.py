@@ -7,6 +7,9 @@ from collections.abc import Callable
 from peakshift.negotiation.machine import Action, Machine, Send
 from peakshift_service.links.pool import Links
 
+_YIELD_S = 0.005
+"""After work that overran its deadline, a machine waits. A reading takes several turns of the loop."""
+
 
 class Driver:
     def __init__(
@@ -46,7 +49,9 @@ class Driver:
         if (deadline := machine.deadline) < self._armed_for:
             self._disarm()
             self._armed_for = deadline
-            self._timer = asyncio.get_running_loop().call_at(deadline, self._fire, machine)
+            loop = asyncio.get_running_loop()
+            at = loop.time() + _YIELD_S if deadline < loop.time() - _YIELD_S else deadline
+            self._timer = loop.call_at(at, self._fire, machine)
         checks = machine.checks
         seen = machine.state, machine.agreement, checks[-1] if checks else None
         if seen != self._seen:
