@@ -169,8 +169,11 @@ def test_a_tight_workplace_garage_delivers_nearly_all_in_few_starts(tmp_path):
 
 @pytest.mark.long
 @pytest.mark.timeout(3600)
-def test_a_wired_garage_on_real_hardware_saves_and_keeps_every_fuse(tmp_path):
-    found, verdict = judged(tmp_path, "wired-16", cars="told")
-    assert found["share_of_possible_saving"] >= 0.85
-    assert found["unmet_kwh"] <= verdict["load_balancer"]["unmet_kwh"] + 0.005 * verdict["need_kwh"]
+@pytest.mark.parametrize(
+    ("cars", "share", "unmet"), [("told", 0.85, 0.005), ("times", 0.6, 0.01), ("untold", 0.1, 0.01)]
+)
+def test_a_wired_garage_on_real_hardware_saves_and_keeps_every_fuse(tmp_path, cars, share, unmet):
+    found, verdict = judged(tmp_path, "wired-16", cars=cars)
+    assert found["share_of_possible_saving"] >= share
+    assert found["unmet_kwh"] <= verdict["load_balancer"]["unmet_kwh"] + unmet * verdict["need_kwh"]
     assert found["longest_overload_minutes"] <= 2
