@@ -17,7 +17,7 @@ from peakshift.grid import MINUTES_PER_DAY, TimeGrid
 from peakshift.home.devices import KINDS, daily, job_devices
 from peakshift.home.devices.base import grid_time
 from peakshift.home.devices.job import JobDevice
-from peakshift.model.devices import Device, read_model
+from peakshift.model.devices import Car, Device, read_model
 from peakshift.model.home import Home, read_home
 from peakshift.model.parts.flexible import FlexibleLoad
 from peakshift.model.plausible import unlikely, unlikely_values
@@ -169,11 +169,14 @@ def read_home_config(
         home_config = replace(home_config, weather=read_weather_source(fields.table("weather")))
     if "meter" not in fields:
         return home_config
-    from peakshift.home.forecasting.meter_history import (
-        read_meter_history,  # only a home with a file pays for it
-    )
+    # Only a home with a file pays for these.
+    from peakshift.home.forecasting.meter_history import read_meter_history
+    from peakshift.home.forecasting.past_charging import without_charging
 
     past = read_meter_history(fields.table("meter"), calendar.zone, folder, meter_copy)
-    return replace(
-        home_config.with_history(past.imported, past.exported), notes=past.notes, meter_copy=past.new_copy
-    )
+    load, notes = past.imported, past.notes
+    if past.imported:
+        load = without_charging(past.imported, [car.max_kw for car in home.devices if isinstance(car, Car)])
+        if charged_kwh := round(np.nansum(past.imported.energy_kwh - load.energy_kwh)):
+            notes += (f"{charged_kwh} kWh look like a car's charging, and are left out of the forecast.",)
+    return replace(home_config.with_history(load, past.exported), notes=notes, meter_copy=past.new_copy)
