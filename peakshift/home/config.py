@@ -1,7 +1,7 @@
 """A home as an agent's file describes it: devices that come back at the same local times."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -45,6 +45,8 @@ class HomeConfig:
     meter_copy: bytes | None = None
     """For the agent to store, if the meter file had to be read."""
     weather: "WeatherSource | None" = None
+    connectors: dict[str, str] = field(default_factory=dict)
+    """For each car with a `charge_point`, that and its connector."""
 
     @property
     def id(self) -> str:
@@ -160,7 +162,12 @@ def read_home_config(
     if (len(plain.keys() - {*PLACEMENT_FIELDS, "large"}) == 1 and calendar.rolling) or "meter" in fields:
         plain.setdefault("fixed_kwh", 0)
     home = read_home(Fields(plain, fields.where), grid, read_device, calendar.wiring)
-    home_config = HomeConfig(calendar, home, windows)
+    connectors = {
+        device.name: f"{table.raw['charge_point']}/{table.raw.get('connector') or 1}"
+        for table, device in zip(fields.tables("devices"), home.devices, strict=True)
+        if "charge_point" in table
+    }
+    home_config = HomeConfig(calendar, home, windows, connectors=connectors)
     if "weather" in fields:
         from peakshift.home.forecasting.weather_sources import (
             read_weather_source,  # only a home that asks for it pays

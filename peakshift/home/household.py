@@ -29,6 +29,7 @@ from peakshift.home.records.peak_share import closed
 from peakshift.home.records.schedule import Span
 from peakshift.home.records.setpoint import Setpoint
 from peakshift.home.records.view import Basis, OwnerView
+from peakshift.home.renaming import identities, new_names
 from peakshift.home.state import HouseholdState, state_for
 from peakshift.home.views.describe import describe, own_peak_shares
 from peakshift.home.views.history import DayRecord, days_of
@@ -67,7 +68,7 @@ class Household:
     ) -> None:
         self.home_config = home_config
         self.state = state_for(home_config, stored)
-        self.state.ledger.retire_devices(home_config)
+        self._take_devices()
         self.now = Moment(EARLIEST_S, 0.0)
         self.usual = home_config.on(home_config.calendar.grid_at(self.state.ledger.at_s))
         """The home's load and its devices' limits on the current horizon."""
@@ -179,11 +180,18 @@ class Household:
         """Take a changed file. What has happened stays."""
         self.home_config = home_config
         self.state = state_for(home_config, self.state)
-        self.state.ledger.retire_devices(home_config)
+        self._take_devices()
         self._clock_steps = []  # their states and events are about the earlier file
         self._expectation = Expectation(home_config)
         self._trust.vouched = trust_clock
         self._refresh()
+
+    def _take_devices(self) -> None:
+        state, devices = self.state, identities(self.home_config)
+        for old, new in new_names(state.devices, devices).items():
+            state.ledger.rename(old, new)
+        state.devices = devices
+        state.ledger.retire_devices(self.home_config)
 
     def wish(self, wish: Wish) -> Need:
         """Raises `InputError`, and then changes nothing."""

@@ -130,6 +130,19 @@ class Ledger(Records):
             or (job.closes_s > first_s - _REMEMBER_S and job.opens_s < self.at_s + 2 * _AHEAD_S)
         ]
 
+    def rename(self, old: str, new: str) -> None:
+        """Move all of a device's entries, unless the new name is that of a removed one that comes back."""
+        if self.jobs_of(new) or self.schedule(new):
+            return
+        tables: list[dict[str, Any]] = [self.schedules, self.measured, self.metered, self.deviations]
+        for table in (*tables, self.levels, self.last_hot_s):
+            if old in table:
+                table[new] = table.pop(old)
+        self.jobs = [replace(each, device=new) if each.device == old else each for each in self.jobs]
+        self.readings = [replace(each, device=new) if each.device == old else each for each in self.readings]
+        self.adjustments = [replace(it, device=new) if it.device == old else it for it in self.adjustments]
+        self.stays = [each._replace(device=new) if each.device == old else each for each in self.stays]
+
     def retire_devices(self, home_config: HomeConfig) -> None:
         """Of a device that the home no longer has, only the past stays. What it leaves undone is named."""
         devices = home_config.pattern.devices

@@ -12,6 +12,7 @@ from peakshift.home.planning.outlook import Outlook
 from peakshift.home.records.peak_share import PeakShare
 from peakshift.home.records.schedule import Instant
 from peakshift.home.records.usage import Usage
+from peakshift.home.renaming import DeviceIdentity
 from peakshift.site.market import StoredPrices
 from peakshift.site.prices.book import read_book
 
@@ -30,6 +31,8 @@ class HouseholdState(Struct, kw_only=True):
     joined_s: Instant | None = None
     """When a rolling home first ran. It has no load and no bill from before then."""
     peak_shares: list[PeakShare] = []
+    devices: dict[str, DeviceIdentity] = {}
+    """As the file last had them, so that a renaming is seen even across a restart."""
 
 
 def state_for(home_config: HomeConfig, stored: HouseholdState | None) -> HouseholdState:

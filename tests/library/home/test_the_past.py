@@ -6,6 +6,7 @@ import io
 import pytest
 
 from peakshift.home.core.home_core import HomeSettings
+from peakshift.home.renaming import identities, new_names
 from peakshift.home.views.history import export
 from peakshift.negotiation.machine import Peers
 from tests.helpers.virtual_days import BATTERY, CAR, ROOM, TIMING, WASH, Days, home_config_of, oslo
@@ -36,18 +37,60 @@ def archived(home, date="2026-01-12"):
 
 
 @pytest.mark.parametrize("restart", [False, True])
-@pytest.mark.parametrize("then", [[], [HURRIED | {"name": "van"}]])
-def test_a_device_that_is_removed_or_renamed_keeps_its_past(then, restart):
+def test_a_device_that_is_removed_keeps_its_past(restart):
     days, home = alone("2026-01-12T21:00", HURRIED)
     days.until("2026-01-12T23:00")
-    change_file(home, *then, restart=restart)
+    change_file(home, restart=restart)
     days.wait(45)
     assert "its job of about 22 kWh for 02:00 on Tuesday is dropped" in " ".join(home.view().warnings)
     days.until("2026-01-13T00:05")
     day = archived(home)
     assert sum(day.devices["car"]) == pytest.approx(7.4, abs=0.01)
-    assert sum(day.net_kwh) == pytest.approx(6 * 0.25 + 7.4 * (1 + len(then)), abs=0.15)
+    assert sum(day.net_kwh) == pytest.approx(6 * 0.25 + 7.4, abs=0.15)
     assert not home.view().removed_kwh
+
+
+@pytest.mark.parametrize("restart", [False, True])
+def test_a_renamed_device_carries_on(restart):
+    days, home = alone("2026-01-12T20:00", WASH, HURRIED)
+    home.wish("start")
+    days.until("2026-01-12T23:00")
+    change_file(home, WASH | {"name": "laundry"}, HURRIED | {"name": "van"}, restart=restart)
+    assert home.device("van").energy_kwh == pytest.approx(22.2, abs=0.01)
+    days.wait(45)
+    assert "dropped" not in " ".join(home.view().warnings)
+    days.until("2026-01-13T07:00")
+    assert len(home.hardware.starts["wash"]) == 1 and not home.hardware.starts.get("laundry")
+    day = archived(home)
+    assert set(day.devices) == {"laundry", "van"}
+    assert sum(day.devices["van"]) == pytest.approx(14.8, abs=0.15)
+
+
+def test_an_appliance_that_is_renamed_while_it_runs_is_not_interrupted():
+    days, home = alone("2026-01-12T20:00", WASH)
+    home.wish("start")
+    days.wait(600)
+    change_file(home, WASH | {"name": "laundry"})
+    assert home.core.setpoints["laundry"].power_kw == WASH["power_kw"]
+
+
+def bay(name, charge_point=None, **more):
+    return CAR | {"name": name} | ({"charge_point": charge_point} if charge_point else {}) | more
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "found"),
+    [
+        ([bay("a", "X"), bay("b", "X", connector=2)], [bay("d", "X", connector=2), bay("c", "X")], "ac bd"),
+        ([bay("a", "X"), bay("b")], [bay("c"), bay("d", "X", connector=1)], "ad bc"),
+        ([bay("a", "X")], [bay("b", "Y")], ""),
+        ([bay("a"), bay("b")], [bay("c"), bay("d")], ""),
+        ([bay("a")], [WASH], ""),
+    ],
+)
+def test_which_devices_are_the_same(before, after, found):
+    known = [identities(home_config_of({"devices": devices})) for devices in (before, after)]
+    assert new_names(*known) == dict(found.split())
 
 
 def test_a_device_that_comes_back_does_not_repeat_its_job():

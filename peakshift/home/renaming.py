@@ -1,0 +1,38 @@
+"""Tells a renamed device from a new one, so that it does not do its job again."""
+
+from msgspec import Struct
+
+from peakshift.home.config import HomeConfig
+
+
+class DeviceIdentity(Struct, frozen=True, array_like=True):
+    """What is known of a device besides its name."""
+
+    kind: str
+    connector: str | None
+
+
+def identities(home_config: HomeConfig) -> dict[str, DeviceIdentity]:
+    return {
+        device.name: DeviceIdentity(device.kind, home_config.connectors.get(device.name))
+        for device in home_config.pattern.devices
+    }
+
+
+def new_names(before: dict[str, DeviceIdentity], after: dict[str, DeviceIdentity]) -> dict[str, str]:
+    """By its old name, each device that kept its connector, or is the only one of its kind to go and come.
+
+    Cars on two different connectors are two bays.
+    """
+    gone = {name: each for name, each in before.items() if name not in after}
+    come = {name: each for name, each in after.items() if name not in before}
+    by_connector = {each.connector: name for name, each in come.items() if each.connector}
+    found = {
+        name: by_connector[each.connector] for name, each in gone.items() if each.connector in by_connector
+    }
+    for kind in {each.kind for each in gone.values()}:
+        old = [name for name, each in gone.items() if each.kind == kind and name not in found]
+        new = [name for name, each in come.items() if each.kind == kind and name not in found.values()]
+        if len(old) == len(new) == 1 and not (gone[old[0]].connector and come[new[0]].connector):
+            found[old[0]] = new[0]
+    return found
