@@ -100,6 +100,9 @@ class Fields:
         return float(found)
 
     def integer(self, key: str, default: int | None = None, *, least: int = 0, most: int = 10**15) -> int:
+        if isinstance(text := self.raw.get(key), str):
+            span = f" from {least} to {most}" if most < 10**15 else ""
+            raise self.error(key, f"is {shown(text)}, not a number", f"write a whole number{span}, unquoted")
         found = self.number(key, default, least=least, most=most)
         if not found.is_integer():
             raise self.error(key, f"is {found}", "write a whole number")

@@ -65,6 +65,7 @@ async def test_a_driver_gets_a_card_and_a_link_and_gives_her_departure_in_one_ta
         await bays.status(2, "Charging")
         await bays.sample(2, number, 5200, watts=11000)
         await page.locator("#bays tr", has_text="Charging at 11.0").filter(has_text=ODD_NAME).wait_for()
+        await page.get_by_role("heading", name="Your garage", exact=True).wait_for()
         await tap("bay-2")
         card = page.get_by_role("region", name="bay-2", exact=True)
         assert await card.get_by_label("Needs").input_value() == ""

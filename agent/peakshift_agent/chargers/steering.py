@@ -112,6 +112,7 @@ class ConnectorSteering:
             phases=connector.vehicle.phases if connector.vehicle else None,
             offered_a=None if is_unheeded else offered_a,
             reachable=reachable,
+            card_refused=connector.vehicle is not None and connector.is_unwelcome,
         )
 
     def problems(self, now_s: float) -> Iterator[str]:

@@ -10,6 +10,7 @@ BayState = Literal[
     "offline",
     "taken",
     "needs_card",
+    "refused",
     "charging",
     "starting",
     "waiting",

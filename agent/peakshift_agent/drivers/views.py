@@ -118,6 +118,8 @@ class GarageViews:
         feedback = self._home.feedback.get(device.name)
         if feedback and not feedback.reachable:
             return "offline"
+        if feedback and feedback.card_refused:
+            return "refused"
         if device.plugged_in is False or (feedback and not (device.plugged_in or has_session)):
             return "unplugged"
         if feedback and not has_session:

@@ -6,6 +6,7 @@ const STATES = {
   offline: ["Charger offline", "warn"],
   taken: ["In use", ""],
   needs_card: ["Waiting for a card", "warn"],
+  refused: ["Card refused", "warn"],
   starting: ["About to charge", "good"],
   waiting: ["Waiting to charge", "good"],
   held: ["Waiting for its turn", "good"],

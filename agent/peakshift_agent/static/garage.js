@@ -21,6 +21,9 @@ export function showGarage(page, redraw) {
   byId("sessions").hidden = !garage;
   byId("bays-part").hidden = !baysOf(page).length;
   byId("drivers-part").hidden = !garage?.drivers.length;
+  const place = baysOf(page).length && baysOf(page).length === page.view.devices.length ? "Your garage" : "Your home";
+  setText("place", place);
+  setText("place-power", `${place}, kW`);
   if (!garage) return;
   showBays(page, redraw);
   showDrivers(page);

@@ -121,7 +121,7 @@ function askForToken(problem) {
   signOut(problem);
   byId("dialog").close();
   byId("pages").hidden = true;
-  setText("name", "Your home's plan");
+  setText("name", "Your plan");
   setText("standing", "");
   polls = 0;
 }

@@ -57,6 +57,8 @@ class ChargerFeedback(Struct, frozen=True, kw_only=True, tag=True):
     """The most that it may be offering by the limits that it has accepted, if that is known."""
     reachable: bool = True
     """If not, it hears no new setpoint, and lives on its last lease and then on its fallback."""
+    card_refused: bool = False
+    """A vehicle is there, which counts as away because its session's card was refused."""
 
 
 class Setpoint(Struct, frozen=True, kw_only=True):

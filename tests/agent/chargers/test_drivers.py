@@ -12,6 +12,7 @@ import pytest
 
 from peakshift.errors import InputError
 from peakshift_agent.config import read_agent_config
+from peakshift_agent.drivers.desk import DriverDesk
 from peakshift_agent.drivers.register import MOST_REFUSED
 from peakshift_agent.drivers.stored import SESSIONS
 from tests.helpers.garage_drivers import ODD_NAME, stamp
@@ -56,6 +57,23 @@ async def test_an_unknown_card_is_refused_until_the_owner_gives_it_to_a_driver(b
     for number in range(MOST_REFUSED + 5):
         await bays.authorise(f"stranger {number}")
     assert len((await bays.ask("/api/drivers"))[1]["unknown_cards"]) == MOST_REFUSED
+
+
+async def test_a_bay_says_that_its_card_was_refused_until_the_car_leaves(bays):
+    await bays.start()
+
+    def state():
+        return bays.agent.extension(DriverDesk).views.for_owner().bays[2].state
+
+    await bays.status(3, "Preparing")
+    number = (await bays.begin(3, "new"))["transactionId"]
+    await until(lambda: state() == "refused")
+    stop = {"transactionId": number, "meterStop": 0, "timestamp": stamp(), "reason": "DeAuthorized"}
+    await bays.call(3, "StopTransaction", **stop)
+    await bays.status(3, "Finishing")
+    assert state() == "refused"
+    await bays.status(3, "Available")
+    await until(lambda: state() == "unplugged")
 
 
 async def test_a_charge_with_no_card_starts_only_on_a_drivers_own_bay(bays):

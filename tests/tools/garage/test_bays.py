@@ -101,6 +101,8 @@ def test_what_nobody_said_keeps_the_agent_from_starting_each_by_itself(init, tmp
     for left in range(len(answers)):
         with pytest.raises(InputError, match="FILL IN"):
             load([*answers[:left], '"FILL IN"', *answers[left + 1 :]])
+    with pytest.raises(InputError, match=r"phases.*write a whole number"):
+        load([*answers[:4], '"FILL IN"', *answers[5:]])
 
 
 def test_a_norwegian_grid_is_asked_for_and_sets_the_power(init, tmp_path):

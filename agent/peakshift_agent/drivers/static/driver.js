@@ -14,6 +14,7 @@ const ADVICE = {
   offline: "The charger does not answer. If that lasts, tell whoever runs the garage.",
   taken: "Another driver is charging there.",
   needs_card: "Hold your card to the charger.",
+  refused: "Try another card, or ask whoever runs the garage to add this one.",
   stopped: "Plug in again, or tap below.",
 };
 
