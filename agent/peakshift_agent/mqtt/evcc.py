@@ -12,6 +12,7 @@ from peakshift_agent.daily import HomeDriver
 from peakshift_agent.mqtt.connection import BrokerConnection, connect
 from peakshift_agent.mqtt.settings import Loadpoint, MqttSettings
 from peakshift_agent.node import HomeNode
+from peakshift_service import wall_clock
 from peakshift_service.links.dialling import redial_delays
 
 REPEAT_S = 5.0
@@ -34,28 +35,32 @@ class _Settings:
     current_a: int
     mode: str
     will: tuple[str, str]
+    has_safe_current: bool = True
 
     @classmethod
-    def of(cls, planned_a: int | None, safe_a: int, least_a: float) -> "_Settings":
+    def of(cls, planned_a: int | None, safe_a: int, least_a: float, *, may_rise: bool) -> "_Settings":
         """A current under `least_a` means a pause.
 
         With a `maxCurrent` under its `effectiveMinCurrent` evcc changes nothing, not even to switch off. So
-        a pause has a current too.
+        a pause has a current too. A will cannot wait, so unless it `may_rise` at once it only ever lowers.
         """
         current_a = safe_a if planned_a is None else planned_a
         is_on = current_a >= least_a
         if safe_a < least_a:
-            return cls(current_a if is_on else math.ceil(least_a), "now" if is_on else "off", ("mode", "off"))
+            current_a = current_a if is_on else math.ceil(least_a)
+            return cls(current_a, "now" if is_on else "off", ("mode", "off"), has_safe_current=False)
         if is_on:
-            return cls(current_a, "now", ("maxCurrent", str(safe_a)))
-        return cls(safe_a, "off", ("mode", "now"))
+            # The least, and not the present current, since each new will takes a new connection.
+            left_a = safe_a if may_rise or current_a >= safe_a else math.ceil(least_a)
+            return cls(current_a, "now", ("maxCurrent", str(left_a)))
+        return cls(safe_a, "off", ("mode", "now" if may_rise else "off"))
 
 
 class EvccDriver:
     """Keeps a loadpoint's mode and current at what the home wants, and warns when evcc does not follow.
 
-    It has a connection of its own, whose last will leaves the loadpoint at the safe current. A will holds
-    one message and cannot be changed, so the connection is made anew when another is needed.
+    It has a connection of its own, whose last will leaves the loadpoint within the safe current. A will
+    holds one message and cannot be changed, so the connection is made anew when another is needed.
     """
 
     def __init__(self, agent: HomeNode, settings: MqttSettings, loadpoint: Loadpoint) -> None:
@@ -101,7 +106,8 @@ class EvccDriver:
             return None
         floors_a = filter(None, map(self._shown_number, ("minCurrent", "effectiveMinCurrent")))
         least_a = max(floors_a, default=_USUAL_LEAST_A)
-        return _Settings.of(setpoint.current_a, setpoint.fallback_a, least_a)
+        may_rise = setpoint.fallback_from_s <= wall_clock.wall_s()
+        return _Settings.of(setpoint.current_a, setpoint.fallback_a, least_a, may_rise=may_rise)
 
     async def _serve(self, connection: BrokerConnection, will: tuple[str, str]) -> None:
         """Returns when another will is needed."""
@@ -150,7 +156,7 @@ class EvccDriver:
                 sent = wanted
                 sent_s = clock()
                 await self._send(connection, wanted)
-            self._warn(disobeys=clock() - followed_s > OBEY_S, must_stay_off=will == ("mode", "off"))
+            self._warn(disobeys=clock() - followed_s > OBEY_S, must_stay_off=not wanted.has_safe_current)
             with suppress(TimeoutError):
                 async with asyncio.timeout(REPEAT_S):
                     await self._woken.wait()

@@ -2,11 +2,14 @@
 
 import asyncio
 import re
+import time
 import tomllib
 
 import pytest
 
 from peakshift.errors import InputError
+from peakshift.home.core.home_core import HomeCore
+from peakshift.home.records.setpoint import Setpoint
 from peakshift_agent.config import read_agent_config
 from peakshift_agent.daily import HomeDriver
 from peakshift_agent.mqtt.settings import read_mqtt
@@ -100,6 +103,22 @@ async def test_a_paused_car_charges_without_its_agent_only_if_there_is_room(reci
     (agent,) = await street.start_all()
     await settled(street, lambda view: view.devices[0].plugged_in is False)
     await until(lambda: evcc.setting == ("off", left[1]))
+    evcc.history.clear()
+    await street.stop(agent.id)
+    await until(lambda: evcc.history[-1:] == [left])
+
+
+@pytest.mark.parametrize(
+    ("told_a", "left"), [(0, ("off", "20")), (10, ("now", "6")), (20, ("now", "20")), (32, ("now", "20"))]
+)
+async def test_the_will_takes_no_room_that_others_may_still_hold(recipe, monkeypatch, told_a, left):
+    street, evcc = recipe
+    leased = Setpoint(
+        power_kw=0.23 * told_a, current_a=told_a, fallback_a=20, fallback_from_s=time.time() + 300
+    )
+    monkeypatch.setattr(HomeCore, "setpoints", property(lambda _: {"car": leased}))
+    (agent,) = await street.start_all()
+    await until(lambda: evcc.setting == (("now", str(told_a)) if told_a else left))
     evcc.history.clear()
     await street.stop(agent.id)
     await until(lambda: evcc.history[-1:] == [left])
