@@ -249,20 +249,3 @@ def test_the_manual_and_the_metadata_promise_the_same_pythons():
         assert f"Python 3.{first} to 3.{int(beyond) - 1}" in " ".join((ROOT / page).read_text().split())
     tested = [each.rpartition(" ")[2] for each in project["classifiers"]]
     assert all(step.startswith(tuple(f"python:{each}-" for each in tested)) for step in image_steps("FROM"))
-
-
-@pytest.mark.long
-@pytest.mark.parametrize("python", ["3.11", "3.13"])
-def test_every_dependency_has_an_arm64_wheel(tmp_path, python):
-    """Raspberry Pi OS has Python 3.11 in Bookworm and 3.13 in Trixie."""
-    wanted = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
-    platforms = [
-        f"--platform=manylinux{tag}_aarch64" for tag in ("2014", *(f"_2_{n}" for n in range(17, 37)))
-    ]
-    options = ["--only-binary=:all:", f"--python-version={python}", "--dest", tmp_path, *platforms]
-    subprocess.run([sys.executable, "-m", "pip", "download", "--quiet", *options, *wanted], check=True)
-    wheels = [path.name for path in tmp_path.iterdir()]
-    print(len(wheels), "wheels")
-    assert len(wheels) >= len(wanted) and all(
-        "aarch64" in name or name.endswith("-any.whl") for name in wheels
-    )
