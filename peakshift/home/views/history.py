@@ -1,8 +1,9 @@
 """One record for each day that has ended, and their export for spreadsheets."""
 
+import datetime as dt
 import math
 from collections.abc import Iterable, Iterator, Sized
-from datetime import date, datetime
+from datetime import datetime
 from itertools import groupby
 
 from msgspec import Struct
@@ -25,7 +26,7 @@ BILL_COLUMNS = (
 
 class DayRecord(Struct, frozen=True, kw_only=True):
     home: str
-    date: date
+    date: dt.date
     final: bool
     """False for a day that has not ended."""
     currency: str

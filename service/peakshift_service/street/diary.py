@@ -1,5 +1,6 @@
 """What the street drew and paid, slot by slot: from its meter where that was read, else as it was agreed."""
 
+import datetime as dt
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -37,7 +38,7 @@ class StreetSlot(Struct, frozen=True, array_like=True):
 class StreetDay(Struct, kw_only=True):
     """The stored form of one local day. Slots about which nothing is known are left out."""
 
-    date: date
+    date: dt.date
     slots: Annotated[list[StreetSlot], Meta(min_length=1)]
 
     def total(self) -> DayTotal:

@@ -1,5 +1,6 @@
 """What the street's page shows. Any agent, the coordinator and `swarm --watch` all serve it."""
 
+import datetime as dt
 import math
 from collections.abc import Iterable
 from datetime import date, datetime
@@ -41,7 +42,7 @@ class MemberView(Struct, frozen=True):
 
 
 class DayTotal(Struct, frozen=True, kw_only=True):
-    date: date
+    date: dt.date
     hours: float
     """How much of the day is known."""
     metered_hours: float
