@@ -42,6 +42,8 @@ _MOST_CLOCK_STEPS = 4
 
 _SAME_MOMENT_S = 0.25
 """One event often brings two steps, and fitting a garage's schedules is too much work to do twice."""
+_BY_SLACK = ("street_limit", "spare_capacity")
+"""The book serves least slack first, so time lost in this way is no reason to finish earlier."""
 
 
 class Need(Flag):
@@ -93,6 +95,8 @@ class Household:
         """Since the last offer: how much less than planned the devices were commanded to draw."""
         self._delay_s = 0.0
         """Likewise, the time at full power that would make up for it."""
+        self._queued: set[str] = set()
+        """The devices whose place in the allowance book's order moves them off their plans."""
 
     @property
     def has_state(self) -> bool:
@@ -393,6 +397,7 @@ class Household:
     def command(self, setpoints: Mapping[str, Setpoint]) -> None:
         """Note the setpoints that are issued now. The ledger books them as their time passes."""
         ledger = self.state.ledger
+        self._queued = {name for name, each in setpoints.items() if each.reason in _BY_SLACK}
         ledger.deviations = {
             name: Span(ledger.at_s, each.valid_until_s, each.power_kw)
             for name, each in setpoints.items()
@@ -408,7 +413,10 @@ class Household:
         devices = [daily(each) for each in self.usual.devices if each.name in missed_kwh]
         if rates_kw := {each.name: kw for each in devices if (kw := each.catch_up_kw)}:
             self.missed_kwh += sum(missed_kwh[name] for name in rates_kw)
-            self._delay_s += max(missed_kwh[name] / kw * 3600 for name, kw in rates_kw.items())
+            lost_s = (
+                missed_kwh[name] / kw * 3600 for name, kw in rates_kw.items() if name not in self._queued
+            )
+            self._delay_s += max(lost_s, default=0.0)
             self.state.ledger.note_delay(self._delay_s)
             if abs(self.state.ledger.at_s - self._made_up_s) >= _SAME_MOMENT_S:
                 self._made_up_s = self.state.ledger.at_s
