@@ -54,9 +54,8 @@ def _guess(car: Car, job: Job, ledger: Records, zone: tzinfo) -> None:
         job.energy_kwh = job.done_kwh + 2 * LEAST_LEFT_S / HOUR_S * rate_kw
         if job.estimator.idle_s < REFUSING_S:  # else it came full, or waits for its own timer
             job.energy_kwh = max(job.energy_kwh, forecast.need(job.done_kwh).quantile(_NEED_QUANTILE))
-        if (
-            job.at_once_kwh > job.energy_kwh
-        ):  # a plan spreads its last kWh over a slot, and this must not wait
+        # A plan spreads its last kWh over a slot, and a charge that is wanted at once must not wait.
+        if job.at_once_kwh > job.energy_kwh:
             job.energy_kwh += SURPRISE_KWH
     if job.leaves_s is not None and job.left_kwh:
         departure, needed_s = forecast.departure(now_s), job.left_kwh / rate_kw * HOUR_S
@@ -101,8 +100,8 @@ def end_stay(car: Car, ledger: Records, plug: Reading) -> None:
     # A car that left before it was full needed more than it got, and learning less would repeat that.
     energy_kwh = round(sum(job.energy_kwh for job in jobs), 2)
     stay = PastStay(car.name, plug.since_s, ledger.at_s, energy_kwh, plug.driver)
-    own = [each for each in ledger.stays if each.is_of(car.name, plug.driver)]
-    ledger.stays = [*(each for each in ledger.stays if each not in own[:-MOST_STAYS]), stay]
+    outdated = [each for each in ledger.stays if each.is_of(car.name, plug.driver)][:-MOST_STAYS]
+    ledger.stays = [*(each for each in ledger.stays if each not in outdated), stay]
     for job in jobs:
         job.closes_s = min(job.closes_s, ledger.at_s)
 
