@@ -93,7 +93,7 @@ class Planner:
         return replace(self.plan, choices=()) if self._relaxed else self.plan
 
     @cached_property
-    def _frozen(self) -> Plan:
+    def frozen(self) -> Plan:
         return self.draft
 
     @property
