@@ -8,8 +8,8 @@ import numpy as np
 from msgspec.structs import asdict
 
 from peakshift.grid import MINUTES_PER_DAY, TimeGrid
+from peakshift.home.records.day import DayRecord
 from peakshift.home.state import decode_state
-from peakshift.home.views.history import DayRecord
 from peakshift.model.plans import Choices, DevicePlan, Plan
 from peakshift.negotiation.machine import Agreement
 from peakshift.negotiation.memory import Memory

@@ -10,12 +10,12 @@ from msgspec.structs import replace
 
 from peakshift.clock.trust import EARLIEST_S, JUMP_S, LATEST_S, ClockTrust, Moment
 from peakshift.errors import InputError
-from peakshift.home.clock_step import ClockStep, Report
+from peakshift.home import clock_step
 from peakshift.home.config import HomeConfig
 from peakshift.home.devices import daily
 from peakshift.home.forecasting.weather import take_forecast
 from peakshift.home.inputs.granting import grant
-from peakshift.home.inputs.readings import Forecast
+from peakshift.home.inputs.readings import Forecast, Report
 from peakshift.home.inputs.sensing import sense, sensor_warnings
 from peakshift.home.inputs.wishes import StartWish, Wish
 from peakshift.home.ledger import COMMIT_S, Ledger
@@ -24,6 +24,7 @@ from peakshift.home.planning.expected import Expectation
 from peakshift.home.planning.offer import Offer, carry_flexible, follow, make_offer, whole_offer
 from peakshift.home.planning.outlook import Outlook
 from peakshift.home.planning.shortfalls import with_shortfalls
+from peakshift.home.records.day import DayRecord
 from peakshift.home.records.horizon_span import HorizonSpan
 from peakshift.home.records.peak_share import closed
 from peakshift.home.records.schedule import Span
@@ -32,14 +33,12 @@ from peakshift.home.records.view import Basis, OwnerView
 from peakshift.home.renaming import identities, new_names
 from peakshift.home.state import HouseholdState, state_for
 from peakshift.home.views.describe import describe, own_peak_shares
-from peakshift.home.views.history import DayRecord, days_of
+from peakshift.home.views.history import days_of
 from peakshift.home.views.measured_past import estimated_slots, put_measured_in_outlook, with_late_count
 from peakshift.model.plans import Plan
 
 _IN_USE_S = 600.0
 """A fixed horizon whose plan has been in force this long has a past."""
-_MOST_CLOCK_STEPS = 4
-
 _SAME_MOMENT_S = 0.25
 """One event often brings two steps, and fitting a garage's schedules is too much work to do twice."""
 _BY_SLACK = ("street_limit", "spare_capacity")
@@ -76,7 +75,10 @@ class Household:
         """The home's load and its devices' limits on the current horizon."""
         self._span = HorizonSpan(self.usual.grid)
         self._expectation = Expectation(home_config)
-        self._trust = ClockTrust(self.state.ledger.at_s if home_config.calendar.rolling else 0.0, trust_clock)
+        last_seen_s = clock_step.earliest_time_s(self.state) if home_config.calendar.rolling else 0.0
+        self._trust = ClockTrust(last_seen_s, trust_clock)
+        self._has_trusted = False
+        """Whether the clock has been trusted since the start. Until then its steps say nothing."""
         self._missed_time = True
         """Whether time has passed that this object did not see go by."""
         self._first_followed_s = math.inf
@@ -86,11 +88,7 @@ class Household:
         """By device and reading, how far things have drifted since the last offer. 1 is worth a plan."""
         self._untimed: dict[tuple[str | None, str], Report] = {}
         """Readings that wait for a trusted clock, since a retained message comes only once."""
-        self._clock_steps: list[ClockStep] = []
-        """Those that the clock may yet take back, oldest first."""
         self._ended_days: list[DayRecord] = []
-        self._yesterday: DayRecord | None = None
-        """A charger's counter may still correct it."""
         self.missed_kwh = 0.0
         """Since the last offer: how much less than planned the devices were commanded to draw."""
         self._delay_s = 0.0
@@ -185,7 +183,6 @@ class Household:
         self.home_config = home_config
         self.state = state_for(home_config, self.state)
         self._take_devices()
-        self._clock_steps = []  # their states and events are about the earlier file
         self._expectation = Expectation(home_config)
         self._trust.vouched = trust_clock
         self._refresh()
@@ -193,7 +190,8 @@ class Household:
     def _take_devices(self) -> None:
         state, devices = self.state, identities(self.home_config)
         for old, new in new_names(state.devices, devices).items():
-            state.ledger.rename(old, new)
+            state.rename(old, new)
+            clock_step.rename_in_steps(state, old, new)
         state.devices = devices
         state.ledger.retire_devices(self.home_config)
 
@@ -205,18 +203,13 @@ class Household:
             raise InputError("wish", f"cannot be timed, because {self._trust.doubt}", "try again in a minute")
         if fixed and ledger.at_s >= fixed.end.timestamp():
             raise InputError("wish", "comes after this agent's one horizon has ended", "give it a new start")
-        need = self._grant(wish)
-        self._note(wish, ledger.at_s)
-        return need
-
-    def _grant(self, wish: Wish) -> Need:
-        ledger = self.state.ledger
         adjustments = ledger.adjustments
         grant(wish, ledger, self.home_config)
         if ledger.adjustments is not adjustments:
             self._refresh()
         self._fit_to_jobs()
         self.run_unplanned_if_opted_out()
+        clock_step.note_wish(self.state, wish, ledger.at_s, self.now)
         return Need.REPLAN | Need.SAVE_SOON
 
     def sense(self, report: Report) -> Need:
@@ -224,7 +217,7 @@ class Household:
         if self.awaits_clock:
             self._untimed[report.device, report.name] = report
             return Need.NOTHING
-        self._note(report, self.state.ledger.at_s)
+        clock_step.note_report(self.state, report, self.now)
         return self._take(report)
 
     def sense_together(self, reports: Iterable[Report]) -> Need:
@@ -251,10 +244,12 @@ class Household:
         ):
             return Need.NOTHING  # the file has changed since it was read
         before = self.state.ledger.reading(report.device, report.name)
-        counts_from_s = before.since_s if before and report.name == "session_kwh" else None
+        late_from_s = None
+        if before and report.name == "session_kwh" and (before.since_s or math.inf) < self._span.first_s:
+            late_from_s = self.state.ledger.known_from_s(report.device, self._span.first_s)
         drift = sense(report, self.state.ledger, self.state.usage, self.usual, self.home_config)
-        if report.device and counts_from_s and counts_from_s < self._span.first_s:
-            self._correct_yesterday(report.device)
+        if report.device and late_from_s:
+            self._correct_yesterday(report.device, late_from_s)
         if report.device is None or not drift:
             return Need.SAVE_LATER
         key = report.device, report.name
@@ -271,14 +266,20 @@ class Household:
     def pass_time(self, moment: Moment) -> Need:
         """Bring the ledger up to the present."""
         need = Need.NOTHING
-        self._clock_steps = [step for step in self._clock_steps if not step.is_final(moment)]
         if self._trust.has_jumped(moment) and self.state.in_use and not self._trust.doubt:
             self.now = replace(moment, wall_s=moment.steady_s + self.now.offset_s)
             need |= self._catch_up()
-            self._clock_steps = [*self._clock_steps[-_MOST_CLOCK_STEPS:], ClockStep(self.state, self.now)]
+            clock_step.begin_step(self.state, self.now)
         if self._trust.observe(moment) and self.state.in_use:
-            need |= Need.NEW_OFFER | self._take_back_steps(moment)
+            need |= Need.NEW_OFFER
             self._missed_time = True
+        if not (self._has_trusted or self._trust.doubt):
+            self._has_trusted = True
+            clock_step.resume_steps(self.state, moment)
+        if self._has_trusted:
+            if self.state.clock_steps:
+                need |= self._review_clock_steps(moment)
+            self.state.clock_seen = moment if self.state.in_use else None
         self.now = moment
         if self.awaits_clock:
             self._missed_time = True
@@ -289,32 +290,16 @@ class Household:
                 need |= self.sense(self._untimed.pop(next(iter(self._untimed))))
         return need
 
-    def _take_back_steps(self, moment: Moment) -> Need:
-        """If the clock is back where it was before a step, live through the time since once more."""
-        steps = self._clock_steps
-        step = next((each for each in steps if each.is_undone(moment)), None)
-        if step is None:
+    def _review_clock_steps(self, moment: Moment) -> Need:
+        clock_step.end_old_steps(self.state, moment)
+        twin = clock_step.take_back(self.state, moment, lambda state: Household(self.home_config, state))
+        if twin is None:
             return Need.NOTHING
-        self._clock_steps = []
-        self.state = step.state
-        self._yesterday = None
-        self._missed_time = False
+        self.state = twin.state
+        self._ended_days += twin.take_ended_days()
+        self._missed_time = True
         self._refresh()
-        for at_s, event in step.events():
-            self.now = replace(moment, wall_s=max(at_s, self.state.ledger.at_s))
-            step.book(self.state.ledger, self.usual, self.now.wall_s)
-            self._catch_up()
-            with suppress(InputError):  # it named a time that made sense only on the wrong clock
-                if isinstance(event, Report):
-                    self._take(event)
-                elif event is not None:
-                    self._grant(event)
-        self._clock_steps = steps[: steps.index(step)]
-        return Need.SAVE_SOON
-
-    def _note(self, event: Wish | Report, at_s: float) -> None:
-        for step in self._clock_steps:
-            step.note(event, at_s, self.now)
+        return Need.NEW_OFFER | Need.SAVE_SOON
 
     def _catch_up(self) -> Need:
         need = Need.NOTHING
@@ -322,12 +307,11 @@ class Household:
         seen_s = ledger.at_s
         runs_before = self.started_runs
         missed_kwh = self._move_ledger()
-        new_runs = frozenset() if self._missed_time else self.started_runs - runs_before
         run_started = len(self.started_runs) > len(runs_before)
-        for device, start_s in new_runs:
-            self._note(StartWish(device), start_s or ledger.at_s)
-        for step in () if self._missed_time else self._clock_steps:
-            step.note_drawn(ledger, seen_s, self.now)
+        if self.state.clock_steps:
+            for device, start_s in () if self._missed_time else self.started_runs - runs_before:
+                clock_step.note_wish(self.state, StartWish(device), start_s or ledger.at_s, self.now)
+            clock_step.note_drawn(self.state, seen_s, self.now, watched=not self._missed_time)
         if ledger.opted_out_until_s and ledger.opted_out_until_s <= ledger.at_s:
             ledger.opted_out_until_s = None
             need |= Need.REPLAN
@@ -482,7 +466,8 @@ class Household:
             days = [day for day in days if day.starts[0].timestamp() < min(start_s, seen_s)]
             self._ended_days += days
             is_yesterday = days and start_s - days[-1].starts[-1].timestamp() == 60 * view.slot_minutes
-            self._yesterday = days[-1] if is_yesterday else None
+            is_counted = any(each.name == "session_kwh" for each in state.ledger.readings)
+            state.yesterday = days[-1] if is_yesterday and is_counted else None
             shares = own_peak_shares(state, self.home_config, np.array(view.plan_kwh), view.devices)
             state.peak_shares = closed(state.peak_shares, shares, [day.date for day in days])
             state.outlook = state.outlook.since(start_s)
@@ -490,12 +475,14 @@ class Household:
         state.usage.forget(state.ledger.at_s)
         self._refresh()
 
-    def _correct_yesterday(self, device: str) -> None:
-        day = self._yesterday
+    def _correct_yesterday(self, device: str, first_s: float) -> None:
+        day = self.state.yesterday
         if day and device in day.devices:
-            self._yesterday = with_late_count(day, self.state.ledger, device, self._span.first_s)
-            if self._yesterday != day:
-                self._ended_days.append(self._yesterday)
+            self.state.yesterday = with_late_count(
+                day, self.state.ledger, device, first_s, self._span.first_s
+            )
+            if self.state.yesterday != day:
+                self._ended_days.append(self.state.yesterday)
 
     def _refresh(self) -> None:
         """Lay the home's configuration on the current horizon again, with all that has been measured."""

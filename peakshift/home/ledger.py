@@ -26,7 +26,7 @@ _AHEAD_S = 8 * DAY_S
 """Far enough to hold the next job of a device that runs once a week."""
 _REMEMBER_S = 3 * DAY_S
 """A finished job is kept, so that a clock set back does not bring it round again."""
-RECENT_S = 6 * HOUR_S
+_RECENT_S = 6 * HOUR_S
 """Schedules reach this far before the horizon, for readings that come late."""
 _GONE = "{} was removed or renamed"
 
@@ -112,12 +112,20 @@ class Ledger(Records):
             self.opted_out_until_s -= back_s
         self.at_s = to_s
 
+    def known_from_s(self, name: str | None, horizon_s: float) -> float:
+        """How far back a device's past is kept. A counter that is silent may yet correct all of yesterday."""
+        counter = self.reading(name, "session_kwh")
+        heard_s = counter.at_s if counter and counter.at_s else horizon_s
+        return min(max(heard_s, horizon_s - DAY_S), horizon_s) - _RECENT_S
+
     def forget(self, home: Home) -> None:
         """Drop what lies before the horizon."""
         first_s = home.grid.start.timestamp()
+        tables = self.schedules, self.measured, self.metered
+        from_s = {name: self.known_from_s(name, first_s) for name in set().union(*tables)}
         self.schedules, self.measured, self.metered = (
-            {name: kept for name, spans in each.items() if (kept := within(spans, first_s - RECENT_S))}
-            for each in (self.schedules, self.measured, self.metered)
+            {name: kept for name, spans in each.items() if (kept := within(spans, from_s[name]))}
+            for each in tables
         )
         self.levels = {
             name: [point for point in points[:-1] if point[0] >= first_s] + points[-1:]

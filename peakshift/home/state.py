@@ -1,20 +1,39 @@
 """What a household keeps across a restart."""
 
+from typing import Any
+
 import msgspec
 from msgspec import Struct
 
 from peakshift.allocation.shared import StreetBook
-from peakshift.clock.trust import EARLIEST_S
+from peakshift.clock.trust import EARLIEST_S, Moment
 from peakshift.errors import PeerError
 from peakshift.home.config import HomeConfig
+from peakshift.home.inputs.readings import Report
 from peakshift.home.ledger import Ledger
 from peakshift.home.planning.outlook import Outlook
+from peakshift.home.records.day import DayRecord
 from peakshift.home.records.peak_share import PeakShare
-from peakshift.home.records.schedule import Instant
+from peakshift.home.records.schedule import Amount, Instant, PowerSchedule
 from peakshift.home.records.usage import Usage
 from peakshift.home.renaming import DeviceIdentity
 from peakshift.site.market import StoredPrices
 from peakshift.site.prices.book import read_book
+
+
+class ClockStep(Struct, kw_only=True):
+    """The state before a step of the clock, and what has happened since, on the clock from before it."""
+
+    before: "HouseholdState"
+    offset_s: Amount
+    """`Moment.offset_s`, had the clock not stepped."""
+    wishes: list[tuple[Instant, dict[str, Any]]] = []
+    """As documents, since the file may have changed by the time that they are read again."""
+    reports: list[tuple[Instant, Report]] = []
+    drawn: dict[str, PowerSchedule] = {}
+    first_s: Instant | None = None
+    last_s: Instant | None = None
+    """The time that `drawn` covers."""
 
 
 class HouseholdState(Struct, kw_only=True):
@@ -33,6 +52,15 @@ class HouseholdState(Struct, kw_only=True):
     peak_shares: list[PeakShare] = []
     devices: dict[str, DeviceIdentity] = {}
     """As the file last had them, so that a renaming is seen even across a restart."""
+    yesterday: DayRecord | None = None
+    """Kept while a charger's counter may still correct it."""
+    clock_seen: Moment | None = None
+    clock_steps: list[ClockStep] = []
+    """Those that the clock may yet take back, oldest first."""
+
+    def rename(self, old: str, new: str) -> None:
+        self.ledger.rename(old, new)
+        self.devices = {new if name == old else name: each for name, each in self.devices.items()}
 
 
 def state_for(home_config: HomeConfig, stored: HouseholdState | None) -> HouseholdState:

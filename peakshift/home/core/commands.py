@@ -5,7 +5,7 @@ from enum import IntEnum
 
 from peakshift.allocation.signal import Outgoing
 from peakshift.home.core.prices import SharePrices
-from peakshift.home.views.history import DayRecord
+from peakshift.home.records.day import DayRecord
 from peakshift.negotiation.machine import Action
 from peakshift.negotiation.memory import Memory
 from peakshift.negotiation.negotiator import Negotiator

@@ -45,10 +45,10 @@ from peakshift.home.inputs.street_readings import StreetMeterReading
 from peakshift.home.inputs.wishes import Wish
 from peakshift.home.planning.offer import Offer
 from peakshift.home.planning.outlook import make_outlook
+from peakshift.home.records.day import DayRecord
 from peakshift.home.records.setpoint import ChargerFeedback, Setpoint
 from peakshift.home.records.view import Basis, OwnerView
 from peakshift.home.state import HouseholdState, encode
-from peakshift.home.views.history import DayRecord
 from peakshift.negotiation.machine import DEFAULT_TIMING, Peers, Timing
 from peakshift.negotiation.masking.keys import Keyring
 from peakshift.negotiation.memory import Memory

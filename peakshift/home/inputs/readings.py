@@ -41,7 +41,9 @@ class Forecast(Struct, frozen=True, tag=True):
     value: Series
 
 
-AnyReading = DeviceReading | HomeReading | Forecast | StreetMeterReading
+Report = DeviceReading | HomeReading | Forecast
+"""What a household takes."""
+AnyReading = Report | StreetMeterReading
 
 
 def read_reading(document: object, home_config: HomeConfig, where: str = "reading") -> AnyReading:

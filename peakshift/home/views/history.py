@@ -1,18 +1,14 @@
 """One record for each day that has ended, and their export for spreadsheets."""
 
-import datetime as dt
 import math
-from collections.abc import Iterable, Iterator, Sized
-from datetime import datetime
+from collections.abc import Iterable, Iterator
 from itertools import groupby
 
-from msgspec import Struct
 from msgspec.structs import replace
 
 from peakshift.files import csv_lines, text_cell
-from peakshift.home.records.schedule import Amount
-from peakshift.home.records.view import Basis, OwnerView
-from peakshift.site.billing import MoneyKind
+from peakshift.home.records.day import DayRecord
+from peakshift.home.records.view import OwnerView
 
 PLAN_COLUMNS = (
     "home", "device", "start", "energy_kwh", "price", "price_estimated", "final",
@@ -22,50 +18,6 @@ BILL_COLUMNS = (
     "home", "date", "import_kwh", "export_kwh", "bill", "currency",
     "basis", "homes", "price_estimated", "final", "money", "energy_estimated", "peak_charge",
 )  # fmt: skip
-
-
-class DayRecord(Struct, frozen=True, kw_only=True):
-    home: str
-    date: dt.date
-    final: bool
-    """False for a day that has not ended."""
-    currency: str
-    basis: Basis
-    homes: int
-    starts: list[datetime]
-    net_kwh: list[Amount]
-    price: list[Amount]
-    estimated: list[bool]
-    devices: dict[str, list[Amount]]
-    joining: bool = False
-    """The home joined on this day, so it starts late."""
-    money: MoneyKind = "agreed price"
-    export_price: list[Amount] = []
-    cost: list[Amount] = []
-    """By slot. Both are empty where every kWh, drawn or fed in, goes at `price`."""
-    energy_estimated: dict[str, list[bool]] = {}
-    """By device and slot, whether no meter stands behind its energy. Other load has an empty name."""
-    peak_charge: Amount = 0.0
-    """By how much the day changed the home's part of the month's peak charge."""
-
-    def __post_init__(self) -> None:
-        lists: list[Sized] = [self.net_kwh, self.price, self.estimated, *self.devices.values()]
-        lists += self.energy_estimated.values()
-        lists += [each for each in (self.export_price, self.cost) if each]
-        if any(len(each) != len(self.starts) for each in lists):
-            raise ValueError("its lists by slot differ in length")
-
-    def estimates(self, name: str) -> list[bool]:
-        """The home's net draw, which has an empty name, is an estimate where any of its parts is."""
-        unknown = [True] * len(self.starts)
-        parts = [
-            self.energy_estimated.get(each, unknown) for each in ([name] if name else ["", *self.devices])
-        ]
-        return [any(flags) for flags in zip(*parts, strict=True)]
-
-    @property
-    def costs(self) -> list[float]:
-        return self.cost or [kwh * price for kwh, price in zip(self.net_kwh, self.price, strict=True)]
 
 
 def days_of(view: OwnerView, estimated: dict[str, list[bool]], final: bool) -> list[DayRecord]:

@@ -5,13 +5,14 @@ from datetime import UTC
 import numpy as np
 
 from peakshift.clock.local import edges_s
-from peakshift.home.ledger import RECENT_S, Ledger
+from peakshift.home.ledger import Ledger
 from peakshift.home.planning.expected import measured_kwh
 from peakshift.home.planning.offer import flexible_kwh
+from peakshift.home.records.day import DayRecord
 from peakshift.home.records.schedule import per_slot_kwh
 from peakshift.home.records.view import OwnerView
 from peakshift.home.state import HouseholdState
-from peakshift.home.views.history import DayRecord, corrected
+from peakshift.home.views.history import corrected
 from peakshift.model.home import Home
 from peakshift.vectors import Vector
 
@@ -44,10 +45,10 @@ def estimated_slots(state: HouseholdState, view: OwnerView) -> dict[str, list[bo
     return {"": other} | {name: _estimated(ledger, name, edges_s(grid)) for name in devices}
 
 
-def with_late_count(day: DayRecord, ledger: Ledger, device: str, end_s: float) -> DayRecord:
-    """A day that ended at `end_s`, with as much of a device's past as the ledger still holds."""
+def with_late_count(day: DayRecord, ledger: Ledger, device: str, first_s: float, end_s: float) -> DayRecord:
+    """A day that ended at `end_s`, with a device's past from `first_s` on as the ledger now has it."""
     starts_s = [start.timestamp() for start in day.starts]
-    edges = np.array([*(start_s for start_s in starts_s if start_s >= end_s - RECENT_S), end_s])
+    edges = np.array([*(start_s for start_s in starts_s if start_s >= first_s), end_s])
     drawn_kwh = per_slot_kwh(ledger.schedule(device), edges).tolist()
     return corrected(day, device, drawn_kwh, _estimated(ledger, device, edges))
 

@@ -12,8 +12,9 @@ from peakshift.clock.trust import Moment
 from peakshift.errors import InputError
 from peakshift.home.core.home_core import HomeCore, HomeSettings
 from peakshift.home.household import Household
+from peakshift.home.records.day import DayRecord
 from peakshift.home.state import decode_state, encode
-from peakshift.home.views.history import DayRecord, export
+from peakshift.home.views.history import export
 from peakshift.negotiation.machine import Peers
 from tests.helpers.shared import ROOT
 from tests.helpers.stored import holds, migrated

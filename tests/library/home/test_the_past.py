@@ -5,8 +5,11 @@ import io
 
 import pytest
 
+from peakshift.clock.trust import Moment
 from peakshift.home.core.home_core import HomeSettings
+from peakshift.home.household import Household
 from peakshift.home.renaming import identities, new_names
+from peakshift.home.state import decode_state
 from peakshift.home.views.history import export
 from peakshift.negotiation.machine import Peers
 from tests.helpers.virtual_days import BATTERY, CAR, ROOM, TIMING, WASH, Days, home_config_of, oslo
@@ -117,8 +120,11 @@ def meter(days, home, until, counter_kwh):
 
 @pytest.mark.parametrize("offline_kwh", [0, 0.35])
 @pytest.mark.parametrize("order", ["power first", "counter first", "unplugged"])
-@pytest.mark.parametrize(("lost", "back"), [("12T22:15", "12T22:30"), ("12T23:50", "13T00:05")])
-def test_an_offline_chargers_estimate_is_marked_and_then_corrected(lost, back, order, offline_kwh):
+@pytest.mark.parametrize(
+    ("lost", "back", "restart"),
+    [("12T22:15", "12T22:30", False), ("12T23:50", "13T00:05", False), ("12T23:50", "13T00:05", True)],
+)
+def test_an_offline_chargers_estimate_is_marked_and_then_corrected(lost, back, restart, order, offline_kwh):
     days, home = alone("2026-01-12T21:55", HURRIED)
     days.until("2026-01-12T22:00")
     for name, value in (("plugged_in", True), ("power_kw", 7.4), ("session_kwh", 0)):
@@ -126,6 +132,9 @@ def test_an_offline_chargers_estimate_is_marked_and_then_corrected(lost, back, o
     counter_kwh = meter(days, home, f"2026-01-{lost}", 0)
     home.report("car", "plugged_in", None)
     days.until(f"2026-01-{back}")
+    if restart:
+        home.stop()
+        home.start()
 
     def past():
         """The car's energy so far, and how many of its slots until now are marked as estimates."""
@@ -149,6 +158,22 @@ def test_an_offline_chargers_estimate_is_marked_and_then_corrected(lost, back, o
         home.report("car", name, value)
     before_midnight = 2 / 3 if back > "13" else 1
     assert past() == (pytest.approx(counter_kwh + before_midnight * offline_kwh, abs=0.01), 0)
+
+
+def test_a_counter_that_was_silent_for_half_a_day_corrects_all_of_it():
+    days, home = alone("2026-01-12T11:55", CAR | {"arrive": "12:00", "depart": "02:00", "energy_kwh": 103})
+    days.until("2026-01-12T12:00")
+    for name, value in (("plugged_in", True), ("power_kw", 7.4), ("session_kwh", 0)):
+        home.report("car", name, value)
+    counter_kwh = meter(days, home, "2026-01-12T12:30", 0)
+    days.until("2026-01-13T00:30")
+    assert sum(archived(home).devices["car"]) > 80
+    home.report("car", "session_kwh", counter_kwh + 24)
+    yesterday, today = archived(home), home.core.open_days()[0]
+    assert sum(yesterday.devices["car"]) + today.devices["car"][0] == pytest.approx(
+        counter_kwh + 24, abs=0.01
+    )
+    assert not any(yesterday.estimates("car"))
 
 
 @pytest.mark.parametrize(("table", "power_kw"), [(ROOM, 0.4), (BATTERY, -1.0)])
@@ -193,17 +218,33 @@ def test_a_clock_that_steps_and_returns_leaves_no_false_shortfall(step_s):
     assert home.view().warnings == []
 
 
-@pytest.mark.parametrize("wrong_s", [10, 300])
-def test_a_step_across_midnight_and_back_loses_no_wish_and_no_past(wrong_s):
+@pytest.mark.parametrize(
+    "story",
+    [
+        "step back",
+        "step wait back",
+        "step wait stop start wait back",
+        "step wait stop back start",
+        "step stop start wait back",
+        "stop step start wait back",
+        "step wait edit wait back",
+    ],
+)
+def test_a_step_across_midnight_and_back_loses_no_wish_and_no_past(story):
     days, home = alone("2026-01-12T12:00", CAR, WASH, ROOM)
     home.wish("opt_out")
     home.wish("start")
     days.until("2026-01-12T23:20")
     home.wish("boost", until="23:50")
     before = home.view()
-    step_clock(home, 3600)
-    days.wait(wrong_s)
-    step_clock(home, -3600)
+    acts = {"wait": lambda: days.wait(300), "stop": home.stop, "start": home.start}
+    acts["edit"] = lambda: change_file(home, CAR, WASH, ROOM | {"max_c": 23})
+    for act in story.split():
+        if act in acts:
+            acts[act]()
+        else:
+            step_clock(home, 3600 if act == "step" else -3600)
+        days.wait(5)
     days.wait(90)
     after = home.view()
     assert after.opted_out_until == before.opted_out_until and after.basis == "opted out"
@@ -212,6 +253,28 @@ def test_a_step_across_midnight_and_back_loses_no_wish_and_no_past(wrong_s):
     days.until("2026-01-13T07:00")
     assert archived(home).net_kwh[:22] == pytest.approx(before.plan_kwh[24:46], abs=1e-6)
     assert len(home.hardware.starts["wash"]) == 1
+
+
+@pytest.mark.parametrize("right_at_boot", [True, False])
+def test_a_step_is_taken_back_after_a_reboot_with_the_wishes_made_meanwhile(right_at_boot):
+    days, home = alone("2026-01-12T23:00", CAR, ROOM)
+    home.wish("opt_out")
+    step_clock(home, 7200)
+    days.wait(60)
+    home.wish("charge", energy_kwh=31, ready_by="06:00")
+    home.wish("comfort", min_c=20, until="2026-01-14T09:00")
+    home.report("room", "temperature_c", 21)
+    renamed = home_config_of({"id": home.id, "devices": [CAR | {"name": "van"}, ROOM]})
+    household = Household(renamed, decode_state(home.core.encode()))
+    household.pass_time(Moment(days.now_s + 120 + (0 if right_at_boot else 7200), 20))
+    for steady_s in (30, 70):
+        household.pass_time(Moment(days.now_s + 100 + steady_s, steady_s))
+    view = household.view("kept", {}, replanning=True)
+    van, room = view.devices
+    assert view.clock_trusted and view.opted_out_until.timestamp() == oslo("2026-01-13T00:00")
+    assert van.ready_by.timestamp() == oslo("2026-01-13T06:00")
+    assert (van.energy_kwh, room.min_c) == (pytest.approx(31, abs=0.5), 20)
+    assert not household.state.clock_steps
 
 
 def test_a_run_that_a_wrong_clock_started_is_not_repeated():

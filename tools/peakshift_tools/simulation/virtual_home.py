@@ -20,8 +20,8 @@ from peakshift.home.core.commands import (
 )
 from peakshift.home.core.home_core import HomeCore, HomeSettings
 from peakshift.home.core.prices import FetchedQuotes, SharePrices
+from peakshift.home.records.day import DayRecord
 from peakshift.home.state import decode_state
-from peakshift.home.views.history import DayRecord
 from peakshift.negotiation.machine import COORDINATOR, Agreement, Machine, State
 from peakshift_agent.state import decode_memory, encode_memory
 from peakshift_tools.simulation.network import VirtualNetwork
