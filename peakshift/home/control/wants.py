@@ -97,7 +97,7 @@ class Wants:
                 if kind.runs_to_its_end:
                     wants_more = self.takes_turns(street)
                 else:
-                    wants_more = self._is_long_unseen or (is_guarded and (is_short or demand.slack_s < 0))
+                    wants_more = self._is_long_unseen or (is_guarded and (is_short or demand.is_late))
                     wants_more |= kind.name in on_trial
                     if has_book and not wants_more and isinstance(kind, CarResponse):
                         wants_more = self._gains_nothing_by_waiting(kind, planned_kw[index], told_kw)

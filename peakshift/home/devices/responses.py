@@ -5,6 +5,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar, Generic, NamedTuple, assert_never
 
+from msgspec.structs import replace
+
 from peakshift.allocation.claims import Rank
 from peakshift.errors import shown
 from peakshift.home.devices.base import OFF_KW, Model
@@ -126,11 +128,12 @@ class CarResponse(LiveResponse[Car]):
         if job.at_once_kwh > job.done_kwh:
             slack_s = min(slack_s, 0.0)
         urgent = slack_s < _URGENT_S or around.is_short
-        # What a vehicle does not take would be booked as charged. One that is late may yet prove faster.
-        most_kw = self.most_kw if slack_s < 0 else max(rate_kw, planned_kw, self.least_kw)
-        return Demand(
-            planned_kw, 0.0, 0.0, slack_s, head_start_s, urgent, most_kw, is_guess=job.leaves_s is not None
+        demand = Demand(
+            planned_kw, 0.0, 0.0, slack_s, head_start_s, urgent, is_guess=job.leaves_s is not None
         )
+        # What a vehicle does not take would be booked as charged. One that is late may yet prove faster.
+        most_kw = self.most_kw if demand.is_late else max(rate_kw, planned_kw, self.least_kw)
+        return replace(demand, would_take_kw=most_kw)
 
     def later_plan(self) -> PowerSchedule:
         """What is still planned for the present stay."""

@@ -41,3 +41,8 @@ class Demand(Struct, frozen=True):
     hoped_kw: float = 0.0
     is_guess: bool = False
     """Nobody has said when it leaves."""
+
+    @property
+    def is_late(self) -> bool:
+        """A guessed departure is never sooner than the charge's end, so its slack stays about zero."""
+        return self.slack_s < 0 or (self.is_guess and self.urgent)

@@ -25,3 +25,11 @@ def test_any_vehicle_on_a_fast_charger_is_found_out_in_time_and_takes_the_cheape
     assert result.figures["peakshift"].unmet_kwh < 0.05
     assert result.share_of_possible_saving > 0.8
     assert result.starts_per_stay <= 2
+
+
+def test_a_silent_car_that_runs_ahead_of_its_plan_is_not_stopped_by_each_new_plan():
+    """One earlier stay in four was short, so neither has time to spare, though a plan waits."""
+    log = [stay(1 - 24 * day, (3 if day == 5 else 14) - 24 * day, 45) for day in range(4, 8)]
+    bays = [bay(LINES, 1, 7.36, [stay(hour, 2, 12)]) | {"earlier_stays": log} for hour in (1, 1.1)]
+    result = replay(garage(bays, 40, [0.3, 0.9] + [0.1] * 22), cars="untold")
+    assert result.starts_per_stay == 1
