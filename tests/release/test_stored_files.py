@@ -101,6 +101,9 @@ def test_two_days_of_a_rolling_home(site, earlier):
     old, new = (reopened(site, each, paths["ash"], "2026-01-13T19:14+01:00") for each in (earlier, TODAY))
     # These two answer a fresh offer, planned by each release's own rules. The view has the stored plan.
     del old["/plan"], old["/bill"], new["/plan"], new["/bill"]
+    for before, after in zip(old["/api/view"]["devices"], new["/api/view"]["devices"], strict=True):
+        assert set(before.pop("wishes")) <= set(after["wishes"])
+        assert after["words"].endswith(before.pop("words"))
     assert differences(old, new) == []
     view = new["/api/view"]
     car, wash, *_ = view["devices"]

@@ -159,6 +159,8 @@ class LiveSteering:
                 self._admit(kind, use, demand, ceiling, early=self.wants.takes_turns(street))
                 planned_kw[index] = told_kw = power_kw(ledger.schedule(kind.name), ledger.at_s)
                 use.tell(use.amps(kind.most_kw) if now_s < use.run_until_s else 0.0, now_s)
+                if use.told_a and told_kw:  # nothing holds back a run that has begun
+                    ceiling.bound_by = ""
             else:
                 exact = (kw for kw in (demand.wanted_kw, demand.hoped_kw) if use.amps(kw) == ceiling.amps)
                 told_kw = next(exact, ceiling.amps * use.kw_per_amp)

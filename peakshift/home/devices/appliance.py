@@ -53,7 +53,7 @@ class DailyAppliance(JobDevice[Appliance]):
         return self.device.earliest, self.device.latest
 
     @property
-    def _run_s(self) -> float:
+    def run_s(self) -> float:
         return self.device.minutes * 60
 
     def between(self, opens: datetime, closes: datetime) -> Appliance:
@@ -79,7 +79,7 @@ class DailyAppliance(JobDevice[Appliance]):
         if not plan.shortfall_kwh or job is None or job.started:
             return None
         opens_s, closes_s = (moment.timestamp() for moment in self.period)
-        too_long = closes_s - opens_s < self._run_s
+        too_long = closes_s - opens_s < self.run_s
         reason = _NO_TIME if too_long else "there is no room for its power"
         return Shortfall(0.0, self._late_words(job, reason, grid.start.tzinfo))
 
@@ -89,10 +89,10 @@ class DailyAppliance(JobDevice[Appliance]):
             runs.append((job, max(job.opens_s, ledger.at_s, self.busy_until_s(ledger))))
         return [
             Shortfall(
-                min(over_s, self._run_s) / 3600 * self.device.power_kw, self._late_words(job, _NO_TIME, zone)
+                min(over_s, self.run_s) / 3600 * self.device.power_kw, self._late_words(job, _NO_TIME, zone)
             )
             for job, start_s in runs
-            if (over_s := start_s + self._run_s - job.closes_s) >= 60
+            if (over_s := start_s + self.run_s - job.closes_s) >= 60
         ]
 
     def _late_words(self, job: Job, reason: str, zone: tzinfo | None) -> str:
@@ -102,14 +102,14 @@ class DailyAppliance(JobDevice[Appliance]):
         job = super().new_job(day, opens_s, closes_s, now_s, rolling)
         if rolling:
             # First seen when too little of its window is left: the owner will have seen to it.
-            job.dropped = opens_s < now_s and closes_s - now_s < self._run_s
+            job.dropped = opens_s < now_s and closes_s - now_s < self.run_s
         elif self.device.started:
             job.start(self.device.started.timestamp())
         return job
 
     def busy_until_s(self, ledger: Records) -> float:
         run = self._running(ledger)
-        return run[1] + self._run_s if run else -math.inf
+        return run[1] + self.run_s if run else -math.inf
 
     def advance(self, ledger: Records, grid: TimeGrid, to_s: float, commit_s: float) -> None:
         for job in ledger.pending(self.name):
@@ -128,7 +128,7 @@ class DailyAppliance(JobDevice[Appliance]):
             return later
         job, start_s = run
         began = grid_time(start_s, grid)
-        model = replace(self.between(began, grid_time(start_s + self._run_s, grid)), started=began)
+        model = replace(self.between(began, grid_time(start_s + self.run_s, grid)), started=began)
         return DeviceOffer([(model, job), *later.to_plan], past_until_s=start_s)
 
     def follow(
@@ -142,7 +142,7 @@ class DailyAppliance(JobDevice[Appliance]):
             job.conceded_kwh = job.energy_kwh if slot is None else 0.0
 
     def fitted_schedule(self, ledger: Records, may_add: bool, end_s: float) -> tuple[PowerSchedule, float]:
-        run_s = self._run_s
+        run_s = self.run_s
         run = self._running(ledger)
         starts_s = [run[1]] if run else []
         lacked_kwh = 0.0
@@ -172,7 +172,7 @@ class DailyAppliance(JobDevice[Appliance]):
             return
         job = next(ledger.pending(self.name), None)
         if job is None or (calendar.rolling and job.opens_s > ledger.at_s + _SAME_LOAD_S):
-            job = ledger.add_job(self.name, ledger.at_s + self._run_s, self.usual_kwh)
+            job = ledger.add_job(self.name, ledger.at_s + self.run_s, self.usual_kwh)
         elif job.opens_s > ledger.at_s and calendar.rolling:
             deadline = day_and_time(job.closes_s, calendar.zone)
             ledger.notify(f"{shown(self.name)} has started, which counts as its run for {deadline}")
@@ -183,6 +183,6 @@ class DailyAppliance(JobDevice[Appliance]):
         for job in ledger.jobs:
             if job.device != self.name or not job.started or job.start_s is None:
                 continue
-            if job.start_s + self._run_s + after_s > ledger.at_s:
+            if job.start_s + self.run_s + after_s > ledger.at_s:
                 return job, job.start_s
         return None

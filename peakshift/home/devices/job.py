@@ -78,6 +78,11 @@ class JobDevice(DailyDevice[Model]):
         """What one of its regular jobs should now ask for, since the file may have changed."""
         return self.usual_kwh
 
+    @property
+    def run_s(self) -> float:
+        """How long a job goes on once it has started, even past its deadline."""
+        return 0.0
+
     def busy_until_s(self, ledger: Records) -> float:
         """The end of a job that is under way and can no longer be changed."""
         return -math.inf
@@ -105,6 +110,7 @@ class JobDevice(DailyDevice[Model]):
                     job, grid_time(first_s, grid), grid_time(last_s, grid), ledger, rolling
                 )
                 to_plan.append((model, job))
+                free_s = first_s + self.run_s
         return DeviceOffer(to_plan, ledger.at_s)
 
 

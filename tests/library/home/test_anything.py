@@ -1,5 +1,6 @@
 """Random wishes, readings and restarts. No job is lost without a notice, and every power can be taken."""
 
+from collections import Counter
 from contextlib import suppress
 from random import Random
 
@@ -54,9 +55,9 @@ class Witness:
         ledger = self.home.core.household.state.ledger
         live = [job for name in ("car", "wash") for job in ledger.pending(name)]
         jobs = [job for job in ledger.jobs if job not in live] if ended else live
-        return {
+        return Counter(
             (job.device, job.deadline_s) for job in jobs if job.left_kwh > NOTABLE_KWH and not job.started
-        }
+        )
 
     def deadlines(self):
         return {(job.device, job.deadline_s) for job in self.home.core.household.state.ledger.jobs}
@@ -103,11 +104,13 @@ def test_no_job_is_lost_in_silence_and_no_power_is_impossible(seed):
     ]
 
     def lost_by(event):
-        before = witness.owed()
+        before, ended = set(witness.owed()), witness.owed(ended=True)
         witness.noticed.clear()
         with suppress(InputError):
             event()
-        gone = before - witness.deadlines() | before & witness.owed(ended=True) - witness.owed()
+        # A skipped job may have the same deadline as a live one.
+        just_ended = set(witness.owed(ended=True) - ended)
+        gone = before - witness.deadlines() | before & just_ended - set(witness.owed())
         return [job for job in gone if job[0] not in witness.noticed]
 
     for _ in range(30):

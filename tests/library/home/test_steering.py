@@ -141,6 +141,17 @@ def test_devices_return_one_by_one_after_a_power_cut():
     assert running[-1] == 8 and len(set(running)) >= 6
 
 
+def test_a_run_that_goes_on_through_a_restart_is_not_said_to_wait():
+    days = Days("2026-01-12T21:00", *[{"devices": [WASH]}] * 4)
+    home = days.homes[0]
+    home.wish("start")
+    home.stop()
+    days.wait(600)
+    home.start()
+    (wash,) = home.view().devices
+    assert (wash.power_kw, wash.reason) == (2, None)
+
+
 @pytest.mark.parametrize("contract", [{"tariff": FLAT, "supply": {"export_price": 0.05}}, {}])
 def test_a_battery_does_not_take_from_the_grid_what_it_expected_from_the_sun(contract):
     sun_kwh = [0] * 20 + [1.5] * 10 + [0] * 18

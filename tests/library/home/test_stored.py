@@ -146,5 +146,8 @@ def test_random_wishes_readings_restarts_and_jumps(seed):
         if view.clock_trusted and not view.replanning and view.basis == "agreed":
             # What the neighbours count on is what the devices will do.
             ahead = slice(view.slot_now + 2, None)
-            off_kwh = sum(abs(view.plan_kwh[ahead] - home.machine.plan.net_kwh[ahead]))
+            spare_kwh = (home.machine.plan.net_kwh - view.plan_kwh)[ahead]
+            # A car's last slot is planned at its least power, and it stops when it is full.
+            unused_kwh = [max(devices[0]["min_kw"] - kwh, 0) if kwh else 0 for kwh in car.plan_kwh[ahead]]
+            off_kwh = sum(abs(spare_kwh - spare_kwh.clip(0, unused_kwh)))
             assert off_kwh < 1, datetime.fromtimestamp(days.now_s, OSLO)
