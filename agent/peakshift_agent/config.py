@@ -17,7 +17,7 @@ from peakshift_agent.outlets import Outlet, read_outlets
 from peakshift_agent.placement import placed_home
 from peakshift_agent.state import EDITS, METER
 from peakshift_service.configuration.includes import read_settings
-from peakshift_service.configuration.reloading import IN_FORCE
+from peakshift_service.configuration.reloading import IN_FORCE, last_ran_in_cents
 from peakshift_service.configuration.tables import (
     FORMAT,
     NetworkConfig,
@@ -167,10 +167,12 @@ def _parse(settings: Settings, overrides: Overrides, home_table: Fields) -> Agen
     community_table = fields.table("community")
     own_id = home_table.name("id")
     slots = commonest_length(community_table.table("tariff"), [home_table])
-    community = read_community(community_table, folder, slots, is_deployed=settings.is_deployed)
+    state_dir = read_state_dir(fields, path, overrides)
+    community = read_community(
+        community_table, folder, slots, ran_in_cents=lambda: last_ran_in_cents(state_dir)
+    )
     if "placement" in fields:
         home_table = placed_home(home_table, fields.table("placement"), community.calendar.wiring)
-    state_dir = read_state_dir(fields, path, overrides)
     meter_copy = RecordStore(state_dir).read(METER) if "meter" in home_table else None
     home_config = read_home_config(home_table, community.calendar, folder, meter_copy)
     rules = community.rules

@@ -8,6 +8,7 @@ from peakshift.fields import Fields
 from peakshift.model.home import commonest_length
 from peakshift.negotiation.machine import COORDINATOR
 from peakshift_service.configuration.includes import read_settings
+from peakshift_service.configuration.reloading import last_ran_in_cents
 from peakshift_service.configuration.tables import (
     FORMAT,
     NetworkConfig,
@@ -17,6 +18,7 @@ from peakshift_service.configuration.tables import (
     read_community,
     read_peer_address,
     read_service,
+    read_state_dir,
 )
 from peakshift_service.links.addresses import Address
 
@@ -50,7 +52,8 @@ def parse_coordinator_config(settings: Settings, overrides: Overrides) -> Coordi
     fields.allow("format", "state_dir", "trust_clock", "members", *tables)
     table = fields.table("community")
     slots = commonest_length(table.table("tariff"), [])
-    community = read_community(table, path.parent, slots, is_deployed=settings.is_deployed)
+    state_dir = read_state_dir(fields, path, overrides)
+    community = read_community(table, path.parent, slots, ran_in_cents=lambda: last_ran_in_cents(state_dir))
     if community.rules.mode != "coordinator":
         raise table.error(
             "mode", f"is {community.rules.mode!r}, which needs no coordinator", "run only the agents"

@@ -6,18 +6,31 @@ from functools import lru_cache
 
 from peakshift.files import csv_lines, text_cell
 from peakshift.sessions.record import ChargeRecord, cost_of
+from peakshift.site.peak import DayPeak, month_of
 
 SESSION_COLUMNS = (
     "driver", "card", "device", "start", "end", "energy_kwh", "cost", "currency",
     "meter_start_wh", "meter_stop_wh", "energy_estimated", "price_estimated", "slot_minutes", "slots",
+    "meter_peaks",
 )  # fmt: skip
 
 
-def export_sessions(pages: Iterable[list[ChargeRecord]], zone: tzinfo, currency: str) -> Iterator[bytes]:
-    """A CSV file a page at a time. One that drew nothing, and was refused or lost its end, is left out."""
+def export_sessions(
+    pages: Iterable[list[ChargeRecord]], zone: tzinfo, currency: str, peaks: Iterable[DayPeak] = ()
+) -> Iterator[bytes]:
+    """A CSV file a page at a time. One that drew nothing, and was refused or lost its end, is left out.
+
+    `peaks` are those that make up each month's at the charged meter. A session gets those of its months.
+    """
+    written = [(each.month, f"{_written(each.start_s, zone)}={each.kw:.6f}") for each in sorted(peaks)]
+
+    def row(record: ChargeRecord) -> tuple[object, ...]:
+        months = {month_of(slot.start_s, zone) for slot in record.slots[:1] + record.slots[-1:]}
+        return *_row(record, zone, currency), " ".join(text for month, text in written if month in months)
+
     yield csv_lines([SESSION_COLUMNS]).encode("utf-8-sig")
     for page in pages:
-        if rows := [_row(each, zone, currency) for each in page if each.slots or not _is_void(each)]:
+        if rows := [row(each) for each in page if each.slots or not _is_void(each)]:
             yield csv_lines(rows).encode()
 
 

@@ -3,11 +3,13 @@
 from pathlib import Path
 
 import pytest
+import tomli_w
 
 from peakshift.errors import InputError
 from peakshift.fields import Fields
 from peakshift.site.prices.book import UNITS
 from peakshift.site.prices.files import read_quotes
+from peakshift_agent.config import read_agent_config
 from peakshift_service.configuration.tables import read_community
 from peakshift_tools.deployment.price_copies import read_beside
 
@@ -42,6 +44,8 @@ def quoted(data, **changes):
     ("changes", "field"),
     [
         ({"tariff": {"c": 28}}, "c"),
+        ({"tariff": {"c": 28}, "currency": ""}, "c"),
+        ({"tariff": {"c": 7.5}, "currency": "EUO"}, "c"),
         ({"tariff": {"c": [28] * 24}}, "c"),
         ({"tariff": {"c": 0.3, "periods": [EVENING | {"c": 7.5}]}, "currency": "GBP"}, "c"),
         ({"tariff": {"c": 120}, "currency": "NOK"}, "c"),
@@ -54,11 +58,11 @@ def quoted(data, **changes):
         ({"supply": {"export_prices": MARKET | {"fee": -2}}}, "fee"),
     ],
 )
-def test_cents_are_refused_unless_they_are_meant_or_already_deployed(changes, field):
+def test_cents_are_refused_unless_they_are_meant_or_already_run(changes, field):
     with pytest.raises(InputError, match=f": {field}: .*cents"):
         community(changes)
     assert community(changes | {"high_prices": True}).warnings == ()
-    assert "cents" in community(changes, is_deployed=True).warnings[0]
+    assert "cents" in community(changes, ran_in_cents=lambda: True).warnings[0]
 
 
 @pytest.mark.parametrize(
@@ -67,7 +71,8 @@ def test_cents_are_refused_unless_they_are_meant_or_already_deployed(changes, fi
         {"tariff": {"c": 70}, "currency": "HUF"},
         {"tariff": {"c": 31}, "supply": {"export_price": 16}, "currency": "JPY"},
         {"tariff": {"c": 8.2}, "supply": {"peak_price": 120}, "currency": "NOK"},
-        {"tariff": {"c": 28}, "currency": ""},
+        {"tariff": {"c": 3.2}, "supply": {"peak_price": 80}, "currency": ""},
+        {"tariff": {"c": 28}, "currency": "", "start": "2026-01-12T00:00Z", "slots": 2},
         {"tariff": {"c": [0.3] * 22 + [4, 5]}},
         {"tariff": {"c": 0.2, "periods": [EVENING | {"c": 2}]}, "currency": "USD"},
         {"tariff": {"c": 0.005}, "prices": MARKET, "supply": {"export_price": 0.08}},
@@ -75,6 +80,33 @@ def test_cents_are_refused_unless_they_are_meant_or_already_deployed(changes, fi
 )
 def test_real_prices_pass(changes):
     assert community(changes).warnings == ()
+
+
+@pytest.mark.parametrize("currency", ["EUR", ""])
+def test_an_included_file_in_cents_opens_only_for_a_member_that_ran_on_cents(tmp_path, currency):
+    def write(name, price):
+        table = BASE | {"size": 1, "currency": currency, "tariff": {"c": price}}
+        (tmp_path / name).write_text(tomli_w.dumps({"format": 1, "community": table}))
+
+    (path := tmp_path / "agent.toml").write_text('format = 1\ninclude = "street.toml"\n[home]\nid = "a"\n')
+    (tmp_path / "agent-state").mkdir()
+    write("street.toml", 28)
+    for _ in ("with no state", "after running on right prices"):
+        with pytest.raises(InputError, match=r"street\.toml.*cents"):
+            read_agent_config(path)
+        write("agent-state/in-force.toml", 0.28)
+    write("agent-state/in-force.toml", 28)  # as releases 1 and 2 stored it
+    assert "cents" in read_agent_config(path).community.warnings[0]
+
+
+@pytest.mark.parametrize("head", ["EUR/MWh", "Price [€/MWh]", "spot_eur_mwh"])
+def test_a_file_in_another_currency_needs_a_rate(head):
+    data = prices(f"start,{head}", [100, 50])
+    with pytest.raises(InputError, match=r"in EUR, and the community uses NOK.*exchange_rate"):
+        quoted(data, currency="NOK")
+    assert quoted(data, currency="NOK", prices=MARKET | {"exchange_rate": 11}) == [1.1, 0.55]
+    assert quoted(data, currency="NOK", prices=MARKET | {"scale": 0.011}) == [1.1, 0.55]
+    assert quoted(data, prices=MARKET | {"exchange_rate": 0.09}) == [0.1, 0.05]
 
 
 def test_a_price_file_is_judged_by_its_median():

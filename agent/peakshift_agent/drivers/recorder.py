@@ -11,6 +11,8 @@ from peakshift.clock.wall import DAY_S
 from peakshift.sessions.book import ChargeBook
 from peakshift.sessions.export import export_sessions
 from peakshift.sessions.record import LONGEST_SESSION_S, ChargeRecord, CounterReading
+from peakshift.site.peak import DayPeak
+from peakshift.site.wiring import MAIN
 from peakshift_agent.daily import HomeDriver
 from peakshift_agent.driver_list import card_key
 from peakshift_agent.drivers.prices import SlotPrices
@@ -31,6 +33,7 @@ class SessionRecorder:
     """Gives a `ChargeBook` the chargers' messages, the drivers and the prices, and saves what it changes."""
 
     def __init__(self, node: HomeNode, home: HomeDriver, register: DriverRegister) -> None:
+        self._node = node
         self._home = home
         self._register = register
         self._store = store = node.storage.store
@@ -120,7 +123,20 @@ class SessionRecorder:
                 yield wanted(page or [])
 
         calendar = self._home.home_config.calendar
-        return export_sessions(pages(), calendar.zone, calendar.currency)
+        return export_sessions(
+            pages(), calendar.zone, calendar.currency, () if driver else self._meter_peaks()
+        )
+
+    def _meter_peaks(self) -> list[DayPeak]:
+        """The days that count, in the months for which the street's record comes from a meter."""
+        contract = self._home.home_config.calendar.contract
+        if contract is None or not (rule := contract.peak) or not contract.meter_reader:
+            return []
+        if rule.circuit not in (MAIN, *(meter.measures for meter in self._node.config.meters)):
+            return []
+        record = self._node.peak_record()
+        months = (rule.counted(record, month) for month in {each.month for each in record})
+        return [each for days in months if all(day.start_s for day in days) for each in days]
 
     def _save(self) -> None:
         for key in self.book.take_changed():

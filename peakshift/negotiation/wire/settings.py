@@ -38,7 +38,7 @@ NOT_COMPARED: dict[type, set[str]] = {
     # Members may reach the same market prices in different ways, and settle on one set by bulletin.
     PriceSource: {
         "location", "provider", "token", "refresh_minutes", "exchange_rate",
-        "scale", "column", "where", "timezone", "date_order", "decimal", "most_usual",
+        "scale", "column", "where", "timezone", "date_order", "decimal", "most_usual", "currency",
     },
     # These follow from fields that are compared.
     Rates: {"by_day"},

@@ -18,6 +18,8 @@ _PER_EURO = {
     600: "KZT CRC", 1500: "KRW CLP ARS NGN", 5000: "COP", 25000: "IDR VND",
 }  # fmt: skip
 _WORTH = {currency: units for units, currencies in _PER_EURO.items() for currency in currencies.split()}
+_UNKNOWN_WORTH = 3.0
+"""Usual prices in kroner stay under the bounds that this gives, and those in cents and pence do not."""
 
 # In euros, each about twice the most that a household has been charged or paid.
 _USUAL = 1.5
@@ -30,9 +32,17 @@ _PEAK = 300.0
 _EXPORT_TIMES_IMPORT = 10
 
 
+def _worth(community: Fields) -> float | None:
+    """One fixed horizon with no currency is an experiment, which may count in any unit."""
+    currency = community.text("currency", "")
+    if community.flag(HIGH_PRICES) or ("start" in community and not currency):
+        return None
+    return _WORTH.get(currency, _UNKNOWN_WORTH)
+
+
 def most_usual_price(community: Fields) -> float | None:
     """The most that a kWh can cost for most of the time. None if the settings give no ground for a bound."""
-    units = None if community.flag(HIGH_PRICES) else _WORTH.get(community.text("currency", ""))
+    units = _worth(community)
     return units and _USUAL * units
 
 
@@ -41,10 +51,12 @@ def cents_error(community: Fields) -> InputError | None:
     if community.flag(HIGH_PRICES):
         return None
     currency = community.text("currency", "")
-    if units := _WORTH.get(currency):
+    if units := _worth(community):
         for table, key, most in _prices(community):
             if abs(price := _usual(table, key)) > most * units:
-                return _error(table, key, price, f"more than electricity costs in {currency}")
+                money = currency if currency in _WORTH else "most currencies"
+                other = "" if currency else 'name the currency, as in currency = "HUF", '
+                return _error(table, key, price, f"more than electricity costs in {money}", other)
     tariff, supply = community.table("tariff"), community.table("supply", optional=True)
     # In any currency or none. With a market price or the paper's, `c` is only a part of the price.
     if "prices" not in community and "a" not in tariff and "price" not in tariff:
@@ -74,9 +86,10 @@ def _usual(table: Fields, key: str) -> float:
     return float(numbers[(len(numbers) - 1) // 2])
 
 
-def _error(table: Fields, key: str, price: float, reason: str) -> InputError:
+def _error(table: Fields, key: str, price: float, reason: str, other_fix: str = "") -> InputError:
     return table.error(
         key,
         f"is {price:g}, {reason}, so it must be in cents or per MWh",
-        f"write {price:g} cents as {price / 100:g}, or put {HIGH_PRICES} = true in [community] to mean it",
+        f"write {price:g} cents as {price / 100:g}, {other_fix}"
+        f"or put {HIGH_PRICES} = true in [community] to mean it",
     )

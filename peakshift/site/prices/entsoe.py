@@ -35,7 +35,8 @@ def document_prices(text: str, source: PriceSource, inquiry: Inquiry) -> list[Pr
     if not any(each.find("Period/Point/price.amount") is not None for each in series):
         raise NoPricesError(inquiry.source)
     _check_one_market(series, source, inquiry)
-    scale = (PER_MWH if source.scale == 1 else source.scale) * source.exchange_rate
+    rate = source.rate_for(_text(series[0], "currency_Unit.name"), inquiry)
+    scale = (PER_MWH if source.scale == 1 else source.scale) * rate
     try:
         periods = [_period(period, each, scale) for each in series for period in each.findall("Period")]
     except (ValueError, OverflowError) as error:

@@ -5,17 +5,18 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from datetime import date, tzinfo
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from peakshift.clock.local import ONE_DAY, local_date, read_zone
 from peakshift.errors import shown
 from peakshift.fields import Fields, suggest
 from peakshift.grid import MINUTES_PER_DAY
-from peakshift.site.prices.book import MAX_PRICE, UNITS
+from peakshift.site.prices.book import MAX_PRICE, PER_MWH, UNITS
 from peakshift.vectors import Vector
 
 if TYPE_CHECKING:
     from peakshift.site.prices.providers import Provider, Subscription
+    from peakshift.tables.inquiry import Inquiry
 
 Price = TypeVar("Price", float, Vector)
 Named = TypeVar("Named")
@@ -24,6 +25,8 @@ _COMMON_FIELDS = ("source", "estimate", "fee", "vat_percent", "exchange_rate", "
 _FILE_FIELDS = ("scale", "column", "where", "timezone", "date_order", "decimal")
 _PROVIDER_FIELDS = ("provider", "area", "product", "token", "token_file")
 _DATE = re.compile(r"\{date(?::([^{}]*))?\}")
+_CURRENCY = re.compile(r"(?i)[€£]|(?<![a-z])(?:EUR|GBP|USD|AUD|CHF|NOK|SEK|DKK|PLN|CZK|HUF|RON)(?![a-z])")
+_SIGNS = {"€": "EUR", "£": "GBP"}
 
 
 class PriceRequest(NamedTuple):
@@ -58,6 +61,8 @@ class PriceSource:
     """The provider's token, or the file that holds it."""
     most_usual: float | None = None
     """The most that a kWh can cost for most of the time, in the community's currency."""
+    currency: str = ""
+    """The community's, if it names one."""
 
     @property
     def is_url(self) -> bool:
@@ -66,6 +71,20 @@ class PriceSource:
     def charged(self, market: Price) -> Price:
         """What a kWh costs or earns at that market price."""
         return (market + self.fee) * (1 + self.vat_percent / 100)
+
+    def rate_for(self, label: str, inquiry: "Inquiry") -> float:
+        """The exchange rate for prices under that heading. Raises `InputError` if one is missing."""
+        named = {_SIGNS.get(word, word.upper()) for word in _CURRENCY.findall(label)}
+        if self.provider or not self.currency or not named:
+            return self.exchange_rate
+        if self.currency in named:
+            return 1.0
+        if self.exchange_rate == 1 and self.scale in (1, 0.01, PER_MWH):  # any other scale holds a rate
+            problem = f"has prices in {min(named)}, and the community uses {self.currency}"
+            raise inquiry.error(
+                problem, f"set exchange_rate to the {self.currency} that one {min(named)} costs"
+            )
+        return self.exchange_rate
 
     def requests(self, first_s: float, last_s: float, zone: tzinfo) -> list[PriceRequest]:
         """What to fetch for the time between two instants. A provider's token is still to be added."""
@@ -122,7 +141,20 @@ def read_price_source(fields: Fields, folder: Path, currency: str, *, export: bo
         exchange_rate=_exchange_rate(fields),
         fee=fields.number("fee", 0, least=-MAX_PRICE, most=MAX_PRICE),
         vat_percent=vat_percent,
+        currency=currency,
     )
+
+
+def price_tables(community: object) -> list[dict[str, Any]]:
+    """The tables of a `[community]` whose `source` may name a file. They are not copies."""
+    found = []
+    for keys in (("prices",), ("supply", "export_prices")):
+        table = community
+        for key in keys:
+            table = table.get(key) if isinstance(table, dict) else None
+        if isinstance(table, dict):
+            found.append(table)
+    return found
 
 
 def _exchange_rate(fields: Fields) -> float:

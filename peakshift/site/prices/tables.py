@@ -188,12 +188,13 @@ def _prices(
     """Per kWh, and NaN where there is none yet."""
     bare = Column(column.name, Cells.of(map(without_currency, column.cells)))
     scale = source.scale
-    if scale == 1 and re.search(r"(?i)(?:/|per|_) ?mwh", f"{column.name} {column.cells[0]}"):
+    label = f"{column.name} {column.cells[0]}"
+    if scale == 1 and re.search(r"(?i)(?:/|per|_) ?mwh", label):
         scale = PER_MWH
-    # Without a currency, the community may count in cents itself.
-    elif scale == 1 and source.most_usual and _IN_CENTS.search(f"{column.name} {column.cells[0]}"):
+    # With no bound on its prices, the community may count in cents itself.
+    elif scale == 1 and source.most_usual and _IN_CENTS.search(label):
         scale = 0.01
-    scale *= source.exchange_rate
+    scale *= source.rate_for(label, inquiry)
     styles = NumberStyles([bare, *(other for other in others if other is not column)], inquiry)
     style = _style_by_size(bare, source.estimate / scale) if styles.doubtful(bare) else None
     values = (style or styles.settled(bare)).values(bare.cells)

@@ -3,6 +3,7 @@
 import tomllib
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 from typing import Generic
 
 import msgspec
@@ -11,6 +12,7 @@ import tomli_w
 from peakshift.errors import InputError
 from peakshift.fields import Fields
 from peakshift.files import change_stamp
+from peakshift.site.prices.cents import cents_error
 from peakshift_service.configuration.includes import read_settings
 from peakshift_service.configuration.tables import FORMAT, Config, ServiceConfig, Settings
 from peakshift_service.store.records import Kind, RecordStore
@@ -126,6 +128,13 @@ class Reloader(Generic[Config]):
 
     def _stamp(self) -> _Stamp:
         return [change_stamp(path) for path in self._paths]
+
+
+def last_ran_in_cents(state_dir: Path) -> bool:
+    with suppress(InputError):
+        record = Fields(RecordStore(state_dir).read(IN_FORCE), IN_FORCE.holds)
+        return cents_error(record.table("community")) is not None
+    return False
 
 
 def encode_in_force(config: ServiceConfig) -> bytes:

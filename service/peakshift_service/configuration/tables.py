@@ -1,6 +1,7 @@
 """The parts of a configuration file that an agent and the coordinator share."""
 
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from dataclasses import fields as dataclass_fields
 from datetime import datetime
@@ -33,11 +34,6 @@ class Settings:
     """Both files as one table, without `include`. Errors name the file that holds the field."""
     paths: tuple[Path, ...]
     """The files to watch for a change."""
-
-    @property
-    def is_deployed(self) -> bool:
-        """Whether the community's part comes from the organiser, so that the member cannot correct it."""
-        return len(self.paths) > 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,16 +151,16 @@ def read_state_dir(fields: Fields, path: Path, overrides: Overrides) -> Path:
 
 
 def read_community(
-    fields: Fields, folder: Path, slots: int | None, *, is_deployed: bool = False
+    fields: Fields, folder: Path, slots: int | None, *, ran_in_cents: Callable[[], bool] = bool
 ) -> Community:
-    """Settings that are deployed already must start, even in cents: the fuse needs its guard meanwhile."""
+    """A member that an earlier release let run on prices in cents goes on, since the fuse needs its guard."""
     fields.allow(*RULE_FIELDS, *CALENDAR_FIELDS, "effective", HIGH_PRICES)
     calendar = read_calendar(fields, folder, slots)
     # A street that runs from day to day has real households. One fixed horizon is an experiment.
     if calendar.rolling and "private" not in fields and not why_not_private(calendar.rules.size):
         calendar = replace(calendar, rules=replace(calendar.rules, private=True))
     in_cents = cents_error(fields)
-    if in_cents and not is_deployed:
+    if in_cents and not ran_in_cents():
         raise in_cents
     most = None if in_cents else most_usual_price(fields)
     calendar = replace(

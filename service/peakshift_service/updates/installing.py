@@ -12,6 +12,7 @@ import tomli_w
 from peakshift.errors import InputError
 from peakshift.fields import Fields
 from peakshift.files import parse_toml, read_bytes, read_toml, write_atomically
+from peakshift.site.prices.sources import price_tables
 from peakshift_service.configuration.includes import included_path, join_settings
 from peakshift_service.configuration.received import (
     ARRIVAL_NAME,
@@ -27,7 +28,6 @@ from peakshift_service.updates.signed import (
     UPDATE_FILE,
     PriceFile,
     Update,
-    price_tables,
     update_name,
 )
 

@@ -6,7 +6,7 @@ Each update is whole, so a member that has missed some needs only the latest. It
 import zlib
 from collections.abc import Callable
 from datetime import UTC, datetime
-from typing import Annotated, Any
+from typing import Annotated
 
 import msgspec
 
@@ -54,18 +54,6 @@ class _Envelope(msgspec.Struct, frozen=True):
 
 def update_name(serial: int) -> str:
     return f"the update of {datetime.fromtimestamp(serial, UTC):%Y-%m-%d %H:%M:%S} UTC"
-
-
-def price_tables(community: object) -> list[dict[str, Any]]:
-    """The tables of a `[community]` whose `source` may name a file. They are not copies."""
-    found = []
-    for keys in (("prices",), ("supply", "export_prices")):
-        table = community
-        for key in keys:
-            table = table.get(key) if isinstance(table, dict) else None
-        if isinstance(table, dict):
-            found.append(table)
-    return found
 
 
 def pack_signed(update: Update, sign: Callable[[bytes], bytes]) -> bytes:

@@ -1,5 +1,6 @@
 """Drivers, their cards and links, and their sessions, on a real agent."""
 
+import asyncio
 import csv
 import io
 import json
@@ -15,9 +16,11 @@ from peakshift_agent.config import read_agent_config
 from peakshift_agent.drivers.desk import DriverDesk
 from peakshift_agent.drivers.register import MOST_REFUSED
 from peakshift_agent.drivers.stored import SESSIONS
+from peakshift_service import wall_clock
 from tests.helpers.garage_drivers import ODD_NAME, stamp
 from tests.helpers.rolling_harness import settled
 from tests.helpers.street_harness import until
+from tests.helpers.virtual_days import oslo
 
 
 @pytest.mark.parametrize(
@@ -183,6 +186,21 @@ async def test_a_queued_session_costs_each_slots_price_however_often_it_is_sent(
     assert (row["energy_estimated"], row["price_estimated"]) == ("false", "false")
     _, seen = await bays.ask("/api/driver", token=await bays.link(ODD_NAME))
     assert (seen["month_kwh"], seen["month_cost"]) == pytest.approx((8, float(row["cost"])))
+
+
+async def test_the_owners_sessions_carry_the_peak_of_the_streets_meter(bays, set_clock):
+    set_clock("2026-01-12T19:59:30")
+    bays.file["community"]["supply"] = {"limit_kw": 90, "meter_reader": bays.id, "peak_price": 5}
+    await bays.start()
+    number = (await bays.begin(1, "CARD1", 1000, "2026-01-12T18:00+01:00"))["transactionId"]
+    await bays.end(1, number, 3000, "2026-01-12T19:00+01:00")
+    set_clock("2026-01-12T19:59:59")
+    while not bays.agent.peak_record() and wall_clock.wall_s() < oslo("2026-01-12T20:00:10"):
+        assert (await bays.ask("/api/readings", {"name": "street_kw", "value": 80, "unit": "kW"}))[0] < 300
+        await asyncio.sleep(0.25)
+    (peak,) = bays.agent.peak_record()
+    assert (await bays.sessions())[0]["meter_peaks"] == f"2026-01-12T19:00:00+01:00={peak.kw:.6f}"
+    assert (await bays.sessions(await bays.link("Ada")))[0]["meter_peaks"] == ""
 
 
 async def test_what_was_answered_is_on_disk(bays, tmp_path):

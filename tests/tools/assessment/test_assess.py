@@ -143,6 +143,13 @@ def test_the_verdict(street_of, limit_kw, tariff, like, yearly_cost, verdict, ri
     assert wording.reasons(assessment)[0] in unescape(assessment_page(assessment))
 
 
+def test_a_year_with_no_gain_or_loss_is_not_said_to_lose_nothing(street_of):
+    write("id,car\na,7.4\nb,7.4", "limit_kw = 50", "c = 0.3")
+    note = wording.year_note(judged(street_of(*write_log("ab", 14)), yearly_cost=0))
+    assert "would pay about the same for electricity, and spend next to nothing" in note
+    assert "about 0" not in note
+
+
 def test_only_planning_serves_a_car_that_leaves_early(street_of):
     write("id,car\na,7.4\nb,7.4", "limit_kw = 10")
     write_log("a", 14, hours=(10, 12))

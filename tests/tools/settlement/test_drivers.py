@@ -11,6 +11,7 @@ import pytest
 
 from peakshift.sessions.export import export_sessions
 from peakshift.sessions.record import ChargedSlot, ChargeRecord, CounterReading
+from peakshift.site.peak import DayPeak
 from peakshift_tools.charging_logs.recognition import is_charging_log
 from peakshift_tools.cli import main
 from tests.helpers.shared import shared
@@ -21,6 +22,7 @@ NIGHT = (
 )
 ADA = '[[drivers]]\nname = "Ada"\ncards = ["04a1"]\ndevices = ["bay-1"]\n[[drivers]]\nname = "Idle"\n'
 HEAD = '[community]\ntimezone = "Europe/Oslo"\nslot_minutes = 60\ncurrency = "EUR"\n'
+CARS_ONLY = "limit_amps = 63\nphases = 3\nother_amps = 0\n"
 LINES = ("energy_cost", "peak_charge", "invoice_difference", "markup", "monthly_fee")
 
 
@@ -36,8 +38,8 @@ class Garage:
     def rows(self, *rows, header="driver,card,charger,start,end,energy (kWh)"):
         self.log.write_text("\n".join([header, *rows]), "utf-8")
 
-    def sessions(self, *records):
-        self.log.write_bytes(b"".join(export_sessions([list(records)], OSLO, "EUR")))
+    def sessions(self, *records, peaks=()):
+        self.log.write_bytes(b"".join(export_sessions([list(records)], OSLO, "EUR", peaks)))
 
     def run(self, contract, *flags, month="2026-02"):
         (self.folder / "settings.toml").write_text(HEAD + contract, "utf-8")
@@ -69,7 +71,7 @@ def session(driver, start, *energies_kwh, card="", price=0.3, running=False):
 
 
 @pytest.mark.parametrize("month", [3, 10])
-def test_random_sessions_round_a_clock_change_match_plain_arithmetic(garage, month):
+def test_random_sessions_round_a_clock_change_match_plain_arithmetic(garage, capsys, month):
     rng, rows, energy, cost, by_hour = random.Random(month), [], {}, {}, {}
     for _ in range(40):
         name, minutes, kwh = (
@@ -85,10 +87,11 @@ def test_random_sessions_round_a_clock_change_match_plain_arithmetic(garage, mon
             cost[name] = cost.get(name, 0) + kwh / minutes * Fraction(3 if 6 <= time.hour < 22 else 1, 10)
             by_hour[time.timestamp() // 3600] = by_hour.get(time.timestamp() // 3600, 0) + kwh / minutes
     garage.rows(*rows)
-    found = garage.settle(
-        NIGHT + "peak_price = 7\n", "--markup", "0,025", "--monthly-fee", "4.50", month=f"2026-{month}"
-    )
-    peak = 7 * max(by_hour.values())
+    contract, peak = NIGHT + "peak_price = 7\n" + CARS_ONLY, 7 * max(by_hour.values())
+    assert garage.run(contract, month=f"2026-{month}") == 2  # the hours, and so the peak, are a guess
+    assert f"which costs {float(peak):.2f}" in capsys.readouterr().err
+    flags = "--markup", "0,025", "--monthly-fee", "4.50", "--peak-charge", f"{float(peak):.2f}"
+    found = garage.settle(contract, *flags, month=f"2026-{month}")
     assert found.keys() == energy.keys()
     for name, row in found.items():
         assert abs(Fraction(row["energy_kwh"]) - energy[name]) <= Fraction(1, 2000)
@@ -109,7 +112,7 @@ def test_own_sessions_are_billed_in_the_slots_and_months_of_their_energy(garage)
         session("Ada", "2026-02-10 21:00", 1, 10, price=None),
         session("Bo", "2026-02-28 23:00", 3, 5, price=0.1, running=True),
     )
-    found = garage.settle(NIGHT + "peak_price = 1.6\n")
+    found = garage.settle(NIGHT + "peak_price = 1.6\n" + CARS_ONLY)
     assert [(row["energy_kwh"], row["energy_cost"], row["peak_charge"]) for row in found.values()] == [
         ("13.000", "1.50", "13.00"),
         ("3.000", "0.30", "3.00"),
@@ -121,7 +124,49 @@ def test_own_sessions_are_billed_in_the_slots_and_months_of_their_energy(garage)
     ]
     assert "2.00 of 9.00" in (garage.out / "ada.html").read_text("utf-8")
     garage.out = garage.folder / "march"
-    assert garage.settle(NIGHT, month="2026-03")["Bo"]["energy_kwh"] == "5.000"
+    assert (
+        garage.settle(NIGHT + "peak_price = 1.6\n" + CARS_ONLY, month="2026-03")["Bo"]["energy_kwh"]
+        == "5.000"
+    )
+
+
+def metered(start, kw):
+    moment = datetime.fromisoformat(start).replace(tzinfo=OSLO)
+    return DayPeak(moment.toordinal(), moment.timestamp(), kw)
+
+
+@pytest.mark.parametrize(
+    ("rule", "peaks", "due"),
+    [
+        ("peak_price = 6\npeak_paid_kw = 20\n", {"10 19": 40}, ["15.00", "15.00"]),  # 10 of 40 kW, of 120
+        ("peak_steps = [{from_kw = 25, charge = 500}]\n", {"10 19": 25}, ["100.00", "100.00"]),
+        ("peak_price = 6\npeak_days = 2\n", {"10 19": 40, "20 12": 30}, ["15.00", "15.00"]),
+    ],
+)
+def test_drivers_pay_their_part_of_the_peak_that_the_meter_recorded(garage, rule, peaks, due):
+    sessions = session("Ada", "2026-02-10 18:00", 2, 8), session("Bo", "2026-02-10 18:00", 8, 2)
+    record = [metered(f"2026-02-{time}:00", kw) for time, kw in peaks.items()]
+    garage.sessions(*sessions, peaks=[metered("2026-01-31 23:00", 99), *record])
+    assert [row["peak_charge"] for row in garage.settle(FLAT + rule).values()] == due
+
+
+@pytest.mark.parametrize(
+    ("more", "peaks", "doubt"),
+    [
+        ("", [], "other load"),
+        (CARS_ONLY + '[[home.devices]]\nkind = "thermal"\nname = "ramp"\n', [], "other load"),
+        (CARS_ONLY + "peak_minutes = 15\n", [], "longer than the operator's"),
+        ("", [metered("2026-02-20 12:00", 3)], "missed the peak"),
+    ],
+)
+def test_a_peak_that_the_facts_do_not_give_is_asked_for(garage, capsys, more, peaks, doubt):
+    garage.sessions(session("Ada", "2026-02-10 18:00", 10), peaks=peaks)
+    contract = FLAT + "peak_price = 6\n" + more
+    assert garage.run(contract) == 2
+    assert doubt in capsys.readouterr().err
+    assert not garage.out.exists()
+    assert garage.settle(contract, "--peak-charge", "70")["Ada"]["total"] == "73.00"
+    assert garage.settle(contract, "--invoice", "80")["Ada"]["total"] == "80.00"
 
 
 def test_every_kwh_is_billed_or_named(garage, capsys):
@@ -223,7 +268,7 @@ def test_readings_with_a_start_and_an_end_are_no_log(garage, step_h, minutes, me
 
 def test_prices_that_changed_are_noticed_and_billed_by_their_days(garage, capsys):
     garage.sessions(session("Ada", "2026-02-07 12:00", 10, price=0.2), session("Ada", "2026-02-08 00:00", 5))
-    new, old = FLAT + "peak_price = 8\n", garage.folder / "old.toml"
+    new, old = FLAT + "peak_price = 8\n" + CARS_ONLY, garage.folder / "old.toml"
     assert garage.run(new) == 2
     assert "line 2: cost 2.00 on 2026-02-07, but these settings make it 3.00" in capsys.readouterr().err
     assert garage.settle(new, "--reprice")["Ada"]["energy_cost"] == "4.50"

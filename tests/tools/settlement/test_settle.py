@@ -270,7 +270,7 @@ def test_names_stay_text_and_the_same_input_gives_the_same_files(street):
         assert {name, "@<img src=x>"} <= set(page.texts)
         assert not page.tags & {"script", "img"}
     first = {file.name: file.read_bytes() for file in street.out.iterdir()}
-    assert len(first) == 2 * len(names) + 1
+    assert len(first) == 2 * len(names) + 2
     street.settle(SHARED_METER, *members)
     assert {file.name: file.read_bytes() for file in street.out.iterdir()} == first
 
@@ -282,7 +282,7 @@ def test_settling_again_withdraws_a_statement_and_spares_other_files(street, cap
     (street.out / "minutes.html").write_text("ours")
     street.settle(FLAT, "--common", "b")
     kept = sorted(file.name for file in street.out.iterdir())
-    assert kept == ["a-slots.csv", "a.html", "minutes.html", "statements.csv"]
+    assert kept == ["a-slots.csv", "a.html", "billed-settings.toml", "minutes.html", "statements.csv"]
     assert street.run(FLAT, month="2026-03") == 2
     assert "give each month a folder of its own" in capsys.readouterr().err
 

@@ -34,6 +34,8 @@ class LoggedCharge:
     """At the prices that the agent had then, if none was an estimate."""
     is_estimate: bool = False
     """The energy is not simply the rise of the charger's counter."""
+    meter_peaks: tuple[tuple[float, float], ...] = ()
+    """The start and the kW of each interval that makes up its month's peak, if the agent had a meter."""
 
     @property
     def is_stay(self) -> bool:

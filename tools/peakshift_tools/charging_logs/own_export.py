@@ -1,5 +1,6 @@
 """An agent's own `sessions.csv`, which says how much each charge took in each slot."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 from peakshift.errors import InputError, shown
@@ -57,20 +58,23 @@ def _charge(row: Fields, log: str) -> LoggedCharge:
         parts,
         read_amount(row.text("cost")) if is_priced else None,
         row.text("energy_estimated", "").lower() == "true",
+        tuple(_timed_amounts(row, "meter_peaks")),
     )
 
 
 def _parts(row: Fields) -> tuple[MeteredPart, ...]:
-    slots = row.text("slots", "").split()
+    slots = list(_timed_amounts(row, "slots"))
     slot_s = 60 * _number(row, "slot_minutes") if slots else 0.0
-    parts = []
-    for slot in slots:
-        start, _, energy = slot.partition("=")
-        start_s = Fields({"slots": start}, row.where).time("slots").timestamp()
-        parts.append(
-            MeteredPart(start_s, start_s + slot_s, _number(Fields({"slots": energy}, row.where), "slots"))
+    return tuple(MeteredPart(start_s, start_s + slot_s, energy_kwh) for start_s, energy_kwh in slots)
+
+
+def _timed_amounts(row: Fields, key: str) -> Iterator[tuple[float, float]]:
+    for item in row.text(key, "").split():
+        start, _, amount = item.partition("=")
+        yield (
+            Fields({key: start}, row.where).time(key).timestamp(),
+            _number(Fields({key: amount}, row.where), key),
         )
-    return tuple(parts)
 
 
 def _number(row: Fields, key: str) -> float:

@@ -20,11 +20,17 @@ from peakshift_tools.settlement.accounts import SHARING_KEYS, MonthContract, Set
 from peakshift_tools.settlement.charged_draw import charged_draw_kwh
 from peakshift_tools.settlement.drivers.bills import GarageTerms, settle_garage
 from peakshift_tools.settlement.drivers.files import write_garage_folder
-from peakshift_tools.settlement.drivers.month_charges import check_prices, month_charges
+from peakshift_tools.settlement.drivers.month_charges import MonthCharges, check_prices, month_charges
 from peakshift_tools.settlement.drivers.payers import check_one_car_each, read_payers
+from peakshift_tools.settlement.drivers.peak import CarsPeak, cars_peak
 from peakshift_tools.settlement.drivers.wording import notices, summary
 from peakshift_tools.settlement.folder import TABLE_FILE, UNBILLED_FILE, check_folder, write_folder
-from peakshift_tools.settlement.month_contract import EarlierSettings, read_month_contract
+from peakshift_tools.settlement.month_contract import (
+    EarlierSettings,
+    fixed_exchange_rate,
+    read_month_contract,
+)
+from peakshift_tools.settlement.price_changes import billed_copy, check_no_other_prices
 from peakshift_tools.settlement.readings import ESTIMATES, MonthReadings, open_question
 from peakshift_tools.settlement.tenancy import read_tenancies, whole_month
 from peakshift_tools.settlement.usage import common_meters, month_usage
@@ -36,7 +42,9 @@ _OF_HOMES = (
     "members", "common", "main_meter", "estimate", "unit", "stamps", "values", "production", "import_columns",
     "export_columns", "meter",
 )  # fmt: skip
-_OF_DRIVERS = ("markup", "monthly_fee", "peak_charge", "reprice")
+_FINE_AMOUNTS = ("--markup", "--exchange-rate")
+"""These often have three decimals."""
+_OF_DRIVERS = ("markup", "monthly_fee", "peak_charge")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -51,14 +59,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--difference-by", choices=SHARING_KEYS, default="energy", help="(default: energy)")
     text = "the settings that held before that day or time, if prices changed in the month (repeatable)"
     add("--before", nargs=2, action="append", default=[], metavar=("DAY", "FILE"), help=text)
+    add("--reprice", action="store_true", help="bill at these settings, though other prices were in use")
+    add("--exchange-rate", metavar="RATE", help="the supplier's for the month, in place of the settings' own")
     add = parser.add_argument_group(
         "for drivers, where METERS is a charging log or a folder of them"
     ).add_argument
     add("--sessions", "--charging", action="store_true", help="take it for a log, whatever it looks like")
     add("--markup", metavar="AMOUNT", help="added to each kWh")
     add("--monthly-fee", metavar="AMOUNT", help="added to each driver's month")
-    add("--peak-charge", metavar="AMOUNT", help="to share out (default: what the sessions' own peak costs)")
-    add("--reprice", action="store_true", help="bill at these settings, though the agent had other prices")
+    add("--peak-charge", metavar="AMOUNT", help="to share out (default: the cars' part of the meter's peak)")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -67,9 +76,13 @@ def run(args: argparse.Namespace) -> int:
     of_drivers = bool(files) and (args.sessions or all(map(is_charging_log, files)))
     check_folder(args.out, f"{first_day:%Y-%m}", args.meters, of_drivers=of_drivers)
     earlier = [EarlierSettings(until, Path(file)) for until, file in args.before]
+    rate = _amount(args.exchange_rate, "--exchange-rate", least=1e-9)
     contract = read_month_contract(
-        args.settings, first_day, last_day, args.prices, args.export_prices, earlier
+        args.settings, first_day, last_day, args.prices, args.export_prices, earlier, rate
     )
+    _check_exchange_rate(args, rate, earlier)
+    if not args.reprice:
+        check_no_other_prices(args.settings, [each.path for each in earlier], args.out, contract.grid)
     if of_drivers:
         _settle_drivers(args, contract, files)
     else:
@@ -99,12 +112,12 @@ def _settle_drivers(args: argparse.Namespace, contract: MonthContract, files: li
     month = month_charges(log, payers, contract)
     if not args.reprice:
         check_prices(month, contract)
-    settlement = settle_garage(contract, month, payers, terms)
+    settlement = settle_garage(contract, month, payers, terms, _cars_peak(args, contract, month))
     if not any(bill.charges or bill.total_cents for bill in settlement.bills):
         why = f" ({month.unbilled[0].where}: {month.unbilled[0].reason})" if month.unbilled else ""
         problem = f"has no charge to bill in {args.month}{why}"
         raise InputError(str(args.meters), problem, "check the month, or export the log again")
-    write_garage_folder(settlement, args.out)
+    write_garage_folder(settlement, args.out, billed_copy(args.settings, args.out, contract.grid))
     print(*summary(settlement), sep="\n")
     for note in (
         *log.notes,
@@ -112,6 +125,17 @@ def _settle_drivers(args: argparse.Namespace, contract: MonthContract, files: li
     ):
         print(note, file=sys.stderr)
     _warn_of_difference(settlement.difference_cents, settlement.energy_cents + settlement.peak_cents)
+
+
+def _cars_peak(args: argparse.Namespace, contract: MonthContract, month: MonthCharges) -> CarsPeak | None:
+    if not contract.peak or args.peak_charge is not None:
+        return None
+    try:
+        return cars_peak(contract, month, args.settings)
+    except InputError:
+        if args.invoice is None:
+            raise
+        return None  # the invoice's difference holds it, and is shared in the same way
 
 
 def _settle_homes(args: argparse.Namespace, contract: MonthContract, first_day: date, last_day: date) -> None:
@@ -135,7 +159,7 @@ def _settle_homes(args: argparse.Namespace, contract: MonthContract, first_day: 
     usage = month_usage(readings, tenancies, common, args.estimate, shared_meter=contract.prices.shared_meter)
     charged_kwh = charged_draw_kwh(contract, readings, usage, common, args.estimate)
     settlement = settle_month(contract, usage, sharing, charged_kwh)
-    write_folder(settlement, args.out)
+    write_folder(settlement, args.out, billed_copy(args.settings, args.out, contract.grid))
     _print_summary(settlement)
     _print_notes(settlement)
 
@@ -159,9 +183,27 @@ def _amount(text: str | None, option: str, least: float = -1e12) -> float | None
     amount = read_amount(text)
     # 1,234 is a thousand to one reader and a little over one to another.
     unclear = re.search(r"[.,]\d{3}\D*$", text) and decimal_mark(text.strip("€£$ ")) is None
-    if amount is None or (unclear and option != "--markup") or not least <= amount <= 1e12:
+    if amount is None or (unclear and option not in _FINE_AMOUNTS) or not least <= amount <= 1e12:
         raise InputError(option, f"is {shown(text)}", "write the amount like 12.50")
     return amount
+
+
+def _check_exchange_rate(
+    args: argparse.Namespace, rate: float | None, earlier: list[EarlierSettings]
+) -> None:
+    """The settings' own is good enough to plan by. With an invoice, the total does not rest on it."""
+    fixed = fixed_exchange_rate(args.settings, *(each.path for each in earlier))
+    if rate and not fixed:
+        raise InputError("--exchange-rate", "is given, but the settings convert no price", "leave it out")
+    if fixed and not rate and args.invoice is None:
+        fix = (
+            "give the supplier's for the month, or 1 beside --prices in your own currency; or give --invoice"
+        )
+        problem = f"is missing, and the settings' fixed exchange_rate of {fixed:g} need not be the month's"
+        raise InputError("--exchange-rate", problem, fix)
+    if fixed and rate and rate != 1 and not 1 / 3 < rate / fixed < 3:
+        fix = f"give it the same way round as the settings' {fixed:g}"
+        raise InputError("--exchange-rate", f"is {rate:g}", fix)
 
 
 def _markup(args: argparse.Namespace) -> float:

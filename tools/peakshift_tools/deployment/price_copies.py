@@ -16,10 +16,11 @@ from peakshift.fields import Fields
 from peakshift.files import read_bytes
 from peakshift.model.home import commonest_length
 from peakshift.site.prices.files import read_quotes
+from peakshift.site.prices.sources import price_tables
 from peakshift.site.prices.tables import NoPricesError
 from peakshift_service.configuration.tables import read_community
 from peakshift_service.links.tls import FILE_NAMES
-from peakshift_service.updates.signed import UPDATE_FILE, price_tables
+from peakshift_service.updates.signed import UPDATE_FILE
 from peakshift_tools.deployment.folders import SHARED_FILE, Document
 from peakshift_tools.membership.register import TOKEN_FILE
 from peakshift_tools.options.community_file import UNKNOWN_SIZE

@@ -14,6 +14,7 @@ from peakshift.negotiation.machine import COORDINATOR
 from peakshift_service.links.tls import member_label
 from peakshift_tools.deployment import containers, folders, price_copies
 from peakshift_tools.deployment.folders import SHARED_FILE, Document, digest, own_file
+from peakshift_tools.deployment.history import keep_history
 from peakshift_tools.deployment.planning import Request, plan_deployment
 from peakshift_tools.deployment.record import RECORD_FILE, Deployment, Target, read_deployment
 from peakshift_tools.deployment.secret_files import SecretExtras, find_extras
@@ -97,6 +98,7 @@ def roll_out(root: Path, request: Request, *, effective: datetime | None, remove
     rollout.target_changed = _write_target(root, planned, extras)
     if earlier and (planned != earlier or rollout.price_files):
         sign_update(register, planned)
+    keep_history(root, request.settings, planned, earlier)
     write_if_changed(root / RECORD_FILE, planned.to_toml(), SECRET)
     rollout.notes += [
         f"{member_label(name)} is enrolled but not on the list; it has no links"

@@ -31,6 +31,8 @@ def check_file(config: ServiceConfig) -> Iterator[Diagnosis]:
     yield Diagnosis("ok", "file", f"{member_label(config.id)} in {street}")
     if not config.community.is_due(time.time()):
         yield Diagnosis("ok", "file", f"these settings take effect at {config.community.effective}")
+    for warning in config.community.warnings:
+        yield from_warning("problem", "file", warning)
     for warning in config.warnings:
         yield from_warning("warning", "file", warning)
     if config.tls is None and config.network.may_leave:

@@ -7,6 +7,7 @@ from peakshift.errors import InputError
 from peakshift.files import write_output
 from peakshift_tools.membership.authority import SECRET
 from peakshift_tools.membership.register import choose_labels
+from peakshift_tools.options.kept_settings import BILLED_FILE, MARK
 from peakshift_tools.settlement.accounts import Settlement
 from peakshift_tools.settlement.sheets import slot_starts, slots_csv, statements_csv
 from peakshift_tools.settlement.statement import statement_page
@@ -37,9 +38,11 @@ def check_folder(folder: Path, month: str, meters: Path, *, of_drivers: bool) ->
     unbilled = folder / UNBILLED_FILE
     if of_drivers and unbilled.exists() and b'"row","start",' not in _head(unbilled):
         raise InputError(str(unbilled), "was not written by `settle`", "move it, or choose another folder")
+    if (copy := folder / BILLED_FILE).exists() and not _head(copy).startswith(MARK.encode()):
+        raise InputError(str(copy), "was not written by `settle`", "move it, or choose another folder")
 
 
-def write_folder(settlement: Settlement, folder: Path) -> None:
+def write_folder(settlement: Settlement, folder: Path, settings_copy: tuple[str, bytes]) -> None:
     labels = choose_labels({}, [account.tenancy.id for account in settlement.accounts])
 
     def files() -> Iterator[tuple[str, bytes]]:
@@ -48,6 +51,7 @@ def write_folder(settlement: Settlement, folder: Path) -> None:
             label = labels[account.tenancy.id]
             yield label + PAGE, statement_page(settlement, account, label + SLOTS)
             yield label + SLOTS, slots_csv(settlement, account, starts)
+        yield settings_copy
         yield TABLE_FILE, statements_csv(settlement, {name: label + PAGE for name, label in labels.items()})
 
     write_statements(folder, labels.values(), files())

@@ -1,6 +1,5 @@
 """The community's settings laid on one past month, with the market prices that were really paid."""
 
-import asyncio
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -36,8 +35,12 @@ def read_month_contract(
     prices_file: Path | None,
     export_prices_file: Path | None,
     earlier: Sequence[EarlierSettings] = (),
+    exchange_rate: float | None = None,
 ) -> MonthContract:
-    """The files stand in for the sources of market prices. Raises `InputError` if a price is not known."""
+    """The files stand in for the sources of market prices, and the rate for the settings' own.
+
+    Raises `InputError` if a price is not known.
+    """
     latest = read_rolling_calendar(path)
     grid, zone = _days(latest, first_day, last_day), latest.zone
     spans = [(file, read_rolling_calendar(file), span) for file, span in _spans(path, earlier, grid, zone)]
@@ -46,7 +49,11 @@ def read_month_contract(
     parts = []
     for file, calendar, span in spans:
         sources = past_sources(
-            calendar,
+            replace(
+                calendar,
+                prices=_as_paid(calendar.prices, latest.prices, exchange_rate),
+                export_prices=_as_paid(calendar.export_prices, latest.export_prices, exchange_rate),
+            ),
             prices_file if calendar.prices or not has_prices else None,
             export_prices_file if calendar.export_prices or not has_export_prices else None,
         )
@@ -56,6 +63,22 @@ def read_month_contract(
     for (file, _, _), terms in zip(spans, parts, strict=True):
         _check_same(file, _fixed_in_terms(terms), _fixed_in_terms(parts[-1]))
     return _joined(parts, grid, latest)
+
+
+def _as_paid(
+    source: PriceSource | None, latest: PriceSource | None, rate: float | None
+) -> PriceSource | None:
+    """A kept copy of the settings has no token of its own."""
+    if source and source.token == "" and latest:
+        source = replace(source, token=latest.token)
+    return replace(source, exchange_rate=rate) if source and rate and source.exchange_rate != 1 else source
+
+
+def fixed_exchange_rate(*paths: Path) -> float | None:
+    """The one by which these settings plan, if their market prices come in another currency."""
+    calendars = map(read_rolling_calendar, paths)
+    sources = (source for each in calendars for source in (each.prices, each.export_prices) if source)
+    return next((source.exchange_rate for source in sources if source.exchange_rate != 1), None)
 
 
 def _spans(
@@ -184,6 +207,8 @@ def _month_book(source: PriceSource, flag: str, grid: TimeGrid, zone: tzinfo) ->
 
 
 def fetch_quotes(source: PriceSource, grid: TimeGrid, zone: tzinfo) -> Quotes:
+    import asyncio
+
     from peakshift_service.price_client import PriceClient  # only market prices need an HTTP client
 
     fetched = asyncio.run(PriceClient(source, zone).fetch(grid.start.timestamp(), grid.end.timestamp()))

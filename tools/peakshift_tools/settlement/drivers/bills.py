@@ -6,11 +6,11 @@ from enum import Enum
 import numpy as np
 
 from peakshift.site.billing import shares
-from peakshift.site.peak_slots import ChargedPeak
 from peakshift_tools.settlement.accounts import MonthContract
 from peakshift_tools.settlement.cents import apportion, to_cents
 from peakshift_tools.settlement.drivers.month_charges import MonthCharge, MonthCharges
 from peakshift_tools.settlement.drivers.payers import ListedPayers, Payer
+from peakshift_tools.settlement.drivers.peak import CarsPeak
 
 
 class DriverItem(Enum):
@@ -31,7 +31,7 @@ class GarageTerms:
     """Per kWh."""
     monthly_fee: float = 0.0
     peak_charge: float | None = None
-    """From the operator's invoice, in place of the one that the charges give."""
+    """From the operator's invoice, in place of the cars' part of the contract's."""
     invoice: float | None = None
 
 
@@ -63,8 +63,8 @@ class GarageSettlement:
     month: MonthCharges
     terms: GarageTerms
     bills: list[DriverBill]
-    peak: ChargedPeak
-    """Of the charges alone."""
+    peak: CarsPeak | None
+    """None if there is no charge on it, or the organiser has given an amount that holds it."""
     energy_kwh: float
     energy_cents: int
     peak_cents: int
@@ -74,7 +74,11 @@ class GarageSettlement:
 
 
 def settle_garage(
-    contract: MonthContract, month: MonthCharges, payers: ListedPayers, terms: GarageTerms
+    contract: MonthContract,
+    month: MonthCharges,
+    payers: ListedPayers,
+    terms: GarageTerms,
+    peak: CarsPeak | None,
 ) -> GarageSettlement:
     """What is shared goes by energy, since the plan and not the driver chose the hour."""
     charges: dict[Payer | None, list[MonthCharge]] = {Payer(False, name): [] for name in payers.names}
@@ -87,9 +91,8 @@ def settle_garage(
     # With no energy at all, the lowest step of a peak charge is nobody's.
     by_energy = shares(energies_kwh) if energies_kwh.any() else np.eye(len(rows))[-1]
 
-    (peak,) = contract.peak.charged(month.peak_load_kwh)
     energy_cents = to_cents(float(costs.sum()))
-    peak_cents = to_cents(peak.charge if terms.peak_charge is None else terms.peak_charge)
+    peak_cents = to_cents(peak.cars_charge if peak else terms.peak_charge or 0.0)
     difference_cents = 0 if terms.invoice is None else to_cents(terms.invoice) - energy_cents - peak_cents
     *passed_on, nobodys = zip(
         apportion(costs, energy_cents),

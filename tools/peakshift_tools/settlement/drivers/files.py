@@ -22,7 +22,7 @@ _SLOT_COLUMNS = ("session", "start", "energy_kwh", "price", "amount", "format")
 _UNBILLED_COLUMNS = ("row", "start", "energy_kwh", "reason", "format")
 
 
-def write_garage_folder(settlement: GarageSettlement, folder: Path) -> None:
+def write_garage_folder(settlement: GarageSettlement, folder: Path, settings_copy: tuple[str, bytes]) -> None:
     chosen = choose_labels({}, [bill.payer.title for bill in settlement.bills])
     labels = [chosen[bill.payer.title] for bill in settlement.bills]
 
@@ -33,6 +33,7 @@ def write_garage_folder(settlement: GarageSettlement, folder: Path) -> None:
             yield label + PAGE, render("settlement/drivers/statement.html", **values).encode()
             yield label + SLOTS, _slots_csv(settlement, bill, starts)
         yield UNBILLED_FILE, _unbilled_csv(settlement)
+        yield settings_copy
         yield TABLE_FILE, _statements_csv(settlement, labels)
 
     write_statements(folder, labels, files())

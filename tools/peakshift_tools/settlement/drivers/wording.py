@@ -41,10 +41,11 @@ def lines(settlement: GarageSettlement, bill: DriverBill) -> list[StatementLine]
 
 def peak_reason(settlement: GarageSettlement) -> str:
     amount = money(settlement.peak_cents)
-    if settlement.terms.peak_charge is not None:
+    if (peak := settlement.peak) is None:
         return f"The garage's peak charge is {amount}."
-    about = "an estimated " if settlement.month.has_guessed_times else ""
-    return f"The cars' peak was {about}{settlement.peak.kw:,.2f} kW, which costs {amount} under the contract."
+    whole = f"The month's peak was {peak.kw:,.2f} kW, which costs {peak.charge:,.2f} under the contract."
+    part = f" The cars drew {peak.cars_kw:,.2f} kW of it, so their part is {amount}."
+    return whole + part * (peak.cars_kw < peak.kw)
 
 
 def remarks(settlement: GarageSettlement, bill: DriverBill) -> list[str]:
@@ -98,7 +99,7 @@ def notices(settlement: GarageSettlement, unbilled_file: str, *, has_list: bool)
         found.append(f"Warning: no session is billed for {start:%B %Y}. Check --month before you send these.")
     if month.has_guessed_times:
         found.append(f"The log {_SPREAD}.")
-    if settlement.contract.peak and settlement.terms.peak_charge is None and settlement.terms.invoice is None:
+    if settlement.peak and settlement.terms.invoice is None:
         found.append(f"{peak_reason(settlement)} To share out the invoice's amount, give --peak-charge.")
     if has_list and (cards := [bill.payer.name for bill in settlement.bills if bill.payer.is_card]):
         found.append(
