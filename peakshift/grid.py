@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
+from functools import cached_property
 
 import numpy as np
 
@@ -23,9 +24,16 @@ class TimeGrid:
     def slot_hours(self) -> float:
         return self.slot_minutes / 60
 
-    @property
+    @cached_property
     def end(self) -> datetime:
         return self.time_at(self.slots)
+
+    @cached_property
+    def edges_s(self) -> Vector:
+        """The start of every slot, and the end of the last. All callers get the same, so it is read-only."""
+        edges = self.start.timestamp() + np.arange(self.slots + 1, dtype=np.float64) * (self.slot_minutes * 60)
+        edges.flags.writeable = False
+        return edges
 
     def time_at(self, position: float) -> datetime:
         """The instant that lies `position` slots after the start, in the start's time zone."""

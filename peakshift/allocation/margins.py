@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from msgspec.structs import replace as with_fields
@@ -30,6 +31,9 @@ from peakshift.site.terms import Terms
 _SPREAD_S = 120.0
 """Statistics take effect at the first replan that is at least this far off, so that all have them."""
 
+_laid: WeakKeyDictionary[Terms, tuple[object, Terms]] = WeakKeyDictionary()
+"""For terms without margins: what the latest margins rest on, and the terms with them."""
+
 
 class StreetMargins:
     """Updates the statistics as each slot ends, and puts the margins that follow into the terms.
@@ -46,7 +50,6 @@ class StreetMargins:
         self._other_load = OtherLoadEstimator()
         self._replans_s = math.inf, -math.inf
         """The replans before and after the instant that was last asked about."""
-        self._laid: tuple[Terms, StreetStatistics | None, float, Terms] | None = None
 
     def carry_on_from(self, earlier: "StreetMargins") -> None:
         self.estimator, self._other_load = earlier.estimator, earlier._other_load
@@ -67,16 +70,17 @@ class StreetMargins:
         if supply is None or not self._has_margins:
             return terms
         known, replan_s = self.statistics_at(at_s), self._last_replan_s(at_s)
-        if self._laid and self._laid[:3] == (terms, known, replan_s):
-            return self._laid[3]
+        basis = self._calendar, known, replan_s
+        if (laid := _laid.get(terms)) and laid[0] == basis:
+            return laid[1]
         stats, edges = known or self._initial_statistics(), edges_s(terms.grid)
         from_s = replan_s - self._calendar.replan_delay_s
         ahead_s = np.where(edges[1:] > from_s, np.maximum(edges[:-1] - from_s, 0.0), -1.0)
         supply = with_peak_margins(supply, stats, ahead_s)
         supply = with_other_load(supply, stats, terms.grid, self._calendar.zone, ahead_s)
         supply = with_reserves(supply, stats, ahead_s, self._calendar.replan_minutes * 60)
-        self._laid = terms, known, replan_s, replace(terms, supply=supply)
-        return self._laid[3]
+        _laid[terms] = basis, replace(terms, supply=supply)
+        return _laid[terms][1]
 
     @property
     def _has_margins(self) -> bool:

@@ -56,7 +56,7 @@ def next_s(clock: time, after_s: float, zone: tzinfo) -> float:
 
 def edges_s(grid: TimeGrid) -> Vector:
     """The start of every slot, and the end of the last."""
-    return grid.start.timestamp() + np.arange(grid.slots + 1, dtype=np.float64) * (grid.slot_minutes * 60)
+    return grid.edges_s
 
 
 def overlap_s(edges: Vector, first_s: float, last_s: float) -> Vector:

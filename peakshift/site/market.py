@@ -3,6 +3,7 @@
 import math
 from dataclasses import fields
 from datetime import datetime, tzinfo
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from msgspec import Struct
@@ -19,6 +20,9 @@ from peakshift.site.terms import Terms
 _SPARE_DAYS = 1
 """Around midnight, a neighbour may be a horizon ahead or behind."""
 
+
+_latest_terms: WeakKeyDictionary[Calendar, Terms] = WeakKeyDictionary()
+"""Members in one process that come to the same terms hold one object, and share all that follows from it."""
 
 Rows = list[list[int]]
 
@@ -174,6 +178,8 @@ class Market:
         if self._laid is None or self._laid[0] != key:
             export_book = self._exports.book if self._exports else None
             terms = self.calendar.terms_at(grid.start.timestamp(), self.book, export_book)
+            latest = _latest_terms.get(self.calendar)
+            terms = _latest_terms[self.calendar] = latest if latest and same_terms(latest, terms) else terms
             self._laid = key, terms, self.calendar.estimated(grid, self.book)
         return self._laid[1:]
 
@@ -212,7 +218,7 @@ class Market:
 
 
 def same_terms(first: Terms, second: Terms) -> bool:
-    return (
+    return first is second or (
         (first.rules, first.grid) == (second.rules, second.grid)
         and _same_values(first.tariff, second.tariff)
         and _same_values(first.supply, second.supply)

@@ -101,7 +101,7 @@ class Terms:
         has_spread = supply.meter == "shared" and supply.spread(self.tariff).any()
         return bool(self.tariff.a.any() and not (has_limit or has_spread or supply.peak))
 
-    @property
+    @cached_property
     def cost_terms(self) -> CostTerms:
         """What these terms mean for a home's own costs."""
         tariff, supply = self.tariff, self.supply

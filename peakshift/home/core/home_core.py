@@ -139,6 +139,11 @@ class HomeCore:
         return self._live.watch if self._live else None
 
     @property
+    def awaits_outcome(self) -> bool:
+        """Whether a step would find nothing to do about the negotiator, whatever state that has come to."""
+        return self.stage is Stage.NEGOTIATING and not (self._negotiations.has_ended or self._changes.waiting)
+
+    @property
     def deadline(self) -> float:
         """On the steady clock: when a device's power next changes, or something else falls due."""
         now = self.household.now
@@ -368,9 +373,9 @@ class HomeCore:
             self._enter(Stage.OVERDUE, moment)
             self._follow(negotiator, offer, moment)
         elif self.stage is Stage.FOLLOWING:
-            # A neighbour has begun a negotiation, and this home's offer may treat past minutes as free.
+            # A neighbour has begun a negotiation.
             has_past = self.household.is_live and self.household.state.in_use
-            is_stale = has_past and offer.cut_s < moment.wall_s + LEAD_S / 2
+            is_stale = has_past and offer.stale_s < moment.wall_s + LEAD_S / 2
             self._enter(Stage.NO_OFFER if is_stale else Stage.NEGOTIATING, moment)
 
     def _negotiate(self, moment: Moment) -> Command:

@@ -27,6 +27,15 @@ class Offer:
     jobs: tuple[Job | None, ...]
     """For each of the home's devices, the ledger's job that it stands for."""
 
+    @property
+    def stale_s(self) -> float:
+        """From then on it treats past minutes as free. With nothing to move, only a past slot matters."""
+        home = self.home
+        if home.devices or home.flexible or home.pv_kwh is not None:
+            return self.cut_s
+        edges = edges_s(home.grid)
+        return float(edges[min(int(edges.searchsorted(self.cut_s, "right")), home.grid.slots)])
+
 
 def whole_offer(usual: Home, ledger: Ledger) -> Offer:
     """A fixed horizon exactly as its file has it."""

@@ -9,7 +9,7 @@ from peakshift.errors import PeerError
 from peakshift.model.game import Checkpoint
 from peakshift.negotiation.machine import Agreement
 from peakshift.negotiation.methods.admm import CoordinatorAdmm
-from peakshift.negotiation.methods.curve import Fit, SupplyCurve
+from peakshift.negotiation.methods.curve import Fit, curve_of
 from peakshift.negotiation.stopping import StoppingRule, record, worst
 from peakshift.negotiation.wire.bounds import Bounds
 from peakshift.negotiation.wire.codec import pack_vector, pack_weights, unpack_vector
@@ -61,7 +61,7 @@ class Session:
         self.agreement: Agreement | None = None
         self._terms = terms
         self._bounds = Bounds(terms)
-        self._curve = SupplyCurve(terms)
+        self._curve = curve_of(terms)
         self._checks = checks
         self._copies = terms.rules.size / len(homes)
         self._reports: dict[str, tuple[PlanReport, Vector, Vector, Vector]] = {}

@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 from peakshift.negotiation.masking import masks
 from peakshift.negotiation.methods import admm, paper
-from peakshift.negotiation.methods.curve import Fit, SupplyCurve
+from peakshift.negotiation.methods.curve import Fit, curve_of
 from peakshift.negotiation.methods.step_size import MAX_WINDOW, oscillation_window
 from peakshift.negotiation.stopping import StoppingRule
 from peakshift.negotiation.wire.bounds import Bounds
@@ -26,7 +26,7 @@ class Root:
         self._terms = terms
         self._mode = mode
         self._bounds = Bounds(terms)
-        self._curve = SupplyCurve(terms)
+        self._curve = curve_of(terms)
         self._latest: tuple[StoppingRule, Fit, Census, Vector] | None = None
         """With the mean of the homes' estimates of the price."""
         self._checks = 0

@@ -17,6 +17,7 @@ Before those its price rises along a short *ramp*.
 """
 
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -227,6 +228,16 @@ class SupplyCurve:
         if self._has_reserve:
             cost += float(self._reserve_prices @ np.maximum(with_reserve_kwh - self._most_kwh, 0))
         return cost + float(self._overload_prices @ np.abs(self.beyond_limits_kwh(load_kwh)))
+
+
+_curves: WeakKeyDictionary[Terms, SupplyCurve] = WeakKeyDictionary()
+
+
+def curve_of(terms: Terms) -> SupplyCurve:
+    """It is laid out once, however many sessions and homes negotiate on these terms."""
+    if terms not in _curves:
+        _curves[terms] = SupplyCurve(terms)
+    return _curves[terms]
 
 
 def _within(amount: Vector, most: Vector) -> Vector:

@@ -13,7 +13,7 @@ from peakshift.model.game import Checkpoint
 from peakshift.model.home import Home
 from peakshift.model.plans import HomeModel, Plan
 from peakshift.negotiation.machine import Agreement
-from peakshift.negotiation.methods.curve import SupplyCurve
+from peakshift.negotiation.methods.curve import curve_of
 from peakshift.negotiation.planning.bill import PricedBill, rounded_up
 from peakshift.negotiation.stopping import record
 from peakshift.negotiation.wire.bounds import Bounds
@@ -53,7 +53,7 @@ class Planner:
     def __init__(
         self, terms: Terms, home: Home, rng: Random, on_step: Callable[[Vector], None] | None
     ) -> None:
-        self.curve = SupplyCurve(terms)
+        self.curve = curve_of(terms)
         self.model = model = home.model(terms.cost_terms)
         self._whole_model = model
         """Without any limits from `keep_within`, which last for one session."""

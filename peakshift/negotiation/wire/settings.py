@@ -60,6 +60,7 @@ _DIGEST_ROW = (
 _NOT_IN_DIGEST = ("tariff", "supply", "supply phases", "supply volts", "supply meter_reader")
 
 _known: WeakKeyDictionary[Calendar | Terms, WireSettings] = WeakKeyDictionary()
+_digests: WeakKeyDictionary[Terms, bytes] = WeakKeyDictionary()
 
 
 def settings_of(source: Calendar | Terms) -> WireSettings:
@@ -92,9 +93,15 @@ def differences(ours: WireSettings, theirs: WireSettings) -> str | None:
 
 def terms_digest(terms: Terms) -> bytes:
     """Names the terms in masks, and beside a stored agreement, which a change to this layout would void."""
+    if terms not in _digests:
+        _digests[terms] = _digest_of(settings_of(terms))
+    return _digests[terms]
+
+
+def _digest_of(settings: WireSettings) -> bytes:
     named = {
         name: value[0] if isinstance(value, tuple) else 1 if value is True else value
-        for name, value in settings_of(terms).items()
+        for name, value in settings.items()
         if name not in _NOT_IN_DIGEST
     }
     row = [named.pop(name, None) for name in _DIGEST_ROW]

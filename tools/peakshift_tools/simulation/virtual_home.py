@@ -102,7 +102,8 @@ class VirtualHome(VirtualMember):
             self._seen = seen
             self.tally.states[machine.state] += 1
             self._carry_out(self.core, self.core.negotiator_changed())
-            self._network.at(self._network.now, self.step)
+            if not self.core.awaits_outcome:
+                self._network.at(self._network.now, self.step)
 
     def _carry_out(self, core: HomeCore, commands: list[Command]) -> None:
         for command in commands:

@@ -14,22 +14,28 @@ from peakshift_tools.simulation.network import VirtualNetwork
 
 
 class VirtualAlarm:
-    """Rings once, at the earliest time that it has been set for since it last rang."""
+    """Rings once, at the time that it was last set for."""
 
     def __init__(self, network: VirtualNetwork, ring: Callable[[], None]) -> None:
         self._network = network
         self._ring = ring
         self._due_s = math.inf
+        self._queued_s = math.inf
+        """Of its event on the network, which stays where it is when the alarm is put off."""
 
     def set(self, due_s: float) -> None:
-        if due_s < self._due_s:
-            self._due_s = due_s
+        self._due_s = due_s
+        if due_s < self._queued_s:
+            self._queued_s = due_s
             self._network.at(max(due_s, self._network.now), partial(self._go_off, due_s))
 
-    def _go_off(self, due_s: float) -> None:
-        if due_s == self._due_s:
-            self._due_s = math.inf
-            self._ring()
+    def _go_off(self, queued_s: float) -> None:
+        if queued_s == self._queued_s:
+            self._queued_s = math.inf
+            if self._due_s <= self._network.now:
+                self._ring()
+            else:
+                self.set(self._due_s)
 
 
 class VirtualMember(ABC):
