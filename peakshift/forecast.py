@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from functools import lru_cache
 
 import numpy as np
 
@@ -172,10 +173,7 @@ class _Habits:
         shape = (len(self._days), _CELLS_PER_DAY)
         self._sums_kwh = np.bincount(place, energy_kwh, math.prod(shape)).reshape(shape)
         self._counts = np.bincount(place, None, math.prod(shape)).reshape(shape)
-        apart = np.abs(np.subtract.outer(np.arange(_CELLS_PER_DAY), np.arange(_CELLS_PER_DAY)))
-        apart_s = np.minimum(apart, _CELLS_PER_DAY - apart) * _CELL_S
-        self._bell = np.exp(-0.5 * (apart_s / max(60 * tuning.smoothing_minutes, 1.0)) ** 2)
-        self._bell[apart_s > 2 * HOUR_S] = 0
+        self._bell = _bell(tuning.smoothing_minutes)
 
     def expected_kwh(self, walls_s: Vector) -> Vector:
         days, row = np.unique(walls_s // DAY_S, return_inverse=True)
@@ -196,6 +194,14 @@ class _Habits:
         )
         profile: Vector = np.divide(sums_kwh, counts, out=unseen_kwh, where=counts > 0)
         return profile
+
+
+@lru_cache(maxsize=2)
+def _bell(spread_minutes: float) -> Vector:
+    """How much each quarter-hour of the day says about each other."""
+    apart = np.abs(np.subtract.outer(np.arange(_CELLS_PER_DAY), np.arange(_CELLS_PER_DAY)))
+    apart_s = np.minimum(apart, _CELLS_PER_DAY - apart) * _CELL_S
+    return np.where(apart_s > 2 * HOUR_S, 0, np.exp(-0.5 * (apart_s / max(60 * spread_minutes, 1.0)) ** 2))
 
 
 def _is_weekend(days: Vector) -> Vector:

@@ -32,6 +32,8 @@ class ContractSlots:
         """Any terms that cover the present. Their prices are not used."""
         self.present = SlotBounds(math.inf, -math.inf, math.inf, math.inf, math.inf)
         """Until the first `move_to`, it covers no instant and limits nothing."""
+        self._latest = self.present
+        """The last one that was looked up, which is usually the next."""
 
     @cached_property
     def tightest(self) -> SlotBounds:
@@ -49,6 +51,11 @@ class ContractSlots:
         """Outside a fixed horizon, its nearest slot's bounds hold for a minute at a time."""
         if self.present.covers(at_s):
             return self.present
+        if not self._latest.covers(at_s):
+            self._latest = self._look_up(at_s)
+        return self._latest
+
+    def _look_up(self, at_s: float) -> SlotBounds:
         grid = self._horizon.grid
         if not (self._calendar.fixed or grid.start.timestamp() <= at_s < grid.end.timestamp()):
             self._horizon = self._calendar.terms_at(min(max(at_s, 0.0), LATEST_S))

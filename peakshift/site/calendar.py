@@ -4,6 +4,7 @@ import math
 import re
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, tzinfo
+from functools import lru_cache
 from pathlib import Path
 
 from peakshift.clock.local import ONE_DAY, local_date, midnight_s, read_zone
@@ -71,10 +72,7 @@ class Calendar:
         return self._grid_from(local_date(now_s, self.zone), self.days)
 
     def _grid_from(self, day: date, days: int) -> TimeGrid:
-        first_s = midnight_s(day, self.zone)
-        last_s = midnight_s(day + ONE_DAY * days, self.zone)
-        slots = math.ceil((last_s - first_s) / 60 / self.slot_minutes)
-        return TimeGrid(datetime.fromtimestamp(first_s, self.zone), self.slot_minutes, slots)
+        return _grid_of_days(day, days, self.zone, self.slot_minutes)
 
     def terms_at(
         self, now_s: float, book: PriceBook | None = None, export_book: PriceBook | None = None
@@ -142,6 +140,14 @@ class Calendar:
         step_s = self.replan_minutes * 60
         last_s = first_s + (now_s - first_s) // step_s * step_s
         return last_s, min(last_s + step_s, midnight_s(today + ONE_DAY, self.zone) + delay_s)
+
+
+@lru_cache(maxsize=16, typed=True)
+def _grid_of_days(day: date, days: int, zone: tzinfo, slot_minutes: float) -> TimeGrid:
+    first_s = midnight_s(day, zone)
+    last_s = midnight_s(day + ONE_DAY * days, zone)
+    slots = math.ceil((last_s - first_s) / 60 / slot_minutes)
+    return TimeGrid(datetime.fromtimestamp(first_s, zone), slot_minutes, slots)
 
 
 def read_calendar(fields: Fields, folder: Path, slots: int | None = None) -> Calendar:

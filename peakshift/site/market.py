@@ -21,8 +21,8 @@ _SPARE_DAYS = 1
 """Around midnight, a neighbour may be a horizon ahead or behind."""
 
 
-_latest_terms: WeakKeyDictionary[Calendar, Terms] = WeakKeyDictionary()
-"""Members in one process that come to the same terms hold one object, and share all that follows from it."""
+_latest: WeakKeyDictionary[Calendar, tuple[object, Terms, list[bool]]] = WeakKeyDictionary()
+"""Members in one process whose horizons and books are equal hold the same terms, and all that follows."""
 
 Rows = list[list[int]]
 
@@ -171,16 +171,17 @@ class Market:
 
     def estimated(self, grid: TimeGrid) -> list[bool]:
         """For each slot of a horizon, whether its import price is still a guess."""
-        return self._laid_on(grid)[1]
+        return list(self._laid_on(grid)[1])
 
     def _laid_on(self, grid: TimeGrid) -> tuple[Terms, list[bool]]:
         key = grid, [side.book.changes for side in self.sides]
         if self._laid is None or self._laid[0] != key:
-            export_book = self._exports.book if self._exports else None
-            terms = self.calendar.terms_at(grid.start.timestamp(), self.book, export_book)
-            latest = _latest_terms.get(self.calendar)
-            terms = _latest_terms[self.calendar] = latest if latest and same_terms(latest, terms) else terms
-            self._laid = key, terms, self.calendar.estimated(grid, self.book)
+            calendar, basis = self.calendar, (grid, [dict(side.book.entries) for side in self.sides])
+            if calendar not in _latest or _latest[calendar][0] != basis:
+                export_book = self._exports.book if self._exports else None
+                terms = calendar.terms_at(grid.start.timestamp(), self.book, export_book)
+                _latest[calendar] = basis, terms, calendar.estimated(grid, self.book)
+            self._laid = key, *_latest[calendar][1:]
         return self._laid[1:]
 
     def move_to(self, now_s: float) -> None:
@@ -228,6 +229,5 @@ def same_terms(first: Terms, second: Terms) -> bool:
 def _same_values(first: Tariff | Supply | None, second: Tariff | Supply | None) -> bool:
     if first is second or first is None or second is None:
         return first is second
-    return all(
-        np.array_equal(getattr(first, each.name), getattr(second, each.name)) for each in fields(first)
-    )
+    pairs = ((getattr(first, each.name), getattr(second, each.name)) for each in fields(first))
+    return all(one is other or np.array_equal(one, other) for one, other in pairs)

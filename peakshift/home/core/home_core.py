@@ -343,6 +343,8 @@ class HomeCore:
             self.stage = Stage.NO_OFFER
 
     def _meet(self, need: Need, moment: Moment) -> None:
+        if need is Need.NOTHING:
+            return
         if Need.REPLAN in need:
             self._changes.touch(moment.steady_s)
         if Need.NEW_OFFER in need:

@@ -26,11 +26,11 @@ _OUTCOMES: dict[State, Basis] = {
 class _Outcome(NamedTuple):
     state: State
     agreement: Agreement | None
-    net_kwh: list[float]
+    net_kwh: bytes
 
     @classmethod
     def of(cls, negotiator: Negotiator) -> "_Outcome":
-        return cls(negotiator.state, negotiator.agreement, negotiator.plan.net_kwh.tolist())
+        return cls(negotiator.state, negotiator.agreement, negotiator.plan.net_kwh.tobytes())
 
 
 class Negotiations:

@@ -23,7 +23,7 @@ from peakshift.home.records.usage import CELL_S, Cells, Usage, covers_a_day, his
 from peakshift.model.home import Home
 from peakshift.vectors import Vector
 
-_RELEARN_S = 6 * HOUR_S
+_RELEARN_S = 12 * HOUR_S
 """Habits change slowly, and learning them is the dearest step."""
 _LOAD_FADE_S = 0.75 * HOUR_S
 _CLOUD_FADE_S = 3 * HOUR_S
@@ -60,7 +60,8 @@ class Expectation:
         home_config = self._home_config
         # While the history is short, every hour adds much to it.
         is_young = len(usage.cells) < 200 and home_config.imported is None
-        occasion = grid.start.timestamp(), grid.slots, now_s // (HOUR_S if is_young else _RELEARN_S)
+        first_s = grid.start.timestamp()
+        occasion = first_s, grid.slots, (now_s - first_s) // (HOUR_S if is_young else _RELEARN_S)
         if occasion != self._learnt_for:
             self._learnt_for = occasion
             load = history_of(usage.cells) if covers_a_day(usage.cells) else None

@@ -38,7 +38,7 @@ _END_S = attrgetter("end_s")
 
 def _touching(schedule: PowerSchedule, first_s: float, last_s: float) -> PowerSchedule:
     """The spans that reach into a stretch."""
-    if last_s <= first_s:
+    if last_s <= first_s or not schedule:
         return []
     return schedule[bisect_right(schedule, first_s, key=_END_S) : bisect_left(schedule, last_s, key=_START_S)]
 
@@ -84,6 +84,8 @@ def next_change_s(schedule: PowerSchedule, after_s: float) -> float:
 
 
 def per_slot_kwh(schedule: PowerSchedule, edges: Vector) -> Vector:
+    if not schedule:
+        return np.zeros(len(edges) - 1)
     starts, ends, powers = np.array([(s.start_s, s.end_s, s.power_kw) for s in schedule]).reshape(-1, 3).T
     seconds = np.minimum.outer(edges[1:], ends) - np.maximum.outer(edges[:-1], starts)
     found: Vector = np.maximum(seconds, 0) @ powers / 3600

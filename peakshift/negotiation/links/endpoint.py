@@ -56,7 +56,8 @@ class Endpoint(ABC):
             self._actions.append(Close(peer, str(error)))
             channel.ban(f"it {error}", now)
             self._report_link_change(peer, channel, token)
-        self._poll_soon()
+        if not channel.is_idle:
+            self._poll_soon()
         return self._flush()
 
     def tick(self, now: float) -> list[Action]:

@@ -88,13 +88,24 @@ class VirtualMember(ABC):
 
     def watch_event(self, event: Callable[[StreetWatch, Moment], list[Outgoing]]) -> None:
         """Most of these change nothing for the member's core, which is then spared a step."""
-        watch = self.watch
-        if watch is not None:
+        if (watch := self.watch) is not None:
             changes = watch.changes
             self._announce(event(watch, self.moment))
-            self._watch_alarm.set(watch.deadline)
-            if watch.changes != changes:
-                self.step()
+            self._follow_watch(watch, changes)
+
+    def hear(self, peer: str, body: dict[str, object]) -> list[Outgoing]:
+        """A bulletin. Returns what the member passes on, which is for the caller to carry."""
+        if (watch := self.watch) is None:
+            return []
+        changes = watch.changes
+        onward = watch.hear(peer, body, self.moment)
+        self._follow_watch(watch, changes)
+        return onward
+
+    def _follow_watch(self, watch: StreetWatch, changes_before: int) -> None:
+        self._watch_alarm.set(watch.deadline)
+        if watch.changes != changes_before:
+            self.step()
 
     def read_street(self, name: str, value: float) -> None:
         self.watch_event(lambda watch, moment: watch.read(name, value, moment))

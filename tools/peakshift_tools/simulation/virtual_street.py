@@ -91,24 +91,24 @@ class VirtualStreet:
     def _flood(self, first_sender: str, outgoing: list[Outgoing]) -> None:
         """Carry bulletins from link to link. A copy that a member has already heard is not delivered."""
         waiting = deque((first_sender, tell) for tell in outgoing)
-        heard: dict[int, set[str]] = {}
-        carried = []  # keeps each body alive, so that no other takes its id
-        silent = self.network.silent
-
-        def pass_on(
-            peer: str, sender: str, tell: Outgoing, watch: StreetWatch, moment: Moment
-        ) -> list[Outgoing]:
-            waiting.extend((peer, each) for each in watch.hear(sender, tell.body, moment))
-            return []
-
+        heard: list[tuple[dict[str, object], set[str]]] = []
+        """Each body that is for all, and who has it."""
+        members, silent = self.members, self.network.silent
         while waiting:
             sender, tell = waiting.popleft()
-            carried.append(tell)
-            known = heard.setdefault(id(tell.body), {sender})
-            for peer in self.members[sender].peers if tell.to is None else (tell.to,):
-                if peer not in known and peer in self.members and (sender, peer) not in silent:
+            if tell.to is not None:
+                peers: Sequence[str] = (tell.to,)
+                known = set()
+            else:
+                peers = members[sender].peers
+                known = next((who for body, who in heard if body is tell.body or body == tell.body), set())
+                if not known:
+                    heard.append((tell.body, known))
+                known.add(sender)
+            for peer in peers:
+                if peer not in known and peer in members and (sender, peer) not in silent:
                     known.add(peer)
-                    self.members[peer].watch_event(partial(pass_on, peer, sender, tell))
+                    waiting += [(peer, each) for each in members[peer].hear(sender, tell.body)]
 
 
 def _connected(peer: str, watch: StreetWatch, moment: Moment) -> list[Outgoing]:
