@@ -31,7 +31,9 @@ class TimeGrid:
     @cached_property
     def edges_s(self) -> Vector:
         """The start of every slot, and the end of the last. All callers get the same, so it is read-only."""
-        edges = self.start.timestamp() + np.arange(self.slots + 1, dtype=np.float64) * (self.slot_minutes * 60)
+        edges = self.start.timestamp() + np.arange(self.slots + 1, dtype=np.float64) * (
+            self.slot_minutes * 60
+        )
         edges.flags.writeable = False
         return edges
 

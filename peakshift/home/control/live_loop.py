@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 _REPLAN_KWH = 1.0
 """Devices that have gone without this much are planned again before the hour."""
-_REPLAN_GAP_S = 1800.0
+_REPLAN_GAP_S = 3600.0
 """Where the book shares out the room, a new plan changes little, and the whole street must make it."""
 _FIRST_MARGIN_S = 1800.0
 """Under a street's limit, a home allows for losing this long until it knows better."""

@@ -185,7 +185,12 @@ class Planner:
         self.surcharge = self._bounds.surcharge(check.surcharge)
         bill = PricedBill(self.curve, plan, load_kwh, self.curve.price(load_kwh, self.surcharge))
         relaxed = self._relaxed or not plan.followable
-        if relaxed or not model.has_choices or check.search is Search.NONE:
+        if (
+            relaxed
+            or not model.has_choices
+            or check.search is Search.NONE
+            or self._keeps_choices(bill, check)
+        ):
             gap, choice_gap, move = rounded_up(bill.gap(model, rules.gap)), None, None
         else:
             from peakshift.negotiation.planning.moves import MoveSearch
@@ -203,6 +208,20 @@ class Planner:
         finding = Finding(gap, relaxed, choice_gap, int(move is not None), bid)
         self._checked = _Checked(bill, rounds, finding, move)
         return finding
+
+    def _keeps_choices(self, bill: PricedBill, check: CheckRequest) -> bool:
+        """A running home's chargers move only for a need, a limit or the peak.
+
+        Their rounding was already a search at the price, and the next replan relaxes them again.
+        """
+        home, curve = self._home, self.curve
+        return (
+            check.search is Search.BY_PRICE
+            and home.not_before is not None
+            and all(device.kind == "ev" for device in home.devices)
+            and not (curve.is_smooth or curve.peak or any(each.shortfall_kwh for each in bill.plan.devices))
+            and not curve.beyond_limits_kwh(bill.load_kwh).any()
+        )
 
     def totals_kwh(self) -> Vector:
         """This home's part of a contract's totals, for the plan last assessed."""
