@@ -18,6 +18,9 @@ MAX_KWH = 1e6
 
 _LARGEST_NUMBER = 1e15
 
+total, running_total = np.add.reduce, np.add.accumulate
+"""On a day's slots, the array methods spend longer in their wrappers than in these."""
+
 
 def median(values: Vector) -> float:
     """`np.median` is ten times as slow on a horizon's slots, and imports a megabyte of masked arrays."""

@@ -13,6 +13,7 @@ LEAST_TURNOVER = 0.01
 """A gap is a share of the bill, so a home that pays next to nothing is measured against this instead."""
 
 _MAX_NEWTON_STEPS = 60
+_GAP_TOLERANCE = 1e-3
 
 
 def total_load(plans_kwh: Vector, community_size: int) -> Vector:
@@ -98,17 +99,19 @@ class OwnBill:
 
         The answer is good to a thousandth of itself or of `precision`, whichever is larger.
         """
-        return self._descend(model, precision, 1e-3)[1]
+        return self._descend(model, precision, _GAP_TOLERANCE, wants_plan=False)[1]
 
     def best_response(self, model: HomeModel) -> Plan:
         """The cheapest plan with the on/off choices held. The present plan must be feasible."""
-        return self._descend(model, 1e-4, 1e-10)[0]
+        return self._descend(model, 1e-4, 1e-10, wants_plan=True)[0]
 
     def share_saved(self, net_kwh: Vector) -> float:
         """What changing to this plan would save, in the unit of the gap."""
         return (self.bill - self.at(net_kwh)) / self._turnover
 
-    def _descend(self, model: HomeModel, precision: float, tolerance: float) -> tuple[Plan, float]:
+    def _descend(
+        self, model: HomeModel, precision: float, tolerance: float, *, wants_plan: bool
+    ) -> tuple[Plan, float]:
         """The last Newton point, and the gap to `tolerance` times itself or `precision`."""
         best = self._plan
         net, own_cost = self._plan.told_kwh, self._plan.own_cost
@@ -134,17 +137,37 @@ class OwnBill:
             net = net + share * step
             own_cost += share * own_step
             bill = lower
+            if share == 1 and not wants_plan:
+                left = self._most_left(net, linear, quadratic)
+                if left <= tolerance * max(precision * self._turnover, first - bill):
+                    return best, (first - bill + left) / self._turnover
         return best, (first - bill) / self._turnover
+
+    def _most_left(self, net_kwh: Vector, linear: Vector, quadratic: Vector) -> float:
+        """A bound on the next Newton step's descent, from the plan that is cheapest at this `g` and `w`.
+
+        No feasible step lowers that cost, so only its error `r` against the true marginal bill can pay. By
+        Cauchy and Schwarz the descent is then at most `Σ r²/w`, which spares solving for it.
+        """
+        true_linear, true_quadratic = self.quadratic_at(net_kwh)
+        error = true_linear - linear + (true_quadratic - quadratic) * net_kwh
+        if not true_quadratic.all():
+            return math.inf
+        return float((self._plan.weights * error) @ (error / true_quadratic))
 
     def deviation(self, model: HomeModel) -> Deviation:
         """The best plan found when the home may also change its on/off choices."""
         best = self._plan
         first = bill = self.bill + best.own_cost
-        found = model.improve(best, *self.quadratic_at(best.told_kwh))
+        cost = self.quadratic_at(best.told_kwh)
+        found = model.improve(best, *cost)
         for _ in range(3):
             lower = self.at(found.told_kwh) + found.own_cost
             if not found.followable or lower >= bill:
                 break
             best, bill = found, lower
-            found = model.minimise(*self.quadratic_at(best.told_kwh), best.choices)
+            if self._most_left(best.told_kwh, *cost) <= _GAP_TOLERANCE * (first - bill):
+                break
+            cost = self.quadratic_at(best.told_kwh)
+            found = model.minimise(*cost, best.choices)
         return Deviation(best, (first - bill) / self._turnover)

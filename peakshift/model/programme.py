@@ -103,10 +103,10 @@ class Programme:
             self.put(rows, columns, factor)
 
     def arrays(self) -> Arrays:
-        low, high, cost, whole, price, curvature = np.hstack(self._columns)
-        row_low, row_high = np.hstack(self._rows)
+        low, high, cost, whole, price, curvature = np.concatenate(self._columns, axis=1)
+        row_low, row_high = np.concatenate(self._rows, axis=1)
         row_low[self.net] = row_high[self.net] = self._base_kwh
-        rows, columns, values = np.hstack(self._entries)
+        rows, columns, values = np.concatenate(self._entries, axis=1)
         order = np.lexsort((rows, columns))
         starts = columns[order].searchsorted(np.arange(self.width + 1))
         matrix = starts, rows[order].astype(np.intp), values[order]
@@ -116,6 +116,6 @@ class Programme:
 def _table(*fields: ArrayLike) -> Vector:
     """One row per field, with single numbers repeated."""
     table = np.empty((len(fields), np.broadcast(*fields).size))
-    for row, values in zip(table, fields, strict=True):
-        row[:] = values
+    for row, values in enumerate(fields):
+        table[row] = values
     return table

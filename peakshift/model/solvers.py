@@ -1,12 +1,14 @@
 """The two solvers behind a `Programme`. Each is imported when a home first needs it."""
 
 import importlib
+from functools import cache
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from peakshift.model.programme import Arrays
-from peakshift.vectors import Vector
+from peakshift.model.programme import Arrays, Indices
+from peakshift.vectors import Vector, total
 
 _TIE_BREAK = 1e-7
 """A programme's `cost` counts at this share of the price: enough to break ties, too little to add a gap."""
@@ -34,13 +36,37 @@ _MAX_NODES, _MAX_PIVOTS = 300, 10_000
 """Limits in steps and not in seconds, so that every machine finds the same plan."""
 
 
+@cache
+def _piqp() -> Any:
+    return importlib.import_module("piqp")
+
+
 def piqp_solver(settings: dict[str, float], **problem: object) -> Any:
     """PIQP, set up for a problem that is scaled to about one."""
-    solver = importlib.import_module("piqp").SparseSolver()
+    solver = _piqp().SparseSolver()
     for name, value in (_SETTINGS | settings).items():
         setattr(solver.settings, name, value)
     solver.setup(**problem)
     return solver
+
+
+def solves(solver: Any) -> bool:
+    """Run PIQP, and say whether it has found the solution."""
+    return bool(solver.solve() == _piqp().PIQP_SOLVED)
+
+
+def compressed(values: Vector, rows: Indices, starts: Indices, height: int) -> Any:
+    """A matrix in compressed columns. SciPy would search wider indices to learn that they fit into these."""
+    columns = values, rows.astype(np.int32), starts.astype(np.int32)
+    return importlib.import_module("scipy.sparse").csc_matrix(columns, (height, len(starts) - 1))
+
+
+def diagonal(used: NDArray[np.bool_]) -> Any:
+    """A Hessian whose `data` has a place for each of these columns, even while that holds a zero."""
+    (columns,) = used.nonzero()
+    return compressed(
+        np.ones(len(columns)), columns, columns.searchsorted(np.arange(len(used) + 1)), len(used)
+    )
 
 
 class QuadraticSolver:
@@ -50,27 +76,23 @@ class QuadraticSolver:
     """
 
     def __init__(self, arrays: Arrays, slots: int, size_kwh: float) -> None:
-        sparse = importlib.import_module("scipy.sparse")
-        width = len(arrays.low)
         self._size_kwh = size_kwh
         self._slots = slots
         self._ties = _TIE_BREAK * arrays.cost
         self._prices = arrays.price.copy()
         self._least_price = 1e-3 * float(np.abs(arrays.price).max())
-        curved = (arrays.curvature > 0) | (np.arange(width) < slots)
+        curved = (arrays.curvature > 0) | (np.arange(len(arrays.low)) < slots)
         self._curvatures = arrays.curvature[curved]
-        self._hessian = sparse.csc_matrix(
-            (np.ones(len(self._curvatures)), np.flatnonzero(curved), np.append(0, curved.cumsum())),
-            (width, width),
-        )
-        matrix = sparse.csc_matrix((arrays.values, arrays.rows, arrays.starts), (len(arrays.row_low), width))
+        self._hessian = diagonal(curved)
         self._constraints = {
-            "A": matrix,
+            "A": compressed(arrays.values, arrays.rows, arrays.starts, len(arrays.row_low)),
             "b": arrays.row_low / size_kwh,
             "x_l": arrays.low / size_kwh,
             "x_u": arrays.high / size_kwh,
         }
         self._solvers: dict[int, Any] = {}
+        self._last: tuple[object, Vector | None] = None, None
+        """A question and its answer. A search for other choices begins with the one that a gap has asked."""
         self.work = 0
         """The iterations of the last solve, and a few for preparing it, times the columns."""
 
@@ -80,8 +102,13 @@ class QuadraticSolver:
 
     def solve(self, linear: Vector, quadratic: Vector, attempt: int) -> Vector | None:
         """The solution, or None if there is none or this attempt's settings did not find it."""
-        piqp = importlib.import_module("piqp")
-        price = float(np.abs(linear).mean() + quadratic.mean() * self._size_kwh)
+        question = linear.tobytes(), quadratic.tobytes(), attempt
+        if question != self._last[0]:
+            self._last = question, self._solve(linear, quadratic, attempt)
+        return self._last[1]
+
+    def _solve(self, linear: Vector, quadratic: Vector, attempt: int) -> Vector | None:
+        price = float(total(np.abs(linear)) / self._slots + total(quadratic) / self._slots * self._size_kwh)
         price = max(price, self._least_price)
         self._curvatures[: self._slots] = quadratic
         self._prices[: self._slots] = linear
@@ -101,11 +128,11 @@ class QuadraticSolver:
             )
         else:
             solver.update(P=self._hessian, c=cost)
-        status = solver.solve()
-        self.work = (solver.result.info.iter + _SETUP_ITERATIONS) * len(cost)
-        if status != piqp.PIQP_SOLVED:
+        is_solved, result = solves(solver), solver.result
+        self.work = (result.info.iter + _SETUP_ITERATIONS) * len(cost)
+        if not is_solved:
             return None
-        solution: Vector = solver.result.x * self._size_kwh
+        solution: Vector = result.x * self._size_kwh
         return solution
 
 

@@ -24,6 +24,9 @@ from peakshift.model.programme import Programme
 from peakshift.site.cost_terms import CostTerms
 from peakshift.vectors import Vector
 
+_CLEAR_KWH = 1e-3
+"""An interior-point solver stops a little short of a limit that binds."""
+
 
 @dataclass(frozen=True, eq=False)
 class Installation:
@@ -173,7 +176,9 @@ class Installation:
             marginal = shares @ marginal.reshape(len(shares), -1)
             quadratic = shares**2 @ quadratic.reshape(len(shares), -1)
             room_kwh = np.minimum(room_kwh, self.room_in_sums_kwh(index))
-        return MarginalCost(marginal, quadratic, room_kwh, self.spread, self.onward(net_kwh))
+        is_tied = self.spread is not None or bool(self.discharge_limits) or self.sums_high_kwh is not None
+        is_slack = not is_tied and (not self.is_limited or self.fits(net_kwh, -_CLEAR_KWH))
+        return MarginalCost(marginal, quadratic, room_kwh, self.spread, self.onward(net_kwh), is_slack)
 
     def programme(
         self, choices: Choices, place: Callable[[Part, Programme, Choice], Reader]

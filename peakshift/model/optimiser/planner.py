@@ -142,8 +142,11 @@ class DevicePlanner:
 
     def improve(self, plan: Plan, linear: Vector, quadratic: Vector) -> Plan:
         """A local search that changes one device's choice at a time and lets all the others answer."""
-        self._work_before = self._work
-        return self._improved(plan, *self._in_energy(linear, quadratic))
+        self._work_before, kept = self._work, dict(self._prepared)
+        best = self._improved(plan, *self._in_energy(linear, quadratic))
+        if best.choices == plan.choices:  # the next steps need the solvers that the trials have pushed out
+            self._prepared = kept or self._prepared
+        return best
 
     def resume(self, plan: Plan) -> Plan | None:
         expected = self._installation.plan(self._feasible)

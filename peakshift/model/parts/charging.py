@@ -31,7 +31,7 @@ from peakshift.model.parts.part import (
 from peakshift.model.plans import DevicePlan
 from peakshift.model.programme import Programme
 from peakshift.site.cost_terms import CostTerms
-from peakshift.vectors import Vector
+from peakshift.vectors import Vector, total
 
 _URGENCY = 100.0
 """With no street limit, energy that is wanted at once is worth this many times the usual price."""
@@ -165,7 +165,7 @@ class Charge:
         )
 
     def piece(self, plan_kwh: Vector, choice: Choice) -> Piece:
-        given_kwh = float(np.add.reduce(plan_kwh))
+        given_kwh = float(total(plan_kwh))
         missing = 0.0 if self.final_deficit_kwh is None else self.final_deficit_kwh - given_kwh
         plan = DevicePlan(self.name, self.kind, plan_kwh, missing if missing > TOLERANCE_KWH else 0.0)
         cost = self._preference_cost(plan_kwh, choice)
@@ -206,7 +206,7 @@ class Charge:
         def read(solution: Vector) -> Piece:
             plan_kwh = low.copy()
             plan_kwh[slots] += solution[columns]
-            is_short = solution[lacking].sum() > TOLERANCE_KWH
+            is_short = len(lacking) and solution[lacking[0]] > TOLERANCE_KWH
             return self.piece(nearest_in_box(plan_kwh, low, high, None if is_short else energy_kwh), choice)
 
         return read
@@ -217,10 +217,10 @@ class Charge:
         slots = np.flatnonzero(self.most_kwh > 0)
         columns = programme.variables(0.0, self.most_kwh[slots])
         programme.draw(slots, columns)
-        total = programme.rows(self.energy_kwh, self.energy_kwh + self._overshoot_kwh)
-        programme.put(total, columns, 1.0)
+        energy = programme.rows(self.energy_kwh, self.energy_kwh + self._overshoot_kwh)
+        programme.put(energy, columns, 1.0)
         if elastic:
-            programme.put(total, programme.variables(0.0, self.energy_kwh, Penalty.CAR), 1.0)
+            programme.put(energy, programme.variables(0.0, self.energy_kwh, Penalty.CAR), 1.0)
         switches = columns[:0]
         if self.on_kwh is not None:
             cost = 0.5 - np.array(wanted)[slots] if wanted else np.zeros(len(slots))
@@ -339,8 +339,8 @@ def fill_in_order(high: Vector, energy_kwh: float) -> Vector:
 
 
 def nearest_in_box(plan_kwh: Vector, low: Vector, high: Vector, energy_kwh: float | None) -> Vector:
-    clipped = np.clip(plan_kwh, low, high)
-    if energy_kwh is None or abs(clipped.sum() - energy_kwh) <= MARGIN_KWH:
+    clipped = np.minimum(np.maximum(plan_kwh, low), high)
+    if energy_kwh is None or abs(total(clipped) - energy_kwh) <= MARGIN_KWH:
         return clipped
     return fill(-plan_kwh, np.ones_like(plan_kwh), low, high, energy_kwh)
 

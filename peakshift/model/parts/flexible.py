@@ -8,7 +8,7 @@ import numpy as np
 
 from peakshift.fields import Fields
 from peakshift.model.plans import Choices, Plan
-from peakshift.vectors import MAX_KWH, Vector
+from peakshift.vectors import MAX_KWH, Vector, running_total, total
 
 FIELDS = ("min_kwh", "max_kwh", "energy_kwh", "baseline_kwh")
 
@@ -17,9 +17,6 @@ SLACK_KWH = 5e-7
 
 _LEAST_WEIGHT = 1e-9
 """The least weight, as a share of the highest price per kWh."""
-
-# On a day's slots, the array methods spend longer in their wrappers than in these.
-_sum, _running_sum = np.add.reduce, np.add.accumulate
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,14 +70,14 @@ def fill(linear: Vector, quadratic: Vector, low: Vector, high: Vector, energy: f
     breaks = np.concatenate((linear + quadratic * low, linear + quadratic * high))
     order = breaks.argsort()
     breaks = breaks[order]
-    slopes = _running_sum(np.concatenate((give, -give))[order])
-    gained = _running_sum(slopes[:-1] * (breaks[1:] - breaks[:-1]))
-    wanted = energy - _sum(low)
+    slopes = running_total(np.concatenate((give, -give))[order])
+    gained = running_total(slopes[:-1] * (breaks[1:] - breaks[:-1]))
+    wanted = energy - total(low)
     piece = min(int(gained.searchsorted(wanted)), len(gained) - 1)
     if slopes[piece] > 0:
         level = breaks[piece + 1] - (gained[piece] - wanted) / slopes[piece]
         plan: Vector = np.minimum(np.maximum((level - linear) * give, low), high)
-        if abs(_sum(plan) - energy) <= 1e-10 + 1e-14 * abs(energy):
+        if abs(total(plan) - energy) <= 1e-10 + 1e-14 * abs(energy):
             return plan
     return _fill_by_bisection(linear, give, low, high, energy, breaks)
 

@@ -123,6 +123,8 @@ class MarginalCost:
     spread: Vector | None
     onward_kwh: Vector
     """The home's net draw from now on."""
+    is_slack: bool
+    """No limit, rule or export price binds, so in a cheapest plan each part is cheapest at `marginal`."""
 
     def export_cost(self, change_kwh: Vector) -> Vector:
         """By slot, how the change alters what export loses against the import price."""

@@ -32,6 +32,8 @@ from peakshift.site.cost_terms import CostTerms
 from peakshift.vectors import Vector
 
 _STARTS_TRIED = 3
+_TIE = 1e-7
+"""Starts whose costs differ by less than this share differ by the solver's rounding."""
 _MOST_STARTS = 200
 """A window with more slots than this offers only every second start, or every third."""
 _MOVE_KWH, _MOVE_SHARE = 0.2, 0.1
@@ -251,6 +253,10 @@ class ApplianceRun:
         blocked = (self.profiles_kwh - margin.room_kwh).max(axis=1) > TOLERANCE_KWH
         # A move costs the first if other devices make room for it at no loss, the second if none does.
         at_best = np.where(blocked, np.inf, change @ margin.marginal + margin.export_cost(change).sum(axis=1))
+        if margin.is_slack and piece.plan.start_slot is not None:
+            # By duality no start does better than `at_best`, which spares planning the others around it.
+            own_change = self._move_costs - self._move_costs[self._held(piece.choice) or 0]
+            blocked |= at_best + own_change > -_TIE * float(np.abs(margin.marginal) @ piece.plan.plan_kwh)
         for cost in (at_best + change**2 @ quadratic / 2, at_best):
             for index in cost.argsort(kind="stable")[:_STARTS_TRIED].tolist():
                 if not blocked[index]:

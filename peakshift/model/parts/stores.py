@@ -103,8 +103,14 @@ class Store(ABC, Generic[Model]):
         bottom = top = self.initial
         for slot, (keep, drift, _, fall, rise) in enumerate(self._steps):
             bottom, top = keep * bottom + drift + fall, keep * top + drift + rise
-            low[slot], high[slot] = min(low[slot], top), max(high[slot], bottom)
-            bottom, top = max(bottom, low[slot]), min(top, high[slot])
+            if top < low[slot]:
+                low[slot] = top
+            if bottom > high[slot]:
+                high[slot] = bottom
+            if bottom < low[slot]:
+                bottom = low[slot]
+            if top > high[slot]:
+                top = high[slot]
         return np.array(low), np.array(high)
 
     @cached_property
@@ -133,6 +139,10 @@ class Store(ABC, Generic[Model]):
         return self._viable_above(self._level_shortfall.floor) if self.is_elastic else self._wished_viable
 
     @cached_property
+    def _viable_kwh(self) -> Vector:
+        return np.array(self._viable).T
+
+    @cached_property
     def _wished_viable(self) -> list[tuple[float, float]]:
         return self._viable_above(self._limits[0])
 
@@ -144,8 +154,10 @@ class Store(ABC, Generic[Model]):
             # Dividing by `keep` magnifies rounding at every step, so it is made to err outwards.
             noise = 1e-14 * (1 + abs(drift) + rise - fall)
             floor, ceiling = low[slot] - drift - rise, high[slot] - drift - fall
-            low[slot - 1] = max(low[slot - 1], (floor - noise - 1e-14 * abs(floor)) / keep)
-            high[slot - 1] = min(high[slot - 1], (ceiling + noise + 1e-14 * abs(ceiling)) / keep)
+            if (floor := (floor - noise - 1e-14 * abs(floor)) / keep) > low[slot - 1]:
+                low[slot - 1] = floor
+            if (ceiling := (ceiling + noise + 1e-14 * abs(ceiling)) / keep) < high[slot - 1]:
+                high[slot - 1] = ceiling
         return list(zip(low, high, strict=True))
 
     def follow(self, wanted_kwh: Vector, choice: Choice = ()) -> Piece:
@@ -155,18 +167,19 @@ class Store(ABC, Generic[Model]):
 
     def _walk(self, aims: list[float], choice: Choice, *, absolute: bool, bounded: bool = True) -> Piece:
         """Step towards each aim, which is a level or else a change of level."""
-        level, levels, drawn = self.initial, [], []
+        level, drain, levels, drawn = self.initial, self.drain, [], []
         for aim, (keep, drift, gain, fall, rise), (low, high) in zip(
             aims, self._steps, self._viable, strict=True
         ):
             idle = keep * level + drift
             change = aim - idle if absolute else aim
-            if bounded and not low <= idle + change <= high:
-                change = min(max(idle + change, low), high) - idle
+            level = idle + change
+            if bounded and not low <= level <= high:
+                change = (high if level > high or low > high else low) - idle
             change = rise if change > rise else fall if change < fall else change
             level = idle + change
             levels.append(level)
-            drawn.append(change / (gain if change > 0 else self.drain))
+            drawn.append(change / (gain if change > 0 else drain))
         return self._costed(self._plan(np.array(drawn), np.array(levels)), choice)
 
     def _plan(self, plan_kwh: Vector, levels: Vector) -> DevicePlan:
@@ -206,15 +219,15 @@ class Store(ABC, Generic[Model]):
         flows = []
         for sign, most, effect in (
             (1, self.most_kwh - forced_kwh, self.gain),
-            (-1, -self.least_kwh, self.drain),
+            (-1, -self.least_kwh, np.full(len(low), self.drain)),
         ):
-            slots = np.flatnonzero((most > 0) & (sign * directions >= 0))
+            (slots,) = ((most > 0) & (sign * directions >= 0)).nonzero()
             gives = sign < 0
             columns = programme.variables(
                 0.0, most[slots], tie_break * gives, price=self.wear_per_kwh * gives
             )
             programme.draw(slots, columns, sign)
-            programme.put(rows[slots], columns, -sign * np.broadcast_to(effect, most.shape)[slots])
+            programme.put(rows[slots], columns, -sign * effect[slots])
             flows.append((slots, columns))
         return rows, levels, flows
 
@@ -223,7 +236,7 @@ class Store(ABC, Generic[Model]):
             programme.draw_fixed(self.most_kwh)
             return lambda _: self.follow(self.most_kwh, choice)
         # The plain limits imply these, but through a chain of `keep`s that can be too faint for the solver.
-        low, high = np.array(self._viable).T
+        low, high = self._viable_kwh
         if self.is_elastic:
             # Where the wish is no higher than it can fall, only a battery's reserve is a bound.
             low = self._limits[0]

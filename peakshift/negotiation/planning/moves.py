@@ -41,7 +41,7 @@ class MoveSearch:
         if (bound := rounded_up(bill.gap(model, rules.gap, relaxed=True))) <= rules.gap:
             self.gap = self.choice_gap = bound  # the relaxation bounds both, and spares the search
             return None
-        self.gap = rounded_up(bill.gap(model, rules.gap))
+        self.gap = rounded_up(bill.gap(model, rules.gap)) if bill.plan.choices else bound
         if bill.curve.is_smooth and self.gap > coarse_gap(rules):
             return None
         found = bill.deviation(model)

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
+from peakshift.model.optimiser.installation import Installation
 from peakshift.model.solvers import QuadraticSolver
 from tests.helpers import device_check
 from tests.helpers.device_homes import (
@@ -169,3 +170,16 @@ model.improve(model.start(), numpy.arange(24.0), numpy.ones(24))
 print([name for name in ("highspy", "piqp", "scipy") if name in sys.modules])
 """
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == str(imported)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_starts_that_a_search_rules_out_are_none_that_it_would_take(seed, monkeypatch):
+    table, slot_minutes, slots = random_home(seed)
+    home = make(table, slot_minutes, slots)
+    size_kwh = np.mean(table["fixed_kwh"])
+    before, prices = (random_prices(each, slots, size_kwh, negative=False) for each in (seed + 1, seed))
+    plan = home.model().settle(home.model().minimise(*before), *before, Random(seed))
+    pruned, margin = home.model().improve(plan, *prices), Installation.margin
+    monkeypatch.setattr(Installation, "margin", lambda *given: replace(margin(*given), is_slack=False))
+    full = home.model().improve(plan, *prices)
+    assert cost(pruned.net_kwh, *prices) == approx(cost(full.net_kwh, *prices), rel=1e-6)

@@ -44,6 +44,14 @@ def test_a_gap_worked_by_hand(a, gap):
     assert own.gap(scenario.homes[0].model(), 1e-9) == pytest.approx(gap)
 
 
+def test_the_gap_of_a_quadratic_bill_takes_one_solve(monkeypatch):
+    model = parse_scenario(document([box("h", [0, 0], [4, 4], 4)], {"a": 1, "b": 1, "c": 0})).homes[0].model()
+    calls, minimise = [], type(model).minimise
+    monkeypatch.setattr(type(model), "minimise", lambda *given: calls.append(given) or minimise(*given))
+    own = game.OwnBill(PRICE_IS_LOAD, Plan(np.array([4.0, 0.0])), np.array([6.0, 0.0]))
+    assert (own.gap(model, 1e-9), len(calls)) == (pytest.approx(12.5 / 24), 1)
+
+
 @pytest.mark.parametrize("seed", range(25))
 def test_both_ways_to_the_gap_agree_with_the_referee(seed):
     given = random_neighbourhood(seed, wild=seed % 2)
