@@ -77,7 +77,7 @@ def least_cost(scenario: Scenario, absent: Collection[str] = ()) -> float | None
     if (boxes := _only_boxes(scenario, present)) is None:
         from peakshift.study.central.street import RelaxedStreet
 
-        return RelaxedStreet(scenario, present, social=True).least_money()
+        return RelaxedStreet(scenario, present, social=True, for_cost=True).least_money()
     return _least_cost(boxes, Goal(scenario.tariff, True, len(scenario.homes) / len(present)))
 
 

@@ -30,11 +30,17 @@ class RelaxedStreet:
     """
 
     def __init__(
-        self, scenario: Scenario, homes: Sequence[Home], *, social: bool, near_kwh: Vector | None = None
+        self,
+        scenario: Scenario,
+        homes: Sequence[Home],
+        *,
+        social: bool,
+        for_cost: bool = False,
+        near_kwh: Vector | None = None,
     ) -> None:
         """Under a contract, `social` leaves out the tariff's `a`, since nobody pays it.
 
-        A load `near_kwh` the answer saves some of Newton's steps.
+        A load `near_kwh` the answer saves some of Newton's steps, and so does wanting it only `for_cost`.
         """
         tariff, supply, size = scenario.tariff, scenario.supply, len(scenario.homes)
         self._contract = supply
@@ -59,7 +65,7 @@ class RelaxedStreet:
             if near_kwh is None
             else near_kwh,
         )
-        self.relaxed = self.programme.solve([()] * len(homes))
+        self.relaxed = self.programme.solve([()] * len(homes), for_cost=for_cost)
 
     def money(self, found: StreetPlans) -> float:
         """The supplier's bill, or with no contract that at the agreed price, and the batteries' wear."""
@@ -133,7 +139,7 @@ def solve_street(scenario: Scenario, social: bool, gap: float, rng: Random) -> R
     cheapest = street
     if not social and tariff.a.any():
         near_kwh = found.load_kwh if found else None
-        cheapest = RelaxedStreet(scenario, scenario.homes, social=True, near_kwh=near_kwh)
+        cheapest = RelaxedStreet(scenario, scenario.homes, social=True, for_cost=True, near_kwh=near_kwh)
     plans = found.plans if found else [planner.start() for planner in street.planners]
     return Result(
         scenario,

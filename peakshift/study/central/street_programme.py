@@ -7,9 +7,9 @@ multipliers of those rows are the prices at which no home wants to change its pl
 An interior-point method ends in the middle of equally cheap plans, so homes that are alike get alike plans.
 """
 
-import importlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -17,27 +17,20 @@ from peakshift.model.game import total_cost
 from peakshift.model.optimiser.planner import ConvexProblem, DevicePlanner
 from peakshift.model.parts.flexible import FlexibleLoad
 from peakshift.model.plans import Choices, HomeModel, Plan
-from peakshift.model.programme import Arrays, Indices, Programme
-from peakshift.model.solvers import piqp_solver
+from peakshift.model.programme import Arrays, Programme
 from peakshift.site.terms import Terms
 from peakshift.study.central.goal import Goal
+from peakshift.study.central.joint import JointProgramme
 from peakshift.vectors import Vector
 
 _OVERLOAD_FACTOR = 100.0
 """An overload's price in units of the shortfall price: far above the most urgent need."""
-_TIE_BREAK = 1e-6
 _MARGINS_KWH = (0.0, 1e-6, 1e-4)
 """A plan is read from a solution with its rounding removed, which can lift the load a hair over a limit."""
-_SETTINGS = {"eps_primal_inf": 1e-12}  # the default of 1e-4 calls a street of 600 homes infeasible
-_ATTEMPTS: tuple[dict[str, float], ...] = (
-    {"eps_abs": 1e-9, "eps_duality_gap_abs": 1e-9, "eps_duality_gap_rel": 1e-11, "max_iter": 100},
-    {"eps_abs": 1e-8, "iterative_refinement_always_enabled": True, "preconditioner_iter": 0, "tau": 0.9},
-    {"eps_abs": 1e-7, "iterative_refinement_always_enabled": True, "eps_duality_gap_rel": 1e-8},
-)
-_HOMES_PER_SUM = 128
-"""Larger streets are added up in groups, since ordering the matrix is quadratic in a row's size."""
 _MOST_TANGENTS = 80
 _PRICE_PRECISION = 1e-7
+_ROUGH_PRECISION = 1e-4
+"""Enough to round choices by. It is also enough for a least cost, whose error is of the second order."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,12 +79,23 @@ class StreetProgramme:
         self._problems: dict[int, tuple[Choices, ConvexProblem]] = {}
         self._tangent_kwh = np.zeros_like(unmoved_kwh) + near_kwh
 
-    def solve(self, choices: Sequence[Choices]) -> StreetPlans | None:
-        """None if the solver fails. By Newton's method, the tariff's tangent moves until it fits."""
+    def solve(self, choices: Sequence[Choices], *, for_cost: bool = False) -> StreetPlans | None:
+        """None if the solver fails. By Newton's method, the tariff's tangent moves until it fits.
+
+        It fits only roughly if the plans have yet to be rounded, or only their cost is wanted.
+        """
         homes = [self._write(index, held) for index, held in enumerate(choices)]
+
+        @lru_cache(1)
+        def joint(margin_kwh: float) -> JointProgramme:
+            return JointProgramme(self._street(margin_kwh), homes, len(self._tangent_kwh), self.scale)
+
         for count in range(_MOST_TANGENTS):
-            found = self._within_limits(homes)
-            if found is None or self._tangent_fits(found):
+            found = self._within_limits(homes, joint)
+            if found is None:
+                break
+            is_rough = for_cost or (self.terms.supply is None and not found.followable)
+            if self._tangent_fits(found, _ROUGH_PRECISION if is_rough else _PRICE_PRECISION):
                 break
             # A steep tariff's tangent invites too much load, and full steps could swing for ever.
             most_kwh = np.maximum(np.abs(self._tangent_kwh), np.abs(found.load_kwh).mean()) / (
@@ -111,23 +115,25 @@ class StreetProgramme:
         mean_kwh = load_kwh / (self.scale * len(self.planners))
         return signal, slope + self.tariff.curvature(load_kwh) * mean_kwh, slope
 
-    def _tangent_fits(self, found: StreetPlans) -> bool:
+    def _tangent_fits(self, found: StreetPlans, precision: float) -> bool:
         """Whether the marginal costs that the homes answered are the true ones at their plans."""
         signal, slope, own_slope = self._tangent()
         plans_kwh = np.array([plan.told_kwh for plan in found.plans])
         answered = signal + slope * (found.load_kwh - self._tangent_kwh) + own_slope * plans_kwh
         error = np.abs(self.goal.marginal(plans_kwh, found.load_kwh) - answered).max()
-        return bool(error <= _PRICE_PRECISION * np.abs(self.tariff.price(found.load_kwh)).mean())
+        return bool(error <= precision * np.abs(self.tariff.price(found.load_kwh)).mean())
 
     def _write(self, index: int, choices: Choices) -> ConvexProblem:
         if index not in self._problems or self._problems[index][0] != choices:
             self._problems[index] = choices, _written(self.planners[index], choices)
         return self._problems[index][1]
 
-    def _within_limits(self, homes: list[ConvexProblem]) -> StreetPlans | None:
+    def _within_limits(
+        self, homes: list[ConvexProblem], joint: Callable[[float], JointProgramme]
+    ) -> StreetPlans | None:
         found = None
         for margin_kwh in _MARGINS_KWH:
-            found = self._solve_once(homes, margin_kwh) or found
+            found = self._solve_once(homes, joint(margin_kwh)) or found
             if found is None:
                 break
             excess_kwh = np.abs(self.rows.excess_kwh(found.load_kwh))
@@ -135,12 +141,11 @@ class StreetProgramme:
                 break
         return found
 
-    def _solve_once(self, homes: list[ConvexProblem], margin_kwh: float) -> StreetPlans | None:
+    def _solve_once(self, homes: list[ConvexProblem], joint: JointProgramme) -> StreetPlans | None:
         self.solves += 1
         price, slope, own_slope = self._tangent()
-        street = self._street(price - slope * self._tangent_kwh, slope, margin_kwh)
         unit = float(np.abs(self.rows.billed(price)).mean()) or self.supply.usual_price(self.terms.tariff)
-        solved = _solve_together(street, homes, own_slope, self.scale, unit)
+        solved = joint.solve(price - slope * self._tangent_kwh, slope, own_slope, unit)
         if solved is None:
             return None
         solutions, multipliers = solved
@@ -150,7 +155,7 @@ class StreetProgramme:
         return StreetPlans(
             plans,
             load_kwh,
-            price=multipliers[: len(load_kwh)],
+            price=multipliers,
             overload_kwh=float(np.abs(self.rows.excess_kwh(load_kwh)).sum()),
             cost=bill + self.scale * sum(plan.own_cost for plan in plans),
         )
@@ -165,10 +170,10 @@ class StreetProgramme:
             )
         return cost
 
-    def _street(self, price: Vector, slope: Vector, margin_kwh: float) -> Arrays:
+    def _street(self, margin_kwh: float) -> Arrays:
         """The contract as one more programme. Its first columns are the load, which its first rows give."""
         supply, hours = self.supply, self.supply.slot_hours
-        zeros, endless = np.zeros_like(price), np.full_like(price, np.inf)
+        zeros, endless = np.zeros_like(self._tangent_kwh), np.full_like(self._tangent_kwh, np.inf)
         programme = Programme(zeros, -endless, endless)
         load, street = programme.net, self.rows
         if supply.meter == "shared":
@@ -202,9 +207,7 @@ class StreetProgramme:
                     programme.variables(0.0, given_kwh[over], price=least_price, curvature=curvature),
                     -1.0,
                 )
-        arrays = programme.arrays()
-        arrays.price[load], arrays.curvature[load] = price, slope
-        return arrays
+        return programme.arrays()
 
 
 def _written(model: HomeModel, choices: Choices) -> ConvexProblem:
@@ -218,71 +221,3 @@ def _written(model: HomeModel, choices: Choices) -> ConvexProblem:
     return ConvexProblem(
         Arrays(low, high, zeros, zeros > 0, zeros, zeros, energy, energy, *matrix), model.nearest
     )
-
-
-def _loads_in_cells(
-    homes: list[ConvexProblem], firsts: Indices, cells: int
-) -> tuple[Indices, Indices, Vector, Vector]:
-    """The cells that the homes add to, from which columns, by what factors, and a constant."""
-    entries, constant_kwh = [], np.zeros(cells)
-    for home, first in zip(homes, firsts, strict=True):
-        factors, offsets_kwh = (np.ones((1, 1)), 0.0) if home.rows is None else home.rows.as_matrix()
-        rows, own_rows = factors.nonzero()
-        slots = np.arange(cells // len(factors))
-        places = (np.add.outer(each * len(slots), slots).ravel() for each in (rows, own_rows))
-        entries.append((next(places), first + next(places), factors[rows, own_rows].repeat(len(slots))))
-        constant_kwh += offsets_kwh
-    added_cells, columns, values = map(np.concatenate, zip(*entries, strict=True))
-    return added_cells, columns, values, constant_kwh
-
-
-def _solve_together(
-    street: Arrays, homes: list[ConvexProblem], own_slope: Vector, scale: float, unit: float
-) -> tuple[list[Vector], Vector] | None:
-    """Each home's solution, and the price of each row. Money is counted in `unit`s, to be about one."""
-    sparse = importlib.import_module("scipy.sparse")
-    piqp = importlib.import_module("piqp")
-    blocks, cells = [street, *(home.arrays for home in homes)], len(own_slope)
-
-    def joined(name: str) -> Vector:
-        return np.concatenate([getattr(block, name) for block in blocks])
-
-    firsts = np.cumsum([0, *(len(block.low) for block in blocks)])
-    first_rows = np.cumsum([0, *(len(block.row_low) for block in blocks)])
-    rows = joined("rows") + np.repeat(first_rows[:-1], [len(block.rows) for block in blocks])
-    starts = np.cumsum(np.concatenate([[0], *(np.diff(block.starts) for block in blocks)]))
-    matrix = sparse.csc_matrix((joined("values"), rows, starts), (first_rows[-1], firsts[-1]))
-    added_cells, draws, factors, constant_kwh = _loads_in_cells(homes, firsts[1:-1], cells)
-    groups = (firsts.searchsorted(draws, "right") - 2) // _HOMES_PER_SUM
-    # The first group adds to the street's cells, and each other to subtotals in the last rows and columns.
-    subtotals = np.arange(cells * int(groups.max(initial=0)))
-    sum_rows = np.where(groups > 0, first_rows[-1] + (groups - 1) * cells, 0) + added_cells
-    shape = first_rows[-1] + len(subtotals), firsts[-1] + len(subtotals)
-    matrix.resize(shape)
-    ones = np.ones(len(subtotals))
-    adding = (
-        np.concatenate([-scale * factors, ones, -ones]),
-        (
-            np.concatenate([sum_rows, first_rows[-1] + subtotals, subtotals % cells]),
-            np.concatenate([draws, *2 * [firsts[-1] + subtotals]]),
-        ),
-    )
-    sides = np.append(joined("row_low"), 0 * ones)
-    sides[:cells] += scale * constant_kwh
-    weights = np.where(np.arange(firsts[-1]) < firsts[1], 1.0, scale)
-    curvature = joined("curvature")
-    # In the paper's game a home also counts what its own draw does to the price.
-    np.add.at(curvature, draws, own_slope[added_cells])
-    problem = {
-        "P": sparse.diags(np.append(weights * curvature / unit, 0 * ones), format="csc"),
-        "c": np.append(weights * joined("price") / unit + _TIE_BREAK * joined("cost"), 0 * ones),
-        "A": (matrix + sparse.coo_matrix(adding, matrix.shape)).tocsc(),
-        "b": sides,
-        "x_l": np.append(joined("low"), -np.inf * ones),
-        "x_u": np.append(joined("high"), np.inf * ones),
-    }
-    for attempt in _ATTEMPTS:
-        solver = piqp_solver(_SETTINGS | attempt, **problem)
-        if solver.solve() == piqp.PIQP_SOLVED:
-            return np.split(np.array(solver.result.x), firsts[1:])[1:-1], -unit * solver.result.y
-    return None

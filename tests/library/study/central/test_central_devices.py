@@ -129,7 +129,7 @@ def test_plans_that_a_home_cannot_prove_optimal_never_converge(monkeypatch, soci
 def test_adding_homes_up_in_groups_changes_no_plan(monkeypatch):
     scenario = parse_scenario(street_document(5))
     whole = solve(scenario)
-    monkeypatch.setattr("peakshift.study.central.street_programme._HOMES_PER_SUM", 2)
+    monkeypatch.setattr("peakshift.study.central.joint._HOMES_PER_SUM", 2)
     grouped = solve(scenario)
     assert grouped.plans_kwh == pytest.approx(whole.plans_kwh, abs=1e-5)
     assert grouped.least_cost == pytest.approx(whole.least_cost)
