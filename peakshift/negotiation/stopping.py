@@ -118,6 +118,11 @@ class StoppingRule:
         """The held choices have kept the limit, so an overload only comes from continuous devices."""
         self._move_scale = 0.5
         self._last_bid = math.inf
+        self._has_ordered = self._is_settling = self._search_waits = False
+        """On a smooth curve, the search for other choices waits until the plans have settled on those held.
+
+        A price that still swings makes homes move back and forth, and the search is most of a check's cost.
+        """
         self._first_round = self._checked_at = self._ordered_at = self._proven_at = rounds
 
     def observe(self, load_kwh: Vector, price: Vector, slope: Vector, rounds: int) -> Fit:
@@ -145,7 +150,10 @@ class StoppingRule:
 
     def check(self, fit: Fit, rounds: int) -> CheckRequest:
         search = Search.NONE
-        if self._is_blocked(fit, rounds) or self._fits(fit):
+        # Where checks are further apart, waiting for one more would cost too many rounds.
+        is_prompt = rounds <= self._checked_at + 2 and rounds < self._rules.max_rounds / 2
+        self._search_waits = self._is_settling and is_prompt
+        if not self._search_waits and (self._is_blocked(fit, rounds) or self._fits(fit)):
             search = Search.WITHIN_ROOM if self._held_stage is StoppingStage.REPAIR else Search.BY_PRICE
         return CheckRequest(pack_vector(fit.surcharge), search)
 
@@ -162,6 +170,7 @@ class StoppingRule:
         if is_best:
             self._best = score
             self._best_totals = pack_vector(totals_kwh)
+        self._is_settling = self._has_ordered and finding.gap > self._rules.gap
         self.stage = StoppingStage.RELAX if finding.relaxed else self._held_stage
         step = {
             StoppingStage.RELAX: self._relax,
@@ -189,6 +198,8 @@ class StoppingRule:
             self.stage = StoppingStage.RELAX  # these plans are from before, and the first step relaxes them
             if finding.bidders:
                 return Decision(finding.gap, outcome.is_best)
+        if self._search_waits:
+            return Decision(finding.gap, outcome.is_best)
         if finding.bidders and (excess or self._pays_to_move(outcome)):
             order = self._order(outcome, ChoiceOrder.MOVE, self._chance_by_price(finding))
             if self._moves >= MOVES_BY_PRICE and not self._curve.is_smooth:
@@ -239,6 +250,7 @@ class StoppingRule:
         self.stage = self._held_stage
         self._moves += order is ChoiceOrder.MOVE
         self._ordered_at = outcome.rounds
+        self._has_ordered = self._is_settling = self._curve.is_smooth
         self.step_size.restart(outcome.rounds)
         return Decision(outcome.finding.gap, outcome.is_best, order, outcome.finding.bid, chance)
 

@@ -25,10 +25,14 @@ SUPPLY_LINK = 0.6
 """Among neighbours: `η₀·scale·√N`."""
 RELAXATION = 0.85
 """α."""
+OVERSHOOT = 0.4
+"""With a coordinator, on a smooth curve: the next step starts this share of the last one beyond its end."""
 NOISE = 0.25
 """The spread of a new link's private starting values, as a share of the average load."""
 
 _LEAST_MOVERS = 0.1
+_LEAST_MOVERS_OVERSHOOTING = 0.4
+"""Overshooting leaves less margin for a count that is too low."""
 _FUSE_INERTIA = 2.0
 """A load's squared shares in a circuit's lines add up to between a third and 1, and in the total to 1."""
 _FORGETFUL_STEPS = 10
@@ -73,14 +77,20 @@ def _uniform_noise(rng: Random, length: int, spread: float) -> Vector:
 
 
 class SpokeAdmm:
-    """A `TotalMethod`: the plan that minimises `g·q + σ·(q − its last plan)²/2`."""
+    """A `TotalMethod`: the plan that minimises `g·q + σ·(q − start)²/2`, from about its last one."""
 
     def __init__(self, curve: SupplyCurve, draft: Draft) -> None:
         self._curve = curve
         self._draft = draft
+        self._ahead_kwh: Vector | None = None
+        """From the draft to where the next step starts, which thus follows a change of on/off choices."""
 
     def step(self, load_kwh: Vector, price: Vector, weight: Vector) -> None:
-        _step_towards(self._draft, self._curve, load_kwh, price - weight * self._draft.draft_kwh, weight)
+        draft = self._draft
+        start_kwh = draft.draft_kwh if self._ahead_kwh is None else draft.draft_kwh + self._ahead_kwh
+        _step_towards(draft, self._curve, load_kwh, price - weight * start_kwh, weight)
+        if self._curve.is_smooth:
+            self._ahead_kwh = OVERSHOOT * (draft.draft_kwh - start_kwh)
 
 
 class CoordinatorAdmm:
@@ -98,6 +108,8 @@ class CoordinatorAdmm:
         self._steps = 0
         self._row_inertia = curve.rows.padded(1.0, _FUSE_INERTIA)
         self._movers = np.full(len(price), float(self._size))
+        self._start_kwh: Vector | None = None
+        """On a smooth curve, the sum of the plans from which the homes' last steps started."""
 
     def step(self, load_kwh: Vector, movers: Vector, scale: Vector) -> tuple[Vector, Vector, Vector]:
         """Returns the next `g` and `σ`, and the slope along which the price has moved."""
@@ -106,15 +118,18 @@ class CoordinatorAdmm:
         memory = max(0.5, 1 - _FORGETFUL_STEPS / self._steps)
         street_kwh = max(float(np.abs(self._curve.rows.billed(load_kwh)).mean()), self._curve.least_usual_kwh)
         # A fuse that holds a fifth of the street's load has about a fifth of its homes.
-        least = np.maximum(
-            _LEAST_MOVERS * self._size * (self._curve.row_sizes_kwh(street_kwh) / street_kwh), 1
-        )
+        share = _LEAST_MOVERS_OVERSHOOTING if self._curve.is_smooth else _LEAST_MOVERS
+        least = np.maximum(share * self._size * (self._curve.row_sizes_kwh(street_kwh) / street_kwh), 1)
         self._movers = np.maximum(np.maximum(movers, memory * self._movers), least)
         weight = _inertia(self._terms, self._steps - 1) * self._row_inertia * scale
         slope = weight / self._movers
-        before = self.price
-        self.price = self._curve.cross(before + slope * load_kwh, slope, load_kwh)[0]
-        return 2 * self.price - before, weight, slope
+        before, start_kwh = self.price, load_kwh
+        if self._start_kwh is not None:
+            start_kwh = load_kwh + OVERSHOOT * (load_kwh - self._start_kwh)
+        self.price = price = self._curve.cross(before + slope * start_kwh, slope, load_kwh)[0]
+        if self._curve.is_smooth:
+            self.price, self._start_kwh = price + OVERSHOOT * (price - before), start_kwh
+        return 2 * price - before, weight, slope
 
 
 class NeighbourAdmm:

@@ -14,6 +14,7 @@ from tests.helpers.chaos import cars, street_of
 RELAXED_FAR = Finding(0.1, True, None, 0)
 RELAXED_NEAR = Finding(1e-3, True, None, 0)
 WOULD_MOVE = Finding(0.0, False, 0.5, 1, 10.0)
+SETTLED = Finding(0.0, False, None, 0)
 CONTENT = Finding(0.0, False, 0.0, 0)
 
 
@@ -45,11 +46,19 @@ def test_under_a_limit_it_relaxes_rounds_repairs_and_is_done():
 
 
 def test_without_a_contract_nothing_is_repaired_and_the_moves_are_bounded():
-    findings = [RELAXED_NEAR, *[WOULD_MOVE] * (MOVES_ON_A_SMOOTH_CURVE + 1)]
-    stages, _, (_, *moves, end) = zip(*decisions(cars(3), findings), strict=True)
+    findings = [RELAXED_NEAR, *[SETTLED, WOULD_MOVE] * (MOVES_ON_A_SMOOTH_CURVE + 1)]
+    stages, _, (_, *orders, end) = zip(*decisions(cars(3), findings), strict=True)
     assert set(stages) == {StoppingStage.ROUND, StoppingStage.DONE}
-    assert {each.order for each in moves} == {ChoiceOrder.MOVE}
+    assert [each.order for each in orders[1::2]] == [ChoiceOrder.MOVE] * MOVES_ON_A_SMOOTH_CURVE
     assert (end.converged, end.choice_gap) == (True, 0.5)
+
+
+def test_without_a_contract_homes_search_once_they_have_settled_and_before_the_end():
+    findings = [RELAXED_NEAR, Finding(5e-4, False, None, 0), SETTLED, CONTENT]
+    _, searches, (*orders, end) = zip(*decisions(cars(3), findings), strict=True)
+    assert searches[:3] == (Search.NONE, Search.NONE, Search.BY_PRICE)
+    assert [each.order.name for each in orders] == ["ROUND", "CONTINUE", "CONTINUE"]
+    assert (end.converged, end.choice_gap) == (True, 0.0)
 
 
 @pytest.mark.parametrize("gap", [0.0, 1e-5])

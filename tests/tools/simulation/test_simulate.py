@@ -13,6 +13,7 @@ from peakshift_tools import simulate
 from peakshift_tools.cli import main
 from peakshift_tools.paper_setting import paper_scenario
 from peakshift_tools.scenarios.graphs import KINDS, build_links
+from peakshift_tools.scenarios.street import street_document
 from tests.helpers.chaos import MODES, cars, true_gap, with_links
 from tests.helpers.shared import referee, shared
 
@@ -134,3 +135,9 @@ def test_every_graph_is_connected_and_simple(kind, count):
     graph.add_nodes_from(ids)
     assert nx.is_connected(graph) and len(graph) == count
     assert graph.number_of_edges() == len(links) and not nx.number_of_selfloops(graph)
+
+
+@pytest.mark.parametrize("seed", [0, 2])
+def test_on_off_choices_do_not_chase_a_price_that_still_swings(seed):
+    run = simulate(street_document(12, seed))
+    assert run.converged and run.rounds <= 20 and run.choice_gap <= 2e-4
