@@ -61,6 +61,11 @@ async def test_a_driver_gets_a_card_and_a_link_and_gives_her_departure_in_one_ta
         await page.get_by_label("Driver of <I>NEW</I>").select_option(ODD_NAME)
         await tap("Give")
         await page.get_by_role("button", name="Take back <I>NEW</I>").wait_for()
+        await bays.status(3, "Preparing")
+        await bays.begin(3, "unknown")
+        await tap("bay-3")
+        await page.get_by_role("region", name="bay-3", exact=True).get_by_text("Card refused").wait_for()
+        await tap("bay-3")
         number = (await bays.begin(2, "<i>new</i>", 1000))["transactionId"]
         await bays.status(2, "Charging")
         await bays.sample(2, number, 5200, watts=11000)

@@ -39,6 +39,8 @@ class NamedCharger:
     absent_since_s: float = field(default_factory=lambda: wall_clock.look().steady_s)
     refusal: str | None = None
     """Why it was last turned away, until it gets in."""
+    has_unsaved: bool = False
+    """It has told of a session's start or end that is not on disk yet."""
 
 
 class CentralSystem:
@@ -50,9 +52,9 @@ class CentralSystem:
         log: MemberLog,
         fail: Callable[[BaseException], None],
         changed: Callable[[NamedCharger], None],
-        keep: Callable[[NamedCharger], Awaitable[None]] | None = None,
+        keep: Callable[[NamedCharger], Awaitable[bool]] | None = None,
     ) -> None:
-        """`keep` stores what a charger's call has said, before it is answered."""
+        """`keep` stores what a charger has said before it is answered, and says whether that worked."""
         self._keep = keep
         self.settings = settings
         self.chargers: dict[str, NamedCharger] = {}
@@ -155,6 +157,8 @@ class CentralSystem:
         if refused := gate.refusal(request, name, self.settings):
             self._note_refusal(name, host, refused[1])
             return _turn_away(refused[0])
+        if charger.has_unsaved and not await self._is_kept(charger):
+            return _turn_away(503)
         ws = web.WebSocketResponse(
             protocols=[gate.SUBPROTOCOL],
             max_msg_size=MOST_MESSAGE_BYTES,
@@ -176,6 +180,16 @@ class CentralSystem:
             self._fail(error)
         return ws
 
+    async def _is_kept(self, charger: NamedCharger) -> bool:
+        is_kept = self._keep is None or await self._keep(charger)
+        if not is_kept:
+            problem = (
+                "is kept offline, at its safe current, since its session cannot be saved; "
+                "it holds the session until then, so free some disk space or replace the disk"
+            )
+            self._note_refusal(charger.outlets[0].charge_point, "", problem)
+        return is_kept
+
     async def _talk(self, name: str, charger: NamedCharger, ws: web.WebSocketResponse) -> None:
         if self.chargers.get(name) is not charger:  # the file changed during the handshake
             return
@@ -189,7 +203,7 @@ class CentralSystem:
             own_orders = self.orders if self.chargers.get(name) is charger else own_orders
             return own_orders
 
-        keep = self._keep and partial(self._keep, charger)
+        keep = partial(self._is_kept, charger)
         link = charger.link = ChargerLink(ws, charger.station, orders, partial(self._changed, charger), keep)
         charger.refusal = None
         self._log.once((name, "connected"), f"the charger {shown(name)} has connected", logging.INFO)

@@ -52,9 +52,12 @@ class ChargerLink:
         station: Station,
         orders: Callable[[], Mapping[str, ChargeOrder]],
         changed: Callable[[], None],
-        keep: Callable[[], Awaitable[None]] | None = None,
+        keep: Callable[[], Awaitable[bool]] | None = None,
     ) -> None:
-        """`changed` is called whenever the station may know more. A call is answered once `keep` returns."""
+        """`changed` is called whenever the station may know more. A call is answered only if `keep` is true.
+
+        Otherwise the link ends. A charger gives up a call after a few errors, but keeps it while offline.
+        """
         self._keep = keep
         self._answering = asyncio.Lock()
         self._ws = ws
@@ -135,8 +138,8 @@ class ChargerLink:
         if frame.kind == CALL:
             async with self._answering:
                 answer = self._answer(frame)
-                if self._keep:  # a charger forgets what has been answered
-                    await self._keep()
+                if self._keep and not await self._keep():
+                    raise ConnectionAbortedError
                 await self._send(answer)
             self._changed()
             self.wake()

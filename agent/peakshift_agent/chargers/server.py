@@ -2,6 +2,7 @@
 
 import asyncio
 import itertools
+from contextlib import suppress
 from dataclasses import replace
 
 from msgspec import structs
@@ -25,6 +26,8 @@ REPORT_S = 1.0
 """Readings reach the home this often, so a burst of queued messages counts only by its outcome."""
 ABSENT_S = 60.0
 """A charger has this long to dial again before its owner is told."""
+DISK_S = 20.0
+"""A charger is not steered while its answer waits for the disk, so after this it must count as offline."""
 
 _CHARGERS_PER_REPORT = 6
 """Each report has the home fit all its schedules anew, so a large garage makes fewer."""
@@ -149,14 +152,14 @@ class ChargerServer(Extension):
                 self._agent.warn(warning, warning if warning in warnings else None)
             self._warned = warnings
 
-    async def _keep_sessions(self, charger: NamedCharger) -> None:
-        """A start or an end is on disk when this returns. The readings between them may follow later."""
+    async def _keep_sessions(self, charger: NamedCharger) -> bool:
+        """Returns whether each start and end is on disk. The readings between them may follow later."""
         recorder, log = self._desk.recorder, charger.station.sessions
         while log.counts:
             outlet, transaction_id, at_s, counter_kwh = log.counts.popleft()
             recorder.count(outlet, transaction_id, CounterReading(at_s, counter_kwh))
-        changes = log.take_changes()
-        for session in changes:
+        for session in log.take_changes():
+            charger.has_unsaved = True
             self._take_session(charger, session)
         for connector in charger.station.connectors.values():
             device = connector.outlet.device
@@ -166,8 +169,11 @@ class ChargerServer(Extension):
                 recorder.interrupted.add(device)
             else:
                 recorder.interrupted.discard(device)
-        if changes:
-            await recorder.flush()
+        if charger.has_unsaved:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(DISK_S):
+                    charger.has_unsaved = not await recorder.flush()
+        return not charger.has_unsaved
 
     def _take_session(self, charger: NamedCharger, session: ChargingSession) -> None:
         """Each session comes here when it starts and when it ends, however late the charger tells."""
@@ -196,18 +202,19 @@ class ChargerServer(Extension):
         record = self._desk.recorder.current(outlet.device)
         for name, value in connector.take_readings().items():
             self._readings.pop((outlet.device, name), None)  # so that they stay in order
-            self._readings[outlet.device, name] = value, record.driver if record else None
-            if name == "plugged_in" and self._plugs.get(outlet.device, "") != value:
-                self._plugs[outlet.device], self._has_urgent_reading = value, True
+            reading = self._readings[outlet.device, name] = value, record.driver if record else None
+            if name == "plugged_in" and self._plugs.get(outlet.device) != reading:
+                self._plugs[outlet.device], self._has_urgent_reading = reading, True
 
     def _report_readings(self) -> None:
-        readings = []
+        readings, register = [], self._desk.register
         for (device, name), (value, driver) in self._readings.items():
             try:
                 document = {"device": device, "name": name, "value": value}
                 reading = read_reading(document, self._home.home_config)
                 assert isinstance(reading, DeviceReading)
-                readings.append(DeviceReading(device, name, reading.value, driver) if driver else reading)
+                is_guest = driver is not None and register.driver_of("", device) not in (None, driver)
+                readings.append(DeviceReading(device, name, reading.value, driver or "", is_guest))
             except InputError as error:
                 self._agent.log.once(
                     (device, name), f"a value from the charger of {shown(device)} is ignored. {error}"

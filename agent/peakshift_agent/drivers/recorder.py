@@ -17,6 +17,7 @@ from peakshift_agent.daily import HomeDriver
 from peakshift_agent.driver_list import card_key
 from peakshift_agent.drivers.prices import SlotPrices
 from peakshift_agent.drivers.register import DriverRegister
+from peakshift_agent.drivers.reserve import DiskReserve
 from peakshift_agent.drivers.stored import SESSIONS
 from peakshift_agent.node import HomeNode
 from peakshift_agent.outlets import Outlet
@@ -38,6 +39,7 @@ class SessionRecorder:
         self._register = register
         self._store = store = node.storage.store
         self._file = node.storage.saver(SESSIONS)
+        self._reserve = DiskReserve(store.folder)
         self._prices = SlotPrices(home, store)
         self._priced_s = 0.0
         self.book = ChargeBook(self._prices.slot_at)
@@ -88,9 +90,14 @@ class SessionRecorder:
         self.book.vacate(device)
         self._save()
 
-    async def flush(self) -> None:
-        """A full disk stops no car: the owner is warned, and the write is tried again."""
-        await self._file.flush()
+    async def flush(self) -> bool:
+        """Returns whether the sessions are on disk. A full one gets as much of the reserve as they need."""
+        while True:
+            await self._file.flush()
+            if self._file.problem is None:
+                return True
+            if not await asyncio.to_thread(self._reserve.release):
+                return False
 
     async def price_periodically(self) -> None:
         while True:
@@ -98,6 +105,8 @@ class SessionRecorder:
             self.update_prices()
             if not self._file.waiting:
                 self.book.forget_before(wall_clock.wall_s() - _RECENT_S)
+            if self._file.problem is None:
+                await asyncio.to_thread(self._reserve.refill)
             await asyncio.sleep(PRICING_S)
 
     def update_prices(self) -> None:

@@ -1,4 +1,5 @@
 // A card for each device, for solar and for the whole home: what it does next, and the wishes that it takes.
+import { bayState } from "./bays.js";
 import { HOME, SOLAR, WEATHER, formFor, hasSolar, rangesFor } from "./fields.js";
 import { button, openDevice, openForm } from "./forms.js";
 import { isFolded } from "./garage.js";
@@ -15,6 +16,7 @@ const DONE_MS = 5000;
 const AWAY_MINUTES = 3 * 1440;
 const MOST_AWAY_MINUTES = 60 * 1440;
 const PLANNING = "Planning…";
+const BAY_WORDS = { refused: "It charges once a known card is shown.", needs_card: "It charges once a card is shown." };
 let cards = [];
 
 export function showCards(page) {
@@ -126,8 +128,10 @@ function deviceCard(page, looks) {
     update(view) {
       const device = view.devices.find(({ name }) => name === looks.name);
       const doing = update(device, view);
-      setText(card.doing, device.power_kw === null ? "Not being switched" : doing);
-      setText(card.words, device.words);
+      // The plan takes a car that may not charge for one that is away, and only its bay knows why.
+      const bay = page.garage?.bays.find(({ device: name, state }) => name === looks.name && state in BAY_WORDS);
+      setText(card.doing, bay ? bayState(bay)[0] : device.power_kw === null ? "Not being switched" : doing);
+      setText(card.words, bay ? BAY_WORDS[bay.state] : device.words);
       setText(card.overridden, Object.values(device.overridden).join(" "));
       card.showOutcome(view, device.shortfalls);
     },

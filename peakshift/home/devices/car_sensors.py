@@ -13,6 +13,7 @@ from peakshift.home.devices.car_stay import (
     usable_kw,
 )
 from peakshift.home.devices.charge_estimator import book_count, book_power, present_need_kwh
+from peakshift.home.devices.guests import begin_guest_stay, end_guest_stay
 from peakshift.home.devices.until_full import LEAST_LEFT_S, end_stay, follow_stay
 from peakshift.home.records.entries import LEAST_KWH, NOTABLE_KWH, ChargeEstimator, Job, Records
 from peakshift.home.records.readings import Reading
@@ -39,7 +40,14 @@ class CarSensors:
 
     def sense(self, reading: Reading, before: Reading) -> float:
         if reading.name == "plugged_in":
-            return self._sense_plug(bool(reading.value), before)
+            drift = self._sense_plug(bool(reading.value), before)
+            if reading.guest == before.guest:
+                return drift
+            if reading.guest:
+                begin_guest_stay(self._car, self._ledger, self._calendar)
+            else:
+                end_guest_stay(self._car, self._ledger)
+            return math.inf
         if reading.name in NEED_READINGS:
             return self._sense_need(reading, before)
         return self._sense_meter(reading, before)

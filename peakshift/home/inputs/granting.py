@@ -121,6 +121,7 @@ def _change_job(
             if wish.energy_kwh is None and not (device.knows_its_need or pending):
                 raise InputError("wish: energy_kwh", "is missing", "add it as a number")
             job = _job_for(device, wish.ready_by, ledger, home_config, wish.energy_kwh)
+            job.wished = True
             if wish.energy_kwh is not None:
                 job.set_need(wish.energy_kwh)
                 job.wished_energy = True

@@ -27,6 +27,8 @@ class DeviceReading(Struct, frozen=True, tag=True):
     value: bool | float | None
     driver: str = ""
     """Whose car it is, where a charger knows."""
+    guest: bool = False
+    """The bay is another driver's own."""
 
 
 class HomeReading(Struct, frozen=True, tag=True):

@@ -35,6 +35,7 @@ def sense(
     if device is not None:
         if isinstance(report, DeviceReading) and report.name == "plugged_in":
             reading.driver = (report.driver or before.driver) if report.value else ""
+            reading.guest = bool(report.value) and (report.guest or before.guest)
         drift = daily(device).sense(reading, before, ledger, home_config.calendar)
         return drift if reading.driver in ("", before.driver) else math.inf  # other stays are now its own
     if report.name == "meter_kw":

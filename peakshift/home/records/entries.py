@@ -110,6 +110,10 @@ class Job(Struct, omit_defaults=True):
     """Set by a wish or a sensor, so that the recurring times no longer apply. Likewise `own_energy`."""
     own_energy: bool = False
     wished_energy: bool = False
+    wished: bool = False
+    """A wish has set its deadline, its need or its haste."""
+    displaced: "Job | None" = None
+    """Of a guest's stay: what the bay's own driver had wished, which applies again afterwards."""
     usual_s: tuple[Instant, Instant] | None = None
     """Its recurring times of opening and closing."""
     merged: bool = False

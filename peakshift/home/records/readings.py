@@ -87,6 +87,8 @@ class Reading(Struct):
     """The value should have moved by now, so hearing it again is no news."""
     driver: str = ""
     """Of a plug: whose car is in it, where that is known."""
+    guest: bool = False
+    """Of a plug: the bay is not that car's own."""
 
     @property
     def number(self) -> float:

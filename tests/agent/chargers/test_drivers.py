@@ -2,25 +2,30 @@
 
 import asyncio
 import csv
+import errno
 import io
 import json
 import logging
 import shutil
+import threading
 
 import aiohttp
 import openapi_spec_validator
 import pytest
 
 from peakshift.errors import InputError
+from peakshift_agent.chargers.server import ChargerServer
 from peakshift_agent.config import read_agent_config
 from peakshift_agent.drivers.desk import DriverDesk
 from peakshift_agent.drivers.register import MOST_REFUSED
+from peakshift_agent.drivers.reserve import RESERVE_BYTES
 from peakshift_agent.drivers.stored import SESSIONS
 from peakshift_service import wall_clock
-from tests.helpers.garage_drivers import ODD_NAME, stamp
+from tests.helpers.garage_drivers import ODD_NAME, ObligingCharger, stamp
 from tests.helpers.rolling_harness import settled
 from tests.helpers.street_harness import until
 from tests.helpers.virtual_days import oslo
+from tests.helpers.wallbox import WallboxLine
 
 
 @pytest.mark.parametrize(
@@ -219,3 +224,91 @@ async def test_what_was_answered_is_on_disk(bays, tmp_path):
     assert [(each.meter_stop_kwh, each.energy_kwh) for each in store.read(SESSIONS, "2026-01-12")] == [(3, 2)]
     _, text = await bays.ask("/api/history/sessions.csv")
     assert len(list(csv.reader(io.StringIO(text)))) == 2
+
+
+def before_each_write(bays, monkeypatch, check):
+    store = bays.agent.storage.store
+    write = store.write
+    monkeypatch.setattr(
+        store, "write", lambda kind, *more: (kind is SESSIONS and check(), write(kind, *more))[1]
+    )
+    return store
+
+
+async def test_on_a_full_disk_sessions_are_stored_in_the_reserve(bays, monkeypatch):
+    await bays.start()
+    reserve = bays.agent.storage.store.folder / "reserve"
+    await until(lambda: reserve.exists() and reserve.stat().st_size == RESERVE_BYTES)
+    sizes = [RESERVE_BYTES]
+
+    def fill_the_disk():
+        sizes.append(reserve.stat().st_size)
+        if sizes[-1] == sizes[-2]:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    store = before_each_write(bays, monkeypatch, fill_the_disk)
+    await bays.end(3, (await bays.begin(3, "CARD1", 1000))["transactionId"], 3000)
+    assert [(each.driver, each.energy_kwh) for each in store.read(SESSIONS, "2026-01-12")] == [("Ada", 2)]
+    assert sizes[-1] > 0.9 * RESERVE_BYTES
+
+
+@pytest.mark.parametrize("fault", ["read-only", "read-only until a crash", "stalled"])
+async def test_a_session_that_cannot_be_stored_stays_with_its_charger(bays, monkeypatch, fault):
+    monkeypatch.setattr("peakshift_agent.chargers.server.DISK_S", 0.1 if fault == "stalled" else 60)
+    await bays.start()
+    number, mended = (await bays.begin(3, "CARD1", 1000))["transactionId"], threading.Event()
+
+    def fail():
+        if fault == "stalled":
+            mended.wait(60)
+        elif not mended.is_set():
+            raise OSError(errno.EROFS, "Read-only file system")
+
+    store, ended = before_each_write(bays, monkeypatch, fail), stamp()
+    url = f"ws://127.0.0.1:{bays.agent.extension(ChargerServer).address.port}/BAY-3"
+    call = asyncio.create_task(bays.end(3, number, 3000, ended))
+    await until(lambda: bays.lines[3].ws.closed and not bays.home.feedback["bay-3"].reachable)
+    assert not call.done()
+    call.cancel()
+    await until(lambda: "its session cannot be saved" in " ".join(bays.agent.warnings()))
+    with pytest.raises(aiohttp.WSServerHandshakeError, match="503"):
+        await WallboxLine(ObligingCharger()).dial(url)
+    await bays.status(2, "Available")  # the other chargers stay
+    if "crash" in fault:
+        await bays.restart()
+    else:
+        mended.set()
+        monkeypatch.setattr("peakshift_agent.chargers.server.DISK_S", 60)
+        await bays.lines[3].hang_up()
+        bays.lines[3] = await WallboxLine(ObligingCharger()).dial(url)
+    await bays.end(3, number, 3000, ended)
+    assert [(each.driver, each.energy_kwh) for each in store.read(SESSIONS, "2026-01-12")] == [("Ada", 2)]
+
+
+@pytest.mark.parametrize("usual", [{}, {"energy_kwh": 9, "arrive": "18:00", "depart": "07:00"}])
+@pytest.mark.parametrize("card", ["CARD2", "VISITOR"])
+async def test_a_departure_that_is_set_on_an_empty_bay_waits_while_a_guest_charges(bays, usual, card):
+    bays.file["ocpp"]["cards"] = ["VISITOR"]
+    bays.file["home"]["devices"][0] |= usual
+    await bays.start()
+    await bays.status(1, "Available")
+    await until(lambda: bays.home.view().devices[0].plugged_in is False)
+    wish = {"wish": "charge", "ready_by": "11:11", "energy_kwh": 44}
+    assert (await bays.ask("/api/wishes", wish, await bays.link("Ada")))[0] == 200
+
+    def follows_her():
+        car = bays.home.view().devices[0]
+        return car.ready_by and f"{car.ready_by:%H:%M}" == "11:11", (car.energy_kwh or 0) > 43
+
+    await bays.status(1, "Preparing")
+    number = (await bays.begin(1, card))["transactionId"]
+    await until(lambda: follows_her() == (False, False))
+    guest = bays.home.view().devices[0]
+    assert guest.departure_guessed if not usual else (guest.ready_by.hour, round(guest.energy_kwh)) == (7, 9)
+    await bays.end(1, number, 10, reason="EVDisconnected")
+    await bays.status(1, "Available")
+    await until(lambda: follows_her() == (True, True))
+    await bays.status(1, "Preparing")
+    await bays.begin(1, "CARD1", 10)
+    await until(lambda: bays.home.core.household.state.ledger.reading("bay-1", "plugged_in").driver == "Ada")
+    assert follows_her() == (True, True)
