@@ -46,6 +46,7 @@ _NOT_IN_FILES = (
     "wiring",
     "usual_depart",
     "risk",
+    "pulse_kw",
 )
 
 Period = tuple[datetime, datetime]
@@ -274,6 +275,8 @@ class Thermal:
     min_run_minutes: float = 0.0
     on_off: bool = False
     """A relay switches it, so `min_kw` is `max_kw`."""
+    pulse_kw: float = 0.0
+    """The least power of one that is planned without it, and then run for parts of slots."""
     cooling: bool = False
     """Its power takes heat out, and `final_c` is the most that it ends with."""
     legionella_c: float | None = None

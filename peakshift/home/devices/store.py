@@ -68,7 +68,7 @@ class StoreDevice(DailyDevice[Model]):
         self, plan: DevicePlan, job: Job | None, ledger: Records, grid: TimeGrid, cut_s: float
     ) -> None:
         opens_s = self.device.not_before.timestamp() if self.device.not_before else cut_s
-        spans = from_slots(plan.plan_kwh, edges_s(grid), opens_s, math.inf)
+        spans = self._spans_of(plan, grid, opens_s)
         first_s = max(cut_s, ledger.at_s, opens_s)
         ledger.schedules[self.name] = splice(ledger.schedule(self.name), first_s, math.inf, spans)
 
@@ -78,6 +78,9 @@ class StoreDevice(DailyDevice[Model]):
         times_s, levels = zip(*past, (ledger.at_s, self.level(ledger)), *ahead, strict=True)
         found: list[float] = np.interp(edges[1:], times_s, levels).tolist()
         return found
+
+    def _spans_of(self, plan: DevicePlan, grid: TimeGrid, opens_s: float) -> PowerSchedule:
+        return from_slots(plan.plan_kwh, edges_s(grid), opens_s, math.inf)
 
     def _book_power(self, before: Reading, ledger: Records) -> None:
         """A power holds until the next reading. It goes into the history, and leaves the level alone."""

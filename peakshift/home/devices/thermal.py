@@ -13,13 +13,16 @@ from peakshift.errors import shown
 from peakshift.fields import Fields
 from peakshift.grid import TimeGrid
 from peakshift.home.devices.base import DeviceOffer, Shortfall, Situation, grid_time, switch_of, until_words
+from peakshift.home.devices.pulses import pulsed, pulses
 from peakshift.home.devices.store import StoreDevice
 from peakshift.home.records.entries import Job, Records
 from peakshift.home.records.readings import REPLAN_OUTDOOR_C, Reading, names_unit
+from peakshift.home.records.schedule import PowerSchedule
 from peakshift.home.records.view import DeviceDetails
 from peakshift.home.records.words import about
 from peakshift.model.devices import Thermal
 from peakshift.model.plans import DevicePlan
+from peakshift.model.plausible import subject_of
 from peakshift.site.calendar import Calendar
 from peakshift.vectors import Vector
 
@@ -60,7 +63,7 @@ class DailyThermal(StoreDevice[Thermal]):
 
     @property
     def is_room(self) -> bool:
-        return bool(self.device.max_c.max() < _HOTTEST_ROOM_C)
+        return subject_of(self.device) == "room"
 
     @property
     def catch_up_kw(self) -> float:
@@ -78,10 +81,14 @@ class DailyThermal(StoreDevice[Thermal]):
         return self.device.temperature_after(level, drawn_kw, (end_s - start_s) / 3600, slot, grid.slot_hours)
 
     def starting_from(self, level: float, moment: datetime, ledger: Records) -> Thermal:
-        switch = (
-            switch_of(ledger.schedule(self.name), ledger.at_s, moment.tzinfo) if self.device.min_kw else None
-        )
+        switches = self.device.min_kw or self.device.pulse_kw
+        switch = switch_of(ledger.schedule(self.name), ledger.at_s, moment.tzinfo) if switches else None
         return replace(self.device, initial_c=level, not_before=moment, switch=switch)
+
+    def _spans_of(self, plan: DevicePlan, grid: TimeGrid, opens_s: float) -> PowerSchedule:
+        if self.device.pulse_kw:
+            return pulses(self.device, plan, grid, opens_s)
+        return super()._spans_of(plan, grid, opens_s)
 
     def advance(self, ledger: Records, grid: TimeGrid, to_s: float, commit_s: float) -> None:
         super().advance(ledger, grid, to_s, commit_s)
@@ -109,7 +116,7 @@ class DailyThermal(StoreDevice[Thermal]):
                 device = replace(device, legionella_by=grid_time(min(due_s, last_s + _LEGIONELLA_S), grid))
             elif grid.start.timestamp() <= ledger.last_hot_s.get(self.name, -math.inf):
                 device = replace(device, legionella_by=None)
-        return StoreDevice.offer(DailyThermal(device), ledger, grid, rolling)
+        return StoreDevice.offer(DailyThermal(pulsed(device, grid)), ledger, grid, rolling)
 
     def laid_on(self, grid: TimeGrid, zone: tzinfo) -> Thermal:
         device = self.device

@@ -88,6 +88,7 @@ def bay(name, charge_point=None, **more):
         ([bay("a", "X"), bay("b")], [bay("c"), bay("d", "X", connector=1)], "ad bc"),
         ([bay("a", "X")], [bay("b", "Y")], ""),
         ([bay("a"), bay("b")], [bay("c"), bay("d")], ""),
+        ([bay("a"), bay("b", max_kw=11)], [bay("c", max_kw=11), bay("d", energy_kwh=9)], "ad bc"),
         ([bay("a")], [WASH], ""),
     ],
 )

@@ -49,8 +49,9 @@ def test_with_only_a_meter_the_net_load_is_right_though_the_forecast_is_not():
     assert sum(home.view().other_kwh[24:]) == pytest.approx(12 - 24, abs=0.5)
 
 
-def test_a_cold_night_is_planned_for_in_the_room_and_not_in_the_tank():
-    days = Days("2026-01-12T12:00", {"devices": [ROOM, TANK]}, slot_minutes=60)
+@pytest.mark.parametrize("band", [{}, {"min_c": 40, "max_c": 48}])
+def test_a_cold_night_is_planned_for_in_the_room_and_not_in_the_tank(band):
+    days = Days("2026-01-12T12:00", {"devices": [ROOM, TANK | band]}, slot_minutes=60)
     home = days.homes[0]
     before_kwh = sum(home.device("room").plan_kwh)
     forecast = rows("2026-01-12", [2] * 20 + [-12] * 17, "datetime", "temperature")
