@@ -28,7 +28,9 @@ def of_a_driver(tmp_path):
             for day in range(1, 29)
         )
     )
-    garage.settle(SHARED_METER + "peak_price = 9\n", "--markup", "0.1", "--monthly-fee", "5")
+    garage.settle(
+        SHARED_METER + "peak_price = 9\n", "--markup", "0.1", "--monthly-fee", "5", "--peak-charge", "13.50"
+    )
     return (garage.out / "ada-lovelace.html").read_bytes()
 
 
