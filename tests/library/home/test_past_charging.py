@@ -26,12 +26,26 @@ def fortnight(minutes, *plateaus, base_kw=0.4):
 
 @pytest.mark.parametrize("minutes", [5, 15, 30, 60])
 @pytest.mark.parametrize("base_kw", [0.4, 5])
-@pytest.mark.parametrize(("taken_kw", "rated_kw"), [(3.5, 3.7), (7.4, 7.4), (11.4, 11)])
+@pytest.mark.parametrize(
+    ("taken_kw", "rated_kw"), [(3.5, 3.7), (7.4, 7.4), (11.4, 11), (3.6, 11), (7.2, 22), (11, 22), (2.3, 7.4)]
+)
 def test_a_chargers_plateaus_are_taken_out(minutes, base_kw, taken_kw, rated_kw):
     metered = fortnight(minutes, (2, 200, taken_kw), base_kw=base_kw)
     other_kwh = fortnight(minutes, base_kw=base_kw).energy_kwh
     wrong_kwh = np.abs(without_charging(metered, [rated_kw]).energy_kwh - other_kwh).sum()
     assert wrong_kwh < 0.07 * (metered.energy_kwh - other_kwh).sum()
+
+
+@pytest.mark.parametrize(("minutes", "length"), [(5, 30), (15, 30), (15, 50), (30, 59)])
+def test_short_charges_are_taken_out(minutes, length):
+    metered, other_kwh = fortnight(minutes, (2, length, 11)), fortnight(minutes).energy_kwh
+    wrong_kwh = np.abs(without_charging(metered, [11]).energy_kwh - other_kwh).sum()
+    assert wrong_kwh < 0.07 * (metered.energy_kwh - other_kwh).sum()
+
+
+def test_a_heater_stays_beside_a_car_that_is_seen_at_its_full_power():
+    left_kwh = without_charging(fortnight(15, (9, 120, 3.7), (1, 200, 11)), [11]).energy_kwh
+    assert left_kwh.sum() == pytest.approx(fortnight(15, (9, 120, 3.7)).energy_kwh.sum(), rel=0.05)
 
 
 def test_two_cars_at_once_are_taken_out_and_a_gap_stays_one():
@@ -42,7 +56,7 @@ def test_two_cars_at_once_are_taken_out_and_a_gap_stays_one():
     assert np.nansum(left_kwh) == pytest.approx(fortnight(15).energy_kwh.sum(), rel=0.05)
 
 
-@pytest.mark.parametrize("plateau", [(2, 200, 3), (2, 200, 11), (7, 20, 7.4), (0, 1440, 7.4)])
+@pytest.mark.parametrize("plateau", [(2, 200, 2), (2, 200, 3), (2, 200, 11), (7, 20, 7.4), (0, 1440, 7.4)])
 def test_other_load_stays(plateau):
     metered = fortnight(15, plateau)
     assert without_charging(metered, [7.4]).energy_kwh == pytest.approx(metered.energy_kwh)
