@@ -68,7 +68,10 @@ def rounded_steps_s(times_s: Vector) -> Vector:
     """The steps between sorted times, in whole minutes where a logger is only seconds early or late."""
     steps_s = np.diff(times_s)
     minutes_s = np.round(steps_s / 60) * 60
-    return np.where(np.abs(steps_s - minutes_s) <= np.minimum(0.05 * steps_s, 30), minutes_s, steps_s)
+    odd = np.flatnonzero(minutes_s != steps_s)
+    near = odd[np.abs(steps_s[odd] - minutes_s[odd]) <= np.minimum(0.05 * steps_s[odd], 30)]
+    steps_s[near] = minutes_s[near]
+    return steps_s
 
 
 def commonest(values: Vector) -> float:

@@ -79,8 +79,7 @@ class Sheet:
         return len(self.lines)
 
     def __getitem__(self, index: int) -> Row:
-        first = int(self._firsts[index])
-        return int(self.lines[index]), list(map(self._store.cell, range(first, first + self.widths[index])))
+        return self.lines.item(index), self._store.cells(self._firsts.item(index), self.widths.item(index))
 
     def head(self, count: int) -> list[Row]:
         return [self[index] for index in range(min(count, len(self)))]

@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 
@@ -10,14 +11,15 @@ from peakshift.errors import shown
 from peakshift.tables.inquiry import Inquiry
 from peakshift.tables.layout import Column
 from peakshift.tables.values import headings
-from peakshift.tables.values.cells import Cells, numbered, split_chunk
+from peakshift.tables.values.cells import Cells, Shapes, gathered, split_chunk
 from peakshift.tables.values.numbers import decimal_mark, split_number, to_float
 from peakshift.vectors import Vector
 
 _PREFIXES = {"k": 1e3, "M": 1e6}
-_NOT_PLAIN = {
-    mark: re.compile(rf"\n(?!-?[0-9]{{1,15}}(?:[{mark}][0-9]{{1,20}})?\n)([^\n]*)(?=\n)") for mark in ".,"
-}
+_PLAIN = {mark: re.compile(rf"-?0{{1,15}}(?:[{mark}](0{{1,20}}))?".encode()) for mark in ".,"}
+"""The shape of a number."""
+_EXACT_DIGITS = 15
+"""A whole number of so many is exact as a float, so one division rounds as reading its text does."""
 
 
 @dataclass(frozen=True)
@@ -33,18 +35,35 @@ class NumberStyle:
         return _value(cell, self.mark, self.unit)
 
     def values(self, cells: Cells) -> Vector:
-        """As `value`, for each cell. Plain numbers, which most are, are converted in bulk, each once."""
-        values = np.zeros(len(cells))
-        done = 0
-        for chunk in cells.chunks():
-            distinct: dict[str, int] = {}
-            codes = numbered(split_chunk(chunk), distinct)
-            text = "\n".join(["", *distinct, ""])
-            text = _NOT_PLAIN[self.mark].sub(lambda odd: f"\n{self.value(odd[1])!r}", text)
-            numbers = text.replace(",", ".").split("\n")[1:-1]
-            values[done : done + len(codes)] = np.fromiter(map(float, numbers), np.float64)[codes]
-            done += len(codes)
+        """As `value`, for each cell. Plain numbers, which most are, are converted in bulk."""
+        return np.concatenate([np.zeros(0), *map(self._of_chunk, cells.chunks())])
+
+    def _of_chunk(self, chunk: bytes) -> Vector:
+        shapes = Shapes(chunk)
+        values = np.zeros(len(shapes.codes))
+        order = np.argsort(shapes.codes, kind="stable")
+        ends = np.bincount(shapes.codes).cumsum().tolist()
+        for shape, (first, last) in zip(shapes.texts, pairwise([0, *ends]), strict=True):
+            rows = order[first:last]
+            cells = gathered(chunk, shapes.starts[rows], len(shape) + 1).tobytes()
+            if plain := _PLAIN[self.mark].fullmatch(shape):
+                values[rows] = _plain_values(cells, shape, len(plain[1] or ""))
+            else:
+                values[rows] = list(map(self.value, split_chunk(cells)))
         return values
+
+
+def _plain_values(cells: bytes, shape: bytes, decimals: int) -> Vector:
+    places = [at for at, char in enumerate(shape) if char == ord("0")]
+    if len(places) > _EXACT_DIGITS:
+        return np.array(list(map(float, cells.replace(b",", b".").split())))
+    data = np.frombuffer(cells, np.uint8).reshape(-1, len(shape) + 1)
+    values: Vector = np.zeros(len(data))
+    for place in places:
+        values *= 10
+        values += data[:, place] - ord("0")
+    values /= -(10**decimals) if shape.startswith(b"-") else 10**decimals
+    return values
 
 
 @lru_cache(maxsize=8192)

@@ -43,7 +43,8 @@ def find_clock(stamps: Stamps, values: Vector, inquiry: Inquiry) -> tzinfo:
     winter = fixed_zone(offsets_s(middle.timestamp() + np.array([-121, 0, 121]) * float(DAY_S), zone).min())
     if asked or np.isfinite(stamps.offset_s).any():
         return winter if asked == "standard" else zone
-    if _misfits(instants_s(stamps, values, winter)) >= _misfits(instants_s(stamps, values, zone)):
+    misfits = _misfits(instants_s(stamps, values, zone))
+    if not misfits or _misfits(instants_s(stamps, values, winter)) >= misfits:
         return zone
     first_s, second_s = possible_instants_s(stamps.wall_s, zone)
     if _has_own_readings(first_s > second_s, first_s, values):
@@ -112,10 +113,10 @@ def instants_s(stamps: Stamps, values: Vector, clock: tzinfo) -> Vector:
     step_s = usual_step_s(walls_s)
     empty = np.nan_to_num(values) == 0
     found_s = instants_by_order(walls_s, empty, clock)
-    if 0 < step_s <= HOUR_S and np.ptp(np.nan_to_num(walls_s - found_s)):
+    if 0 < step_s <= HOUR_S and np.ptp(np.nan_to_num(walls_s - found_s)) and (misfits := _misfits(found_s)):
         # Some write a change's moment by the clock before it: 03:00 twice in autumn, and 02:00 in spring.
         ends_s = instants_by_order(walls_s - step_s, empty, clock) + step_s
-        found_s = ends_s if _misfits(ends_s) < _misfits(found_s) else found_s
+        found_s = ends_s if _misfits(ends_s) < misfits else found_s
     if stamps.counted:
         # On a day with 23 or 25 numbered hours, the numbers count time and not the clock.
         days_s, day = np.unique(stamps.day_s, return_inverse=True)

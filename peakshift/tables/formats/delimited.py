@@ -26,10 +26,10 @@ def timed_rows(text: Text, inquiry: Inquiry) -> Iterator[RowBlock]:
     """The rows of a table of times and numbers, split at the separator that sets those apart."""
     blocks = (scattered_sample(list(filter(None, lines))) for lines in text.blocks())
     sample = [line[:2000] for line in scattered_sample(list(chain.from_iterable(blocks))) if line.strip()]
-    scores = {separator: _score(sample, separator, inquiry) for separator in _SEPARATORS}
+    scores = _scores(sample, inquiry)
     is_wrapped = not any(scores.values()) and sum(line.startswith('"') for line in sample) > len(sample) / 2
     if is_wrapped:
-        scores = {separator: _score(_unwrapped(sample), separator, inquiry) for separator in _SEPARATORS}
+        scores = _scores(_unwrapped(sample), inquiry)
     separator = next(mark for mark, score in scores.items() if score >= max(scores.values()) / 2)
     inquiry.note(f"columns separated by {_SEPARATORS[separator]}")
     number = 1
@@ -160,6 +160,18 @@ def _parse(text: str, separator: str, inquiry: Inquiry, line: int) -> tuple[list
     return cells, reader.line_num > 1
 
 
+def _scores(sample: list[str], inquiry: Inquiry) -> dict[str, int]:
+    """In order of preference, up to one that is sure to have half the best score."""
+    scores = {}
+    for separator in _SEPARATORS:
+        scores[separator] = _score(
+            [line for line in sample if separator in line or '"' in line], separator, inquiry
+        )
+        if scores[separator] == sum(scores.values()) >= len(sample) / 2:
+            break
+    return scores
+
+
 def _score(sample: list[str], separator: str, inquiry: Inquiry) -> int:
     """How many lines fall into a time and something else."""
     score = 0
@@ -168,6 +180,6 @@ def _score(sample: list[str], separator: str, inquiry: Inquiry) -> int:
             continue
         cells = [tidy(cell) for cell in cells[:40]]
         timed = any(read_cell_time(cell) or numeric_time(cell) for cell in cells)
-        numbers = sum(split_number(cell) is not None for cell in cells)
-        score += (timed or numbers > 3) and (numbers > 0 or separator != " ")
+        least = 4 if not timed else separator == " "
+        score += not least or sum(split_number(cell) is not None for cell in cells) >= least
     return score

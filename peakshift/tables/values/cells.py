@@ -1,13 +1,12 @@
 """Many short texts in little memory. A year of minutes as Python strings would fill a small computer."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import chain, count, filterfalse, islice, pairwise
 from random import Random
 from typing import TypeVar
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 SAMPLE = 200
@@ -18,12 +17,17 @@ Mask = NDArray[np.bool_]
 
 _CHUNK_BYTES = 1 << 17
 _BATCH = 8192
-_AS_SHAPE = bytes.maketrans(b"0123456789", b"1111111111")
+_AS_SHAPE = bytes.maketrans(b"0123456789", b"0000000000")
 
 
 def scattered_places(size: int) -> list[int]:
     """Some places from all over a list. Not every n-th, which would miss registers that take turns."""
-    return list(range(size)) if size <= SAMPLE else sorted({0, *Random(0).sample(range(size), SAMPLE)})
+    return list(range(size) if size <= SAMPLE else _drawn_places(size))
+
+
+@lru_cache(maxsize=64)
+def _drawn_places(size: int) -> tuple[int, ...]:
+    return tuple(sorted({0, *Random(0).sample(range(size), SAMPLE)}))
 
 
 def scattered_sample(items: Sequence[Item]) -> list[Item]:
@@ -32,10 +36,41 @@ def scattered_sample(items: Sequence[Item]) -> list[Item]:
 
 def numbered(items: Sequence[Item], numbers: dict[Item, int]) -> NDArray[np.int32]:
     """Each item's number. An item that `numbers` lacks is entered with the next one."""
-    if items and items[0] == items[-1] and items.count(items[0]) == len(items):  # spares hashing each
-        return np.full(len(items), numbers.setdefault(items[0], len(numbers)), np.int32)
     numbers.update(zip(filterfalse(numbers.__contains__, dict.fromkeys(items)), count(len(numbers))))
     return np.fromiter(map(numbers.__getitem__, items), np.int32, len(items))
+
+
+def numbered_lines(chunk: bytes, numbers: dict[bytes, int]) -> NDArray[np.int32]:
+    """As `numbered`, for a chunk's cells. Of equally long ones, each run of the same is looked up once."""
+    size = chunk.index(b"\n") + 1
+    is_break = np.frombuffer(chunk, np.uint8) == ord("\n")
+    if np.count_nonzero(is_break) * size != len(chunk) or not is_break[size - 1 :: size].all():
+        return numbered(chunk.split(b"\n")[:-1], numbers)
+    if chunk[size:] == chunk[:-size]:
+        return np.full(len(chunk) // size, numbers.setdefault(chunk[: size - 1], len(numbers)), np.int32)
+    cells = np.frombuffer(chunk, f"S{size}")
+    firsts = np.flatnonzero(np.concatenate([[True], cells[1:] != cells[:-1]]))
+    heads = cells[firsts].tobytes().split(b"\n")[:-1]
+    return numbered(heads, numbers).repeat(np.diff(firsts, append=len(cells)))
+
+
+def gathered(data: bytes | bytearray, starts: Indices, size: int) -> NDArray[np.void]:
+    """So many bytes from each start. Whole pieces are far quicker to gather than single bytes."""
+    found: NDArray[np.void] = np.ndarray(len(data) - size + 1, f"V{size}", data, strides=(1,))[starts]
+    return found
+
+
+class Shapes:
+    """A chunk's cells by their shape, which is their text with a zero for each digit."""
+
+    def __init__(self, chunk: bytes) -> None:
+        numbers: dict[bytes, int] = {}
+        self.codes = numbered_lines(chunk.translate(_AS_SHAPE), numbers)
+        """Each cell's place in `texts`."""
+        self.texts = list(numbers)
+        sizes = np.array([len(text) + 1 for text in self.texts]).take(self.codes)
+        self.starts: NDArray[np.intp] = np.cumsum(sizes) - sizes
+        """Where each cell begins in the chunk."""
 
 
 class CellStore:
@@ -64,12 +99,17 @@ class CellStore:
     def cell(self, place: int) -> str:
         return self._data[self.bounds[place] : self.bounds[place + 1] - 1].decode()
 
+    def cells(self, first: int, count: int) -> list[str]:
+        """At least one."""
+        bounds = self.bounds
+        return self._data[bounds.item(first) : bounds.item(first + count) - 1].decode().split("\n")
+
     def joined(self, places: Indices) -> bytes:
         starts = self.bounds.take(places)
         sizes = self.bounds.take(places + 1) - starts
+        if len(sizes) and sizes.min() == sizes.max():
+            return gathered(self._data, starts, int(sizes[0])).tobytes()
         data = np.frombuffer(self._data, np.uint8)
-        if len(sizes) and sizes.min() == sizes.max():  # whole cells are far quicker to gather than bytes
-            return sliding_window_view(data, int(sizes[0]))[starts].tobytes()
         shifts = np.repeat(starts - (np.cumsum(sizes) - sizes), sizes)
         return bytes(data.take(shifts + np.arange(len(shifts))))
 
@@ -131,36 +171,41 @@ class Cells:
 
     def examples(self) -> list[str]:
         """One cell of each shape. Cells of one shape differ only in digits, and not in a leading zero."""
-        found: dict[bytes, bytes] = {}
+        found: dict[tuple[bytes, int], bytes] = {}
         for chunk in self.chunks():
-            marked = (b"\n" + chunk).replace(b"\n0", b"\n\0").replace(b"\n-0", b"\n-\0")
-            found.update(
-                zip(marked.translate(_AS_SHAPE).split(b"\n")[1:-1], chunk.split(b"\n"), strict=False)
-            )
+            shapes, data = Shapes(chunk), np.frombuffer(chunk, np.uint8)
+            is_signed = data.take(shapes.starts) == ord("-")
+            kinds = 2 * shapes.codes + (data.take(shapes.starts + is_signed) == ord("0"))
+            ends = np.flatnonzero(np.diff(kinds, append=-1))  # of each run
+            for kind, start in dict(
+                zip(kinds[ends].tolist(), shapes.starts[ends].tolist(), strict=True)
+            ).items():
+                shape = shapes.texts[kind // 2]
+                found[shape, kind % 2] = chunk[start : start + len(shape)]
         return [cell.decode() for cell in found.values()]
 
     def distinct(self, most: float) -> list[str] | None:
         """Each text once, in order of appearance. None if there are more than `most`."""
-        found: dict[str, None] = {}
+        found: dict[bytes, int] = {}
         for chunk in self.chunks():
-            found.update(dict.fromkeys(split_chunk(chunk)))
+            numbered_lines(chunk, found)
             if len(found) > most:
                 return None
-        return list(found)
+        return [cell.decode() for cell in found]
 
     def coded(self) -> tuple[list[str], NDArray[np.int32]]:
         """Each text once, and each cell's place among them. For a column that repeats itself."""
-        numbers: dict[str, int] = {}
-        codes = [numbered(split_chunk(chunk), numbers) for chunk in self.chunks()]
-        return list(numbers), np.concatenate([np.zeros(0, np.int32), *codes])
+        numbers: dict[bytes, int] = {}
+        codes = [numbered_lines(chunk, numbers) for chunk in self.chunks()]
+        return [cell.decode() for cell in numbers], np.concatenate([np.zeros(0, np.int32), *codes])
 
     def where(self, test: Callable[[str], object]) -> Mask:
         """Which cells pass a test. It is asked once for each text in a chunk."""
         passed = [np.zeros(0, np.bool_)]
         for chunk in self.chunks():
-            numbers: dict[str, int] = {}
-            codes = numbered(split_chunk(chunk), numbers)
-            passed.append(np.array([bool(test(text)) for text in numbers])[codes])
+            numbers: dict[bytes, int] = {}
+            codes = numbered_lines(chunk, numbers)
+            passed.append(np.array([bool(test(cell.decode())) for cell in numbers])[codes])
         return np.concatenate(passed)
 
 

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 _LETTERS = str.maketrans({"ø": "o", "æ": "ae", "ł": "l", "ß": "ss", "€": " eur ", "£": " gbp ", "$": " usd "})
 
@@ -24,8 +24,12 @@ class Words:
     """A set of words. `_` is a space, and `*` stands for the rest of a compound."""
 
     def __init__(self, words: str) -> None:
-        choices = "|".join(word.replace("*", r"\w*").replace("_", " ") for word in words.split())
-        self._pattern = re.compile(rf"(?<!\S)(?:{choices})(?!\S)")
+        self._words = words
+
+    @cached_property
+    def _pattern(self) -> re.Pattern[str]:
+        choices = "|".join(word.replace("*", r"\w*").replace("_", " ") for word in self._words.split())
+        return re.compile(rf"(?<!\S)(?:{choices})(?!\S)")
 
     def __call__(self, text: str) -> bool:
         return self._pattern.search(plain(text)) is not None

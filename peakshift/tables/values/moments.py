@@ -4,25 +4,29 @@ import re
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from peakshift.tables.values.cells import Cells, Indices, Mask, numbered, split_chunk
+from peakshift.tables.values.cells import Cells, Indices, Mask, Shapes, numbered_lines, split_chunk
 from peakshift.tables.values.times import CellTime, numeric_time, read_cell_time
 from peakshift.vectors import Vector
 
-_AS_SHAPE = bytes.maketrans(b"123456789", b"000000000")
 _CLOCK = re.compile(
     rb"(?:(?<![0:+-])00?:|(?<=0[ T])00?\.(?=00(?:\.00)?(?: |$)))(00)(?:[:.](00)(?:[.,](0{1,9}))?)?(?!0)"
 )
 """In a cell's shape: the minutes, seconds and fraction of a time of day, but not of an offset."""
+_PLAIN_INSTANT = re.compile(
+    rb"0{1,4}[-./]00?[-./]0{1,4}(?:T|,? (?!.*-))(00):00(?::00(?:[.,]0{1,9})?)?(?:Z|[-+]00:?00)?"
+)
+"""A shape whose hour bears on nothing else, as it does beside AM or in what may be a range."""
 _UNIX = re.compile(r"1\d{9}(?:\d{3})?(?:\.\d{1,9})?")
 
 
 @dataclass(frozen=True, eq=False)
 class ColumnTimes:
-    """A column's cells with their minutes and seconds set to zero, which leaves few that differ."""
+    """A column's cells with their minutes and seconds set to zero, and plain hours too. Then few differ."""
 
     hours: list[str]
     """Each such text once."""
@@ -31,7 +35,7 @@ class ColumnTimes:
     codes: NDArray[np.int32]
     """Each row's place in `hours`."""
     past_s: Vector
-    """The minutes and seconds that were taken out of each row's time."""
+    """What was taken out of each row's time."""
     end_past_s: Vector | float
     """The same for the end of a range."""
 
@@ -59,53 +63,71 @@ class ColumnTimes:
 
 
 def split_hours(cells: Cells) -> ColumnTimes:
-    hours: dict[str, int] = {}
+    hours: dict[bytes, int] = {}
     codes = np.zeros(len(cells), np.int32)
     past_s = np.zeros(len(cells))
     end_past_s: Vector | float = 0.0
     done = 0
     for chunk in cells.chunks():
-        shapes: dict[bytes, int] = {}
-        shape_of = numbered(chunk.translate(_AS_SHAPE).split(b"\n")[:-1], shapes)
+        shapes = Shapes(chunk)
         data = np.frombuffer(chunk, np.uint8).copy()
-        sizes = np.array([len(shape) + 1 for shape in shapes])[shape_of]
-        starts = np.cumsum(sizes) - sizes
-        places = np.array([_clock_places(shape) for shape in shapes])
-        rows = slice(done, done + len(sizes))
-        past_s[rows] = _take_out(data, starts, places[shape_of, 0])
-        if places[:, 1].any():
+        rows = slice(done, done + len(shapes.codes))
+        clocks = [_clock_places(shape) for shape in shapes.texts]
+        for start in {each[0] for each in clocks if each}:
+            own = _rows_of([each[:1] == (start,) for each in clocks], shapes)
+            past_s[rows][own] = _take_out(data, shapes.starts[own], start)
+        for end in {each[1] for each in clocks if each[1:]}:
+            own = _rows_of([each[1:] == (end,) for each in clocks], shapes)
             end_past_s = np.zeros(len(cells)) if isinstance(end_past_s, float) else end_past_s
-            end_past_s[rows] = _take_out(data, starts, places[shape_of, 1])
-        codes[rows] = numbered(split_chunk(data.tobytes()), hours)
-        done += len(sizes)
-    return ColumnTimes(list(hours), list(map(read_cell_time, hours)), codes, past_s, end_past_s)
+            end_past_s[rows][own] = _take_out(data, shapes.starts[own], end)
+        codes[rows] = numbered_lines(data.tobytes(), hours)
+        done = rows.stop
+    texts = [hour.decode() for hour in hours]
+    return ColumnTimes(texts, list(map(read_cell_time, texts)), codes, past_s, end_past_s)
+
+
+def _rows_of(are_wanted: list[bool], shapes: Shapes) -> Mask | slice:
+    return slice(None) if all(are_wanted) else np.array(are_wanted).take(shapes.codes)
+
+
+class _ClockPlaces(NamedTuple):
+    """Where in a cell each part of a time begins. -1 for one that it lacks, or that must stay."""
+
+    hour: int
+    minute: int
+    second: int
+    fraction: int
+    fraction_size: int
 
 
 @lru_cache(maxsize=256)
-def _clock_places(shape: bytes) -> list[tuple[int, int, int, int]]:
-    """For a cell's first two times: where minutes, seconds and fraction begin, and the fraction's size."""
-    found = [
-        (clock.start(1), max(clock.start(2), 0), max(clock.start(3), 0), len(clock[3] or ""))
+def _clock_places(shape: bytes) -> tuple[_ClockPlaces, ...]:
+    """Of a cell's first two times."""
+    hour = plain.start(1) if (plain := _PLAIN_INSTANT.fullmatch(shape)) else -1
+    return tuple(
+        _ClockPlaces(hour, clock.start(1), clock.start(2), clock.start(3), len(clock[3] or ""))
         for clock in _CLOCK.finditer(shape[:100])
-    ]
-    return [*found, (0, 0, 0, 0), (0, 0, 0, 0)][:2]
+    )[:2]
 
 
-def _take_out(data: NDArray[np.uint8], starts: NDArray[np.intp], places: NDArray[np.intp]) -> Vector:
-    """Set minutes and seconds to zero in `data`, and give what they were. 60 or more stay, to be refused."""
+def _take_out(data: NDArray[np.uint8], starts: NDArray[np.intp], places: _ClockPlaces) -> Vector:
+    """Set those parts to zero in `data`, and give what they were. What no clock shows stays, to be judged."""
     past_s = np.zeros(len(starts))
-
-    def take(rows: Mask, at: NDArray[np.intp], worth_s: float) -> None:
-        past_s[rows] += (data[at[rows]] - ord("0")) * worth_s
-        data[at[rows]] = ord("0")
-
-    for part, unit_s in ((0, 60.0), (1, 1.0)):
-        at = starts + places[:, part]
-        rows = (places[:, part] > 0) & (data[at] < ord("6"))
-        take(rows, at, 10 * unit_s)
-        take(rows, at + 1, unit_s)
-    for digit in range(places[:, 3].max()):
-        take(places[:, 3] > digit, starts + places[:, 2] + digit, 10.0 ** -(digit + 1))
+    for place, unit_s, count in (
+        (places.hour, 3600.0, 24),
+        (places.minute, 60.0, 60),
+        (places.second, 1.0, 60),
+    ):
+        if place >= 0:
+            tens, ones = data[place:], data[place + 1 :]
+            found = (tens.take(starts) - ord("0")) * 10 + (ones.take(starts) - ord("0"))
+            fits = found < count
+            past_s += (found * fits) * unit_s
+            tens[starts[fits]] = ones[starts[fits]] = ord("0")
+    for digit in range(places.fraction_size):
+        at = starts + (places.fraction + digit)
+        past_s += (data[at] - ord("0")) * 10.0 ** -(digit + 1)
+        data[at] = ord("0")
     return past_s
 
 

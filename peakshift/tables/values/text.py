@@ -11,6 +11,8 @@ from itertools import chain
 from string import ascii_lowercase, ascii_uppercase
 from typing import IO
 
+import numpy as np
+
 from peakshift.errors import InputError
 from peakshift.tables import limits
 from peakshift.tables.inquiry import Inquiry
@@ -48,17 +50,24 @@ def tidy(cell: str) -> str:
 
 def tidy_lines(cells: str) -> str:
     """Cells on a line each, as `tidy` leaves them. Most files need no look at single cells."""
-    text = f"\n{cells}\n".replace("\n ", "\n")
-    if (
-        not any(mark in text and f"\n{mark}" in text for mark in "='\"")
-        and not any(spaces in text for spaces in ("  ", "\n ", " \n"))
-        and text.replace("\n", "_").isprintable()
-        and unicodedata.is_normalized("NFC", text)
-    ):
+    if _is_tidy(text := f"\n{cells}\n") or _is_tidy(text := text.replace("\n ", "\n")):
         return text[1:-1]
     lines = cells.split("\n")
     tidied = {line: tidy(line) for line in set(lines)}
     return "\n".join(map(tidied.__getitem__, lines))
+
+
+def _is_tidy(text: str) -> bool:
+    data = np.frombuffer(text.encode(errors="replace"), np.uint8)
+    is_space, is_break = data == ord(" "), data == ord("\n")
+    is_gap = is_space | is_break
+    if (is_space[1:] & is_gap[:-1]).any() or (is_space[:-1] & is_gap[1:]).any():
+        return False
+    if any(mark in text and f"\n{mark}" in text for mark in "='\""):
+        return False
+    if text.isascii():
+        return bool((((data > ord(" ")) & (data <= ord("~"))) | is_gap).all())
+    return text.replace("\n", "_").isprintable() and unicodedata.is_normalized("NFC", text)
 
 
 def cell_text(value: object) -> str:

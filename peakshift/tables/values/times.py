@@ -85,6 +85,7 @@ _TIME = re.compile(
 _RANGE = re.compile(r" (?:-|–|to|bis|tot|a|à) |–|(?<=[\dMm])[-/](?=\d{4}-)")
 _TIME_RANGE = re.compile(r"(.*?(?<![\d:])\d\d?[:.]\d\d(?::\d\d)?) ?- ?(\d\d?[:.]\d\d(?::\d\d)?)")
 _HOUR_RANGE = re.compile(r"(.+ )?([012]?\d)h? ?[-–] ?([012]?\d)(?: ?h| Uhr)?")
+_DECIMAL = re.compile(r"-?\d+[.,]\d+")
 _LONGEST = 100
 _REMEMBERED_HOURS = 2 * 366 * 24
 """A street's files cover the same hours, which are then parsed once for all."""
@@ -93,7 +94,7 @@ _REMEMBERED_HOURS = 2 * 366 * 24
 @lru_cache(maxsize=_REMEMBERED_HOURS)
 def read_cell_time(text: str) -> CellTime | None:
     """A date, a time of day, both, or a range between two such. None for any other text."""
-    if not 3 <= len(text) <= _LONGEST:
+    if not 3 <= len(text) <= _LONGEST or _DECIMAL.fullmatch(text):
         return None
     # 00:00-01:00 is a range, but 00:00-05:00 is more likely a time west of Greenwich.
     if (span := read_time_range(text)) and span.until and _is_soon_after(span, span.until):
@@ -191,11 +192,12 @@ def _time(text: str) -> CellTime | None:
 
 
 _SPREADSHEET_EPOCH_DAYS = 25569
+_NUMERIC_TIME = re.compile(r"[1-5]\d{4,13}(?:[.,]\d{1,20})?")
 
 
 def numeric_time(text: str) -> str | None:
     """ISO text for a number that may be a time: Unix time, YYYYMMDDhhmm or a spreadsheet's day count."""
-    if not re.fullmatch(r"[1-5]\d{4,13}(?:[.,]\d{1,20})?", text):
+    if not _NUMERIC_TIME.fullmatch(text):
         return None
     if re.fullmatch(r"20\d\d[01]\d[0-3]\d[0-2]\d(?:[0-5]\d){1,2}", text):
         return f"{text[:8]}T{text[8:]}"

@@ -12,7 +12,8 @@ from peakshift.negotiation.machine import COORDINATOR
 from peakshift_service.links.tls import Credentials, TlsFiles
 from peakshift_tools.cli import main
 from peakshift_tools.membership import register as register_module
-from peakshift_tools.membership.register import choose_labels, read_register
+from peakshift_tools.membership.labels import choose_labels
+from peakshift_tools.membership.register import read_register
 
 
 @pytest.fixture
@@ -51,13 +52,13 @@ def test_odd_ids_stay_inside_and_apart(root):
 
 @given(st.lists(st.text("aA1-./ é家", min_size=1, max_size=64).filter(is_name), unique=True))
 def test_labels_are_distinct_host_names(ids):
-    labels = choose_labels({}, ids).values()
+    labels = choose_labels(ids).values()
     assert len(set(labels)) == len(ids)
     assert all(re.fullmatch("[a-z]([a-z0-9-]{0,46}[a-z0-9])?", label) for label in labels)
 
 
 def test_a_label_keeps_every_letter_of_a_name():
-    labels = choose_labels({}, ["Søren Kjær", "Jürgen Weiß", "Łukasz"])
+    labels = choose_labels(["Søren Kjær", "Jürgen Weiß", "Łukasz"])
     assert list(labels.values()) == ["soren-kjaer", "jurgen-weiss", "lukasz"]
 
 

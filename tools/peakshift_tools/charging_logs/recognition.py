@@ -10,9 +10,10 @@ from peakshift.clock.wall import HOUR_S
 from peakshift.errors import InputError
 from peakshift.tables.formats.sources import open_parts, opened
 from peakshift.tables.inquiry import Inquiry, TableOptions
-from peakshift.tables.layout import Table, find_table
+from peakshift.tables.layout import Column, Table, find_table
 from peakshift.tables.rows import Sheet
 from peakshift.tables.values import headings
+from peakshift.tables.values.times import numeric_time, read_cell_time
 from peakshift.vectors import Vector
 from peakshift_tools.charging_logs import log_columns
 from peakshift_tools.charging_logs.logged import SHORTEST_STAY_S
@@ -47,6 +48,8 @@ def is_charging_log(path: Path) -> bool:
 
 
 def _holds_stays(table: Table) -> bool:
+    if sum(map(_may_hold_times, table.columns)) < 2:
+        return False
     for order in (None, "dmy", "mdy"):  # an order that is left open changes nothing here
         options = TableOptions()
         options.date_order = order
@@ -60,6 +63,10 @@ def _holds_stays(table: Table) -> bool:
         is_bookkeeping = headings.BOOKKEEPING(start) or headings.BOOKKEEPING(end)
         return bool(both.any()) and not is_bookkeeping and not _are_readings(starts_s[both], ends_s[both])
     return False
+
+
+def _may_hold_times(column: Column) -> bool:
+    return any(read_cell_time(cell) or numeric_time(cell) for cell in column.sample())
 
 
 def _are_readings(starts_s: Vector, ends_s: Vector) -> bool:

@@ -20,7 +20,8 @@ from peakshift_tools.deployment.members import Listing
 from peakshift_tools.deployment.placements import placement_table
 from peakshift_tools.deployment.record import MAX_HOMES, Deployment, Site, Target
 from peakshift_tools.deployment.sites import place
-from peakshift_tools.membership.register import Member, choose_labels
+from peakshift_tools.membership.labels import choose_labels
+from peakshift_tools.membership.register import Member, labels_of
 from peakshift_tools.scenarios.as_toml import community_table, without_nulls
 
 DEFAULT_IMAGE = "peakshift:latest"
@@ -66,7 +67,7 @@ def plan_deployment(request: Request, earlier: Deployment | None, members: dict[
     target = request.target or (earlier.target if earlier else usual)
     before = earlier.sites if earlier and earlier.target == target else {}
     listings = _listings(request, target, before, coordinated=community["mode"] == "coordinator")
-    sites = place(target, choose_labels(members, listings), listings, before, request.port)
+    sites = place(target, choose_labels(listings, labels_of(members)), listings, before, request.port)
     links, spare_links = _links(request, sites, earlier)
     image = request.image or (earlier.image if earlier else DEFAULT_IMAGE)
     placements = _placements(request, community, earlier)

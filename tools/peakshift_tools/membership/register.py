@@ -4,13 +4,11 @@ A change writes new keys first, then the register, then what follows from the re
 cut off loses nothing, and no certificate exists that the register cannot revoke.
 """
 
-import itertools
 import json
 import os
 import re
 import secrets
 import sys
-import unicodedata
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -22,27 +20,22 @@ from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from peakshift.errors import InputError, shown
-from peakshift.fields import MAX_NAME_CHARS, Fields, is_name, suggest
+from peakshift.errors import InputError
+from peakshift.fields import Fields, suggest
 from peakshift.files import read_bytes, read_json, write_output
 from peakshift.negotiation.machine import COORDINATOR
 from peakshift_service.links.tls import FILE_NAMES, MAX_PEM_BYTES, TlsFiles, member_label
 from peakshift_tools.membership.authority import MEMBER_DAYS, PEM, PUBLIC, SECRET, Authority, key_pem, new_key
+from peakshift_tools.membership.labels import choose_labels
 
 FORMAT = 1
 TOKEN_FILE = "token"
 PRIVATE_FOLDER = "authority"
-_SPELLED = str.maketrans(
-    {"ø": "o", "æ": "ae", "œ": "oe", "ł": "l", "đ": "d", "ð": "d", "þ": "th", "\u0131": "i"}
-)
-"""Letters that Unicode does not split into a plain one and an accent."""
 
 _REGISTER = Path(PRIVATE_FOLDER, "register.json")
 _KEY = Path(PRIVATE_FOLDER, "key.pem")
 _RESTORE = f"restore the {PRIVATE_FOLDER} folder from a backup"
 _LABEL = re.compile(r"[a-z][a-z0-9-]{0,47}")
-_RESERVED = re.compile(r"|[0-9].*|coordinator|peakshift|localhost|con|prn|aux|nul|(com|lpt)[0-9]|y|n")
-"""Taken by us, by DNS or by Windows; and Kubernetes reads y and n as true and false."""
 
 
 @dataclass
@@ -82,7 +75,7 @@ class Register:
 
     def enrol(self, names: Iterable[str], days: float = MEMBER_DAYS) -> None:
         """Give each a key, a certificate and an owner's token. A revoked member gets all three anew."""
-        labels = choose_labels(self.members, names)
+        labels = choose_labels(names, labels_of(self.members))
         for name in labels:
             if self.is_enrolled(name):
                 raise InputError(
@@ -186,24 +179,8 @@ class Register:
             path.unlink()
 
 
-def choose_labels(members: dict[str, Member], names: Iterable[str]) -> dict[str, str]:
-    """By id, a label that is safe as a path on any system and as a DNS name. A member keeps its own."""
-    taken = {member.label for member in members.values()}
-    labels: dict[str, str] = {}
-    for name in dict.fromkeys(names):
-        if name in members or name == COORDINATOR:
-            labels[name] = members[name].label if name in members else "coordinator"
-            continue
-        if not is_name(name):
-            raise InputError("id", f"is {shown(name)}", f"use 1 to {MAX_NAME_CHARS} printable characters")
-        plain = "".join(c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
-        stem = "-".join(re.findall("[a-z0-9]+", plain.casefold().translate(_SPELLED)))[:32].strip("-")
-        if _RESERVED.fullmatch(stem):
-            stem = f"home-{stem}".strip("-")
-        choices = itertools.chain([stem], (f"{stem}-{number}" for number in itertools.count(2)))
-        labels[name] = next(label for label in choices if label not in taken)
-        taken.add(labels[name])
-    return labels
+def labels_of(members: dict[str, Member]) -> dict[str, str]:
+    return {name: member.label for name, member in members.items()}
 
 
 def is_community(root: Path) -> bool:

@@ -1,6 +1,5 @@
 """The `[community]` of any file: a member's, the coordinator's, or the organiser's settings."""
 
-import asyncio
 import sys
 import time
 from datetime import tzinfo
@@ -57,6 +56,8 @@ def fetch_terms(calendar: Calendar, now_s: float) -> tuple[Terms, list[bool]]:
 
 
 def _fetch(side: MarketSide, grid: TimeGrid, zone: tzinfo) -> None:
+    import asyncio
+
     from peakshift_service.price_client import PriceClient  # only market prices need an HTTP client
 
     first_s, last_s = side.fetch_span_s(grid, time.time())

@@ -5,8 +5,7 @@ from pathlib import Path
 
 from peakshift.errors import InputError
 from peakshift.files import write_output
-from peakshift_tools.membership.authority import SECRET
-from peakshift_tools.membership.register import choose_labels
+from peakshift_tools.membership.labels import choose_labels
 from peakshift_tools.options.kept_settings import BILLED_FILE, MARK
 from peakshift_tools.settlement.accounts import Settlement
 from peakshift_tools.settlement.sheets import slot_starts, slots_csv, statements_csv
@@ -43,7 +42,7 @@ def check_folder(folder: Path, month: str, meters: Path, *, of_drivers: bool) ->
 
 
 def write_folder(settlement: Settlement, folder: Path, settings_copy: tuple[str, bytes]) -> None:
-    labels = choose_labels({}, [account.tenancy.id for account in settlement.accounts])
+    labels = choose_labels([account.tenancy.id for account in settlement.accounts])
 
     def files() -> Iterator[tuple[str, bytes]]:
         starts = slot_starts(settlement.contract.grid)
@@ -74,7 +73,7 @@ def write_statements(folder: Path, labels: Iterable[str], files: Iterable[tuple[
         fix = "choose a folder that you may write to"
         raise InputError(str(folder), f"cannot be written ({error.strerror})", fix) from None
     for name, content in files:
-        write_output(folder / name, content, SECRET)
+        write_output(folder / name, content, 0o600)
 
 
 def _head(path: Path) -> bytes:

@@ -63,13 +63,17 @@ def slots_csv(settlement: Settlement, account: Account, starts: list[str]) -> by
     own_slots = np.flatnonzero(account.tenancy.cover(contract.grid, contract.zone)).tolist()
     # Prices and zeros fill most cells, so each value is written out once.
     values, places = np.unique(np.stack(columns)[:, own_slots].ravel(), return_inverse=True)
-    cells = np.array([decimal_cell(value, 6) for value in values.tolist()], object)
-    estimated = np.where(usage.estimated[row] > 0, "true", "false").tolist()
-    rows = (
-        [starts[slot], *numbers, estimated[slot], FORMAT]
-        for slot, numbers in zip(own_slots, cells[places].reshape(len(columns), -1).T.tolist(), strict=True)
+    cells = np.array([f"{value:z.6f}" for value in values.tolist()], object)
+    # No cell holds a user's text, so none needs the escaping that makes `sheet` slow.
+    rows = zip(
+        [f'"{starts[slot]}"' for slot in own_slots],
+        *cells[places].reshape(len(columns), -1).tolist(),
+        np.array([f'"false",{FORMAT}\r\n', f'"true",{FORMAT}\r\n'], object)[
+            1 * (usage.estimated[row, own_slots] > 0)
+        ].tolist(),
+        strict=True,
     )
-    return sheet(_SLOT_COLUMNS, rows)
+    return sheet(_SLOT_COLUMNS, []) + "".join(map(",".join, rows)).encode()
 
 
 def slot_starts(grid: TimeGrid) -> list[str]:

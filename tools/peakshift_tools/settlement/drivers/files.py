@@ -6,7 +6,7 @@ from decimal import Decimal
 from pathlib import Path
 
 from peakshift.files import text_cell
-from peakshift_tools.membership.register import choose_labels
+from peakshift_tools.membership.labels import choose_labels
 from peakshift_tools.pages import render
 from peakshift_tools.settlement.cents import written
 from peakshift_tools.settlement.drivers import wording
@@ -23,7 +23,7 @@ _UNBILLED_COLUMNS = ("row", "start", "energy_kwh", "reason", "format")
 
 
 def write_garage_folder(settlement: GarageSettlement, folder: Path, settings_copy: tuple[str, bytes]) -> None:
-    chosen = choose_labels({}, [bill.payer.title for bill in settlement.bills])
+    chosen = choose_labels([bill.payer.title for bill in settlement.bills])
     labels = [chosen[bill.payer.title] for bill in settlement.bills]
 
     def files() -> Iterator[tuple[str, bytes]]:
