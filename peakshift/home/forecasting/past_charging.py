@@ -28,6 +28,8 @@ _SLOW_MINUTES = 120
 """Cooking reaches some of those, and can last an hour."""
 _CARS_TOLERANCE = 0.07
 """Of the median plateau, so that heaters of 2 and 3 kW pass for none of those."""
+_CARS_RIPPLE = 0.04
+"""A car holds its current, where thermostats and an evening's use do not."""
 
 
 class _Plateau(NamedTuple):
@@ -36,6 +38,8 @@ class _Plateau(NamedTuple):
     charged_kwh: Vector
     error: float
     """Of its height, as a share of the power."""
+    ripple: float
+    """How far its height usually strays, as a share of the power."""
     minutes: float
 
 
@@ -62,7 +66,10 @@ def _charges(energy_kwh: Vector, rated_kw: float, chargers: int, interval_minute
     for power_kw in (each for each in _CARS_KW if each < (1 - _TOLERANCE) * rated_kw):
         found = _plateaus(energy_kwh, power_kw, chargers, interval_minutes)
         found = [each for each in found if each.minutes >= _SLOW_MINUTES]
-        if len(found) > 1 and abs(np.median([each.error for each in found])) <= _CARS_TOLERANCE:
+        if len(found) < 2:
+            continue
+        error, ripple = np.median([(each.error, each.ripple) for each in found], axis=0)
+        if abs(error) <= _CARS_TOLERANCE and ripple <= _CARS_RIPPLE:
             return found
     return at_rating
 
@@ -92,5 +99,6 @@ def _plateaus(energy_kwh: Vector, power_kw: float, chargers: int, interval_minut
         is_a_charge = power_kw * _TOP_UP_MINUTES / 60 <= np.nansum(charged_kwh)
         fits_the_cars = (energy_kwh[first:end] - lowest_kwh[first:end]).sum() <= chargers * _MOST_KWH
         if abs(error) <= _TOLERANCE and is_a_charge and fits_the_cars:
-            found.append(_Plateau(stretch, charged_kwh, error, minutes))
+            ripple = float(np.median(np.abs(heights - cars - error)))
+            found.append(_Plateau(stretch, charged_kwh, error, ripple, minutes))
     return found
