@@ -49,12 +49,13 @@ def _cars(node: HomeNode, home: HomeDriver, desk: "DriverDesk | None") -> Iterat
     listening = {each.person for each in node.config.alerts.addresses} if node.config.alerts else set()
     drivers = {bay: name for name in listening - {OWNER} if desk for bay in desk.views.steered_by(name)}
     steered = {outlet.device for outlet in node.config.outlets}
+    steered |= {name for name, each in home.feedback.items() if not each.has_lease}
     gone = {name for name, each in home.feedback.items() if name in steered and not each.reachable}
     for car in home.core.view().devices:
         if car.kind != "ev":
             continue
         for person in {OWNER, drivers.get(car.name, OWNER)}:
-            if car.name in gone or car.name in node.silent_loadpoints:
+            if car.name in gone:
                 yield _charger_gone(car, person)
             if car.shortfall_kwh >= _LEAST_SHORT_KWH:
                 yield _short(car, person)

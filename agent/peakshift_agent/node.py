@@ -9,9 +9,6 @@ from peakshift_service.node import Node
 class HomeNode(Node[AgentConfig, Negotiator]):
     """The links and the state folder of one home. `Agent` adds the extensions that use them."""
 
-    silent_loadpoints: frozenset[str] = frozenset()
-    """The cars whose evcc does not follow its commands."""
-
     def attach(self, negotiator: Negotiator) -> None:
         """Take leave with the running negotiator, and run this one over the same sockets."""
         self._run(negotiator, negotiator.terms)

@@ -9,6 +9,8 @@ Nothing here is stored, and no wall clock is read. The sum holds through lost me
    would still run out in time, so room for its share is made before it can take it.
 4. A book that has just been opened raises nothing until it has heard every member, or until every lease of
    an earlier book has ended.
+5. A device that holds no lease may keep its last setting for ever. Once its member is unheard, it stays
+   counted on every row where no meter would show it.
 """
 
 import math
@@ -49,6 +51,8 @@ class _Account:
     serial: int = 1
     is_heard: bool = False
     is_owed: bool = False
+    has_lapsed: bool = False
+    """Its leases have ended, so what is left of its allowances is for devices that hold none."""
     heard_until_s: float = -math.inf
     counted_until_s: float = -math.inf
 
@@ -78,6 +82,10 @@ class AllowanceBook:
     def touch(self) -> None:
         """The room may have changed."""
         self._allocate_at_s = min(self._allocate_at_s, self.opened_s)
+
+    def allow_for_lease(self, lease_s: float) -> None:
+        """An earlier book may have given one this long."""
+        self._sure_from_s = max(self._sure_from_s, self.opened_s + lease_s + FALL_S)
 
     def unheard(self, members: int) -> int:
         """Of so many members with devices."""
@@ -150,7 +158,7 @@ class AllowanceBook:
         if self._enter(account) or (is_heard, request.other) != (account.is_heard, before.other):
             self._draws = None
             self.touch()
-        account.is_heard = is_heard
+        account.is_heard, account.has_lapsed = is_heard, False
         self._review_at_s = min(self._review_at_s, account.heard_until_s if is_heard else now_s)
         if is_heard:
             self._owe(account)
@@ -166,24 +174,29 @@ class AllowanceBook:
                 account.is_heard = False
                 self._draws = None
                 self.touch()
+            if account.has_lapsed:
+                continue
             if not account.is_heard and account.allowances and now_s >= account.counted_until_s:
-                account.allowances = {}
+                allowances, account.has_lapsed = account.allowances.items(), True
+                account.allowances = {number: each for number, each in allowances if not each.claim.has_lease}
                 self._draws = None
                 self.touch()
-            if account.is_heard or account.allowances:
+            elif account.is_heard or account.allowances:
                 next_s = account.heard_until_s if account.is_heard else account.counted_until_s
                 self._review_at_s = min(self._review_at_s, next_s)
 
     def allocate(self, room: Room, members: int, now_s: float) -> None:
         """`room` is what is left beside the safe shares of those that are `unheard`."""
-        heard, frozen = [], Loads()
+        heard, frozen, kept = [], Loads(), Loads()
         for account in self._accounts.values():
             if account.is_heard:
                 heard.append(account)
             else:
                 for each in account.allowances.values():
-                    _add(frozen, each.claim.weights, each.counted_a)
+                    _add(kept if account.has_lapsed else frozen, each.claim.weights, each.counted_a)
         room.take(frozen)
+        if kept and self.unheard(members):  # or else its home has left the street
+            room.take({row: load for row, load in kept.items() if row not in room.measured})
         allowances = [each for account in heard for each in account.allowances.values()]
         may_rise = self.knows_every_lease(members, now_s)
         self._allocate_at_s = allot(allowances, room, now_s, may_rise=may_rise)

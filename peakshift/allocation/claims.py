@@ -89,6 +89,8 @@ class Claim(Struct, frozen=True, array_like=True):
     lowest_a: Signed = 0.0
     highest_a: _Size = 0.0
     """The range in which a battery can be driven against its wish."""
+    has_lease: bool = True
+    """If not, it may keep its last setting for as long as its member is silent."""
 
 
 @dataclass(slots=True, eq=False)

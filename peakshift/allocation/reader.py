@@ -69,6 +69,7 @@ class StreetReader:
         self._last: MeterStatus | None = None
         self._room_due_s = self._send_at_s = now_s
         self._balance_due_s = math.inf
+        self.trusts_roster = False
 
     @property
     def due_s(self) -> float:
@@ -167,7 +168,13 @@ class StreetReader:
 
     @property
     def _members(self) -> int:
-        return min(homes_with_devices(self.street.homes, self.street.stored.roster), self.street.homes)
+        """The homes with devices. Only a roster that a peer has confirmed is believed that one has none."""
+        roster, homes = self.street.stored.roster, self.street.homes
+        if not self.trusts_roster:
+            roster = {key: entry for key, entry in roster.items() if key == self.street.stored.own_key}
+        idle = {key for key, entry in roster.items() if entry.least_kw is None}
+        newly = sum(each.has_devices and each.member in idle for each in self.book.requests) if idle else 0
+        return min(homes_with_devices(homes, roster) + newly, homes)
 
     def _allocate(self, moment: Moment) -> None:
         street, book, now_s = self.street, self.book, moment.steady_s
@@ -184,6 +191,9 @@ class StreetReader:
         self._bounds = power_bounds(peak, street.stored, unexpected_kw, moment.wall_s, _AHEAD_S)
 
         members = self._members
+        if now_s < book.opened_s + book.times.ended_s:
+            rosters = street.stored.roster, street.stored.timetable[1]
+            book.allow_for_lease(max((each.lease_s for one in rosters for each in one.values()), default=0.0))
         unheard_kw = self._unheard_kw(book.unheard(members), moment.wall_s)
         self._note_high_loads(unheard_kw if book.knows_every_lease(members, now_s) else math.inf, moment)
         room = self._fuse_room(street.pool.limits(tight.limit_kw), tight.fallback_kw, moment)
@@ -212,7 +222,7 @@ class StreetReader:
         if not unheard:
             return 0.0
         pools_kw = {street.pool.power_kw(slot, wall_s), street.pool.ceiling_kw(slot)} - {math.inf}
-        shares_kw = ((largest_share_kw(kw, street.homes, street.stored.roster), kw) for kw in pools_kw)
+        shares_kw = ((largest_share_kw(kw, *street.stored.timetable), kw) for kw in pools_kw)
         return max((min(unheard * share_kw, pool_kw) for share_kw, pool_kw in shares_kw), default=0.0)
 
     def _note_high_loads(self, unheard_kw: float, moment: Moment) -> None:

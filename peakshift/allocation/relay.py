@@ -5,12 +5,14 @@ grant retraces its request.
 """
 
 import math
+from typing import Annotated
 
+from msgspec import Meta, Struct
 from msgspec.structs import replace
 
 from peakshift.allocation.forecast_errors import StreetStatistics
 from peakshift.allocation.operator_limits import merged
-from peakshift.allocation.shared import HighLoad, StreetBook
+from peakshift.allocation.shared import FormerSettings, HighLoad, StreetBook
 from peakshift.allocation.shares import RosterEntry
 from peakshift.allocation.signal import (
     LEAST_GAP_S,
@@ -27,6 +29,13 @@ from peakshift.site.operator_limit import OperatorLimit
 
 _ENTRIES_AT_ONCE = 1000
 _MOST_SESSIONS = 16
+
+
+class _FormerNews(Struct, array_like=True):
+    revision: int
+    size: Annotated[int, Meta(ge=1, le=10**6)]
+    reader: str | None
+    roster: list[RosterEntry]
 
 
 class LiveRelay:
@@ -51,6 +60,8 @@ class LiveRelay:
         self._new_entries: list[RosterEntry] = []
         self._expires_s = math.inf
         self._roster_due_s = math.inf
+        self.has_heard_roster = False
+        """Until then, the stored one may be from an old copy of the disk."""
 
     @property
     def due_s(self) -> float:
@@ -77,6 +88,9 @@ class LiveRelay:
     def connected(self, peer: str, now_s: float) -> list[Outgoing]:
         """All that a peer may have missed."""
         bodies = self._roster_news(list(self._book.roster.values()))
+        if (former := self._book.former) and len(former.roster) <= _ENTRIES_AT_ONCE:
+            told = _FormerNews(self._book.revision, former.size, former.reader, [*former.roster.values()])
+            bodies.append(news("former", told))
         if self._book.statistics:
             bodies.append(news("statistics", self._book.statistics))
         if self._book.limits:
@@ -147,27 +161,37 @@ class LiveRelay:
         self.changes += 1
         return [Outgoing(news("limits", new), came_from=peer)]
 
+    def hear_former(self, body: dict[str, object]) -> None:
+        """For a member that is new, or stores nothing. Raises `PeerError`."""
+        book, heard = self._book, read_news(body, "former", _FormerNews)
+        if heard.revision == book.revision and book.former is None:
+            book.former = FormerSettings(heard.size, heard.reader, {each.key: each for each in heard.roster})
+            book.drop_former_if_over()
+            self.revision += 1
+            self.changes += 1
+
     def hear_roster(self, body: dict[str, object], moment: Moment) -> None:
         """Raises `PeerError`."""
         book = self._book
         revision, roster = read_news(body, "roster", tuple[int, list[RosterEntry]])
         if revision != book.revision:
             return
+        self.has_heard_roster = True
         own = book.roster.get(book.own_key or 0)
         self._pass_on(book.add_to_roster(roster, 2 * self.homes), moment)
         if own and book.roster[own.key] is not own:  # from before a backup was restored
-            self.join_roster(own.least_kw, own.turn_s, moment)
+            self.join_roster(own, moment)
 
-    def join_roster(self, least_kw: float | None, turn_s: float, moment: Moment) -> None:
-        key = self._book.own_key or 0
-        known = self._book.roster.get(key)
-        if known is None or (known.least_kw, known.turn_s) != (least_kw, turn_s):
-            entry = RosterEntry(key, (known.version + 1) % (1 << 32) if known else 0, least_kw, turn_s)
-            self._book.roster[key] = entry
+    def join_roster(self, entry: RosterEntry, moment: Moment) -> None:
+        known = self._book.roster.get(entry.key)
+        if known is None or known != replace(entry, version=known.version):
+            entry = replace(entry, version=(known.version + 1) % (1 << 32) if known else 0)
+            self._book.roster[entry.key] = entry
             self._pass_on([entry], moment)
 
     def _pass_on(self, roster: list[RosterEntry], moment: Moment) -> None:
         if roster:
+            self._book.drop_former_if_over()
             self.revision += 1
             self._new_entries += roster
             self._roster_due_s = min(self._roster_due_s, moment.steady_s + LEAST_GAP_S)

@@ -37,10 +37,30 @@ class AgreedRoom(Struct, frozen=True):
 
     start_s: float
     slot_s: Annotated[float, Meta(gt=0)]
+    room_kw: list[float | None]
+    """What the load that is no device's leaves of the limit, if there is one then."""
+    devices_kw: list[float]
     own_kw: list[float]
-    """For this home's devices."""
-    spare_kw: list[float | None]
-    """What the whole street left of its limit, if it has one then."""
+    """This home's part of `devices_kw`."""
+    pool_kw: float
+    """What the safe shares added up to."""
+
+    def at(self, at_s: float, set_aside_kw: float) -> tuple[float, float] | None:
+        """What is left of this home's plan if so much is set aside, and what is then spare for all."""
+        slot = math.floor((at_s - self.start_s) / self.slot_s)
+        if not 0 <= slot < len(self.room_kw) or (room_kw := self.room_kw[slot]) is None:
+            return None
+        left_kw, devices_kw = max(room_kw - set_aside_kw, 0.0), self.devices_kw[slot]
+        part = left_kw / devices_kw if devices_kw > left_kw else 1.0
+        return part * self.own_kw[slot], max(left_kw - devices_kw, 0.0)
+
+
+class FormerSettings(Struct, frozen=True, array_like=True):
+    """What a home that lacks the latest update still goes by."""
+
+    size: Annotated[int, Meta(ge=1)]
+    reader: str | None
+    roster: dict[int, RosterEntry]
 
 
 class StreetBook(Struct):
@@ -48,6 +68,10 @@ class StreetBook(Struct):
 
     revision: int = 0
     """Of the settings. The roster starts afresh under each, which is how a home that has left drops out."""
+    size: int = 0
+    reader: str | None = None
+    former: FormerSettings | None = None
+    """Kept until all of its homes that are still members are on the new roster."""
     statistics: list[StreetStatistics] = []
     roster: dict[int, RosterEntry] = {}
     high_loads: list[HighLoad] = []
@@ -59,6 +83,27 @@ class StreetBook(Struct):
     @property
     def peaks(self) -> PeakRecord:
         return self.statistics[-1].peaks if self.statistics else ()
+
+    def take_settings(self, revision: int, size: int, reader: str | None) -> None:
+        if self.revision != revision or (self.size and self.reader != reader):
+            if self.size and self.roster and self.former is None:
+                self.former = FormerSettings(self.size, self.reader, self.roster)
+            self.roster = {}
+            self.agreed_room = self.agreed_room if self.reader == reader else None
+        self.revision, self.size, self.reader = revision, size, reader
+
+    def drop_former_if_over(self) -> None:
+        if self.former and (len(self.roster) >= self.size or self.former.roster.keys() <= self.roster.keys()):
+            self.former = None
+
+    @property
+    def timetable(self) -> tuple[int, dict[int, RosterEntry]]:
+        """The size and the roster that turns go by, which change only for all homes together."""
+        return (self.former.size, self.former.roster) if self.former else (self.size, self.roster)
+
+    @property
+    def may_have_two_readers(self) -> bool:
+        return self.former is not None and self.former.reader not in (None, self.reader)
 
     def open_limits(self, at_s: float) -> list[OperatorLimit]:
         """Those that have not ended."""

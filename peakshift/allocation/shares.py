@@ -24,6 +24,8 @@ class RosterEntry(Struct, frozen=True, array_like=True):
     least_kw: Annotated[float, Meta(ge=0, le=1e7)] | None
     """None for a home with no device to steer, which leaves its share to the others."""
     turn_s: Annotated[float, Meta(ge=TURN_S, le=LONGEST_TURN_S)] = TURN_S
+    lease_s: Annotated[float, Meta(ge=0, le=1e6)] = 0.0
+    """The longest that it takes, from any reader."""
 
 
 class Share(NamedTuple):
@@ -77,6 +79,8 @@ def share_of(key: int, pool_kw: float, size: int, roster: Mapping[int, RosterEnt
     A home that is not on the roster keeps its share to itself, so the sum never exceeds the pool.
     """
     steady_kw, takers, fitting = _takers(pool_kw, size, roster)
+    if key in roster and roster[key].least_kw is None:
+        return Share(0.0)
     if key not in takers or not fitting:
         return Share(steady_kw)
     least_kw = max(entry.least_kw or 0.0 for entry in fitting)

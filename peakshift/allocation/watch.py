@@ -24,7 +24,7 @@ from peakshift.allocation.reader import Street, StreetReader
 from peakshift.allocation.relay import LiveRelay
 from peakshift.allocation.samples import CircuitSample
 from peakshift.allocation.shared import HighLoad, StreetBook, day_of
-from peakshift.allocation.shares import LONGEST_TURN_S, Share, share_of
+from peakshift.allocation.shares import LONGEST_TURN_S, RosterEntry, Share, share_of
 from peakshift.allocation.signal import (
     Envelope,
     LeaseTimes,
@@ -109,9 +109,7 @@ class StreetWatch:
 
     def _lay(self, calendar: Calendar, supply: Supply, timing: Timing) -> None:
         self.calendar = calendar
-        if self.book.revision != calendar.rules.revision:
-            self.book.revision = calendar.rules.revision
-            self.book.roster = {}
+        self.book.take_settings(calendar.rules.revision, calendar.rules.size, self.reader)
         self.reads_meter = self.reader == ("coordinator" if self._member == COORDINATOR else self._member)
         self._supply = supply
         self._timing = timing
@@ -205,7 +203,10 @@ class StreetWatch:
         return self._share[1]
 
     def share_of(self, pool_kw: float) -> Share:
-        return share_of(self._key, pool_kw, self.calendar.rules.size, self.book.roster)
+        """A home that has joined gets none until every home knows of it."""
+        if self.book.former and self._key not in self.book.former.roster:
+            return Share(0.0)
+        return share_of(self._key, pool_kw, *self.book.timetable)
 
     def with_margins(self, terms: Terms, at_s: float) -> Terms:
         """With any operator's limit and, in a rolling street, the month's peak and the reserve."""
@@ -229,15 +230,21 @@ class StreetWatch:
         return told
 
     def agreed(self, terms: Terms, agreement: Agreement, moment: Moment) -> None:
-        load_kw = agreement.load_kwh / terms.grid.slot_hours
         self._margins.agreed(terms, agreement, moment)
-        if not self.reader:  # what the street draws even in its lightest slot is all that it knows of
-            base_kw = round(float(load_kw.min()) * agreement.homes / terms.rules.size, 1)
-            self._relay.add_high_loads([HighLoad(MAIN, day_of(moment.wall_s), base_kw)], None, moment.wall_s)
+        if not self.reader:  # on a fixed horizon it knows only what it draws even in its lightest slot
+            other_kwh = agreement.load_kwh.min() if agreement.other_kwh is None else agreement.other_kwh.max()
+            high_kw = float(other_kwh) / terms.grid.slot_hours * agreement.homes / terms.rules.size
+            high = HighLoad(MAIN, day_of(moment.wall_s), math.ceil(high_kw * 10 - 1e-3) / 10)
+            self._relay.add_high_loads([high], None, moment.wall_s)
 
-    def join_roster(self, least_kw: float | None, turn_s: float, moment: Moment) -> None:
-        """Say what turn this home's devices need to run at all. None if it has none to steer."""
-        self._relay.join_roster(least_kw, turn_s, moment)
+    def join_roster(self, least_kw: float | None, turn_s: float, homes: int, moment: Moment) -> None:
+        """Say what turn this home's devices need to run at all. None if it has none to steer.
+
+        A change moves other homes' turns, so it waits until the `homes` that are present are all of them.
+        """
+        if self._key not in self.book.roster or homes >= min(len(self.book.roster), self.book.size):
+            lease_s = LeaseTimes.of(self._timing).lease_s
+            self._relay.join_roster(RosterEntry(self._key, 0, least_kw, turn_s, lease_s), moment)
 
     def ask(
         self, claims: list[Claim], other: Loads, moment: Moment, *, has_devices: bool, generates: bool
@@ -287,6 +294,8 @@ class StreetWatch:
             return relay.add_high_loads(read_news(body, "high_loads", list[HighLoad]), peer, moment.wall_s)
         elif "limits" in body:
             return self.take_limits(read_news(body, "limits", list[OperatorLimit]), moment, peer)
+        elif "former" in body:
+            relay.hear_former(body)
         elif "roster" in body:
             relay.hear_roster(body, moment)
             if self.keeper:
@@ -364,6 +373,7 @@ class StreetWatch:
         if not self.slots.present.covers(moment.wall_s):
             return self.tick(moment)
         told = []
+        keeper.trusts_roster = self._relay.has_heard_roster
         if status := keeper.step(moment):
             status = replace(status, card=self._envelopes.card(self._member))
             self._relay.take_status(status, None, moment.steady_s)

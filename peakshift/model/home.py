@@ -192,6 +192,13 @@ class Home:
             plans.append(DevicePlan("", "flexible", rest_kwh))
         return tuple(self._layout.warnings(plans))
 
+    def other_kwh(self, plan: Plan) -> Vector:
+        """The part of this plan that is no device's: fixed and flexible load, less solar output."""
+        other_kwh = plan.net_kwh if self.past_kwh is None else plan.net_kwh - self.past_kwh
+        for planned in plan.devices[: len(self.devices)]:
+            other_kwh = other_kwh - planned.plan_kwh
+        return other_kwh
+
     def flexible_shortfall_kwh(self, plan: Plan) -> float:
         """The energy that the flexible load goes without in this plan."""
         if self.flexible is None:

@@ -110,6 +110,10 @@ class Hub(Endpoint):
         self._release(peer)
         if self._session is not None:
             self._restart()
+        elif self._stage is _Stage.ENDED and self.terms.supply and self.terms.supply.rests_on_plans:
+            # Its devices will leave their plans, and only a new agreement tells the others so.
+            self._restart()
+            self._start_at = self._now + self._timing.dead_s / 2
 
     def _restart(self) -> None:
         """The pause lets one new session serve changes that come together."""

@@ -86,6 +86,9 @@ class Agreement:
     """With a supply: what the homes' own meters export, added up."""
     fuses_kwh: Vector | None = None
     """With fuses: the members' load in all of `Terms.rows` but the billed one, as it was checked."""
+    other_kwh: Vector | None = None
+    devices_kwh: Vector | None = None
+    """Where the limit `rests_on_plans`: the load that is no device's, and what the homes' devices take."""
 
     @classmethod
     def of(
@@ -95,9 +98,9 @@ class Agreement:
         outcome = name, end.converged, homes, mode, end.rounds, end.gap, end.choice_gap
         if not end.totals:
             return cls(*outcome, load_kwh)
-        net_kwh, unplanned_kwh, export_kwh = np.frombuffer(end.totals, "<f8").reshape(3, -1)
+        net_kwh, unplanned_kwh, export_kwh, *parts = np.frombuffer(end.totals, "<f8").reshape(-1, rows.slots)
         fuses_kwh = load_kwh[rows.slots :] if rows.count > 1 else None
-        return cls(*outcome, net_kwh, rows.billed(price), unplanned_kwh, export_kwh, fuses_kwh)
+        return cls(*outcome, net_kwh, rows.billed(price), unplanned_kwh, export_kwh, fuses_kwh, *parts)
 
     def cells_kwh(self, rows: StreetRows) -> Vector:
         """The load in all of these rows. Only the billed one is filled if it was agreed on others."""

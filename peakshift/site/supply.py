@@ -72,6 +72,11 @@ class Supply:
         return bool(np.isfinite(self.limit_kw).any())
 
     @property
+    def rests_on_plans(self) -> bool:
+        """Whether this is a running street whose limit no meter guards. Only such a one has reserves."""
+        return self.meter_reader is None and self.has_limit and bool(np.any(self.reserve_kw))
+
+    @property
     def fuse_limits_amps(self) -> Vector:
         """One row for each of the wiring's fuses, and one column for each slot. Infinite for no limit."""
         return self.wiring.limits_amps(self.usual_limit_kw)

@@ -118,6 +118,7 @@ class GarageViews:
         feedback = self._home.feedback.get(device.name)
         if feedback and not feedback.reachable:
             return "offline"
+        feedback = feedback if feedback and feedback.has_lease else None  # only OCPP shows plugs and cards
         if feedback and feedback.card_refused:
             return "refused"
         if device.plugged_in is False or (feedback and not (device.plugged_in or has_session)):

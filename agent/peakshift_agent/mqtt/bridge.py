@@ -8,6 +8,7 @@ from contextlib import suppress
 from aiomqtt import Will
 
 from peakshift.errors import InputError
+from peakshift.home.records.setpoint import ChargerFeedback
 from peakshift_agent.daily import HomeDriver
 from peakshift_agent.mqtt.blueprints import blueprint_messages
 from peakshift_agent.mqtt.connection import (
@@ -48,6 +49,8 @@ class Bridge(Extension):
         self._agent, self._settings = agent, settings
         self._woken = asyncio.Event()
         self._announce = True
+        self._is_reachable: bool | None = None
+        """Home Assistant, as far as the broker tells."""
         self._announced: dict[str, str] = {}
         """The platform of each component that Home Assistant may know of."""
         self._unheard: dict[str, str] = {}
@@ -101,6 +104,22 @@ class Bridge(Extension):
         self._settings, self._components = settings, components(found, settings.topics)
         self._inbox.follow(settings, found)
         self._announce_soon()
+        if self._is_reachable is not None:
+            self._report(reachable=self._is_reachable)
+
+    def _report(self, *, reachable: bool) -> None:
+        """Any device with no charger of its own may follow a blueprint. An appliance only runs to its end."""
+        self._is_reachable, config = reachable, self._agent.config
+        driven = {each.device for each in config.outlets} | {
+            each.device for each in self._settings.loadpoints
+        }
+        feedback = (
+            ChargerFeedback(device=each.name, reachable=reachable, has_lease=False)
+            for each in config.home_config.pattern.devices
+            if each.name not in driven and each.kind != "appliance"
+        )
+        if news := [each for each in feedback if each != self._daily.feedback.get(each.device)]:
+            self._daily.take_from_chargers([], news)
 
     def _announce_soon(self) -> None:
         self._announce = True
@@ -117,6 +136,7 @@ class Bridge(Extension):
                     await self._serve(connection, settings)
             except InputError as error:
                 self._agent.warn("mqtt", str(error))
+                self._report(reachable=False)
             if clock() - began > _STEADY_S:
                 delays = redial_delays()
             await asyncio.sleep(next(delays))
@@ -134,6 +154,7 @@ class Bridge(Extension):
             "connected to the MQTT broker at %s, under %s", settings.broker.address, topics.base
         )
         self._announce_soon()
+        self._report(reachable=True)
         try:
             async with asyncio.TaskGroup() as tasks:
                 tasks.create_task(self._receive(connection, settings))
@@ -162,8 +183,10 @@ class Bridge(Extension):
                 self._announced |= platforms_in(payload)
                 if self._announced.keys() - self._components.keys():
                     self._announce_soon()
-            if topic == settings.birth_topic and payload == settings.birth_payload.encode():
-                self._announce_soon()
+            if topic == settings.birth_topic and payload:  # any other is Home Assistant's last will
+                self._report(reachable=payload == settings.birth_payload.encode())
+                if self._is_reachable:
+                    self._announce_soon()
             before = self._inbox.last_wish
             self._inbox.take(topic, payload, message.retain)
             if self._inbox.last_wish != before:

@@ -8,10 +8,13 @@ import socket
 import ssl
 from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager
+from dataclasses import replace
 from typing import Any
 
 import aiomqtt
 from aiomqtt.exceptions import MqttConnectError
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
 
 from peakshift.errors import InputError
 from peakshift_agent.mqtt.settings import Broker
@@ -111,9 +114,18 @@ class BrokerConnection(aiomqtt.Client):
 
 @asynccontextmanager
 async def connect(
-    broker: Broker, client_id: str, will: aiomqtt.Will | None = None
+    broker: Broker, client_id: str, will: aiomqtt.Will | None = None, will_delay_s: int = 0
 ) -> AsyncIterator[BrokerConnection]:
-    """Raises `InputError`: a `BrokerError`, unless a file is at fault. Files are read anew each time."""
+    """Raises `InputError`: a `BrokerError`, unless a file is at fault. Files are read anew each time.
+
+    A will that waits needs MQTT 5, and a session that lasts as long. Coming back cancels it.
+    """
+    session: dict[str, Any] = {"clean_session": True}  # so the broker keeps no commands for later
+    if will and will_delay_s:
+        lasting, waiting = map(Properties, (PacketTypes.CONNECT, PacketTypes.WILLMESSAGE))
+        lasting.SessionExpiryInterval, waiting.WillDelayInterval = 2 * will_delay_s, will_delay_s
+        session = {"protocol": aiomqtt.ProtocolVersion.V5, "clean_start": False, "properties": lasting}
+        will = replace(will, properties=waiting)
     password, context = await asyncio.to_thread(lambda: (broker.load_password(), broker.load_context()))
     connection = BrokerConnection(
         broker.address.host,
@@ -122,13 +134,13 @@ async def connect(
         password=password,
         tls_context=context,
         identifier=client_id,
-        clean_session=True,  # so the broker keeps no commands for later
         will=will,
         keepalive=KEEPALIVE_S,
         timeout=ANSWER_S,
         max_queued_incoming_messages=_MOST_QUEUED,
         socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
         logger=_SILENT,
+        **session,
     )
     try:
         await connection.open()

@@ -2,14 +2,16 @@
 
 import asyncio
 import math
-from contextlib import suppress
+from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from aiomqtt import Will
 
 from peakshift.errors import InputError, shown
+from peakshift.home.records.setpoint import ChargerFeedback
 from peakshift_agent.daily import HomeDriver
-from peakshift_agent.mqtt.connection import BrokerConnection, connect
+from peakshift_agent.mqtt.connection import BrokerConnection, BrokerError, connect
 from peakshift_agent.mqtt.settings import Loadpoint, MqttSettings
 from peakshift_agent.node import HomeNode
 from peakshift_service import wall_clock
@@ -18,6 +20,8 @@ from peakshift_service.links.dialling import redial_delays
 REPEAT_S = 5.0
 """A setting that evcc does not show is sent again this often."""
 OBEY_S = 60.0
+DELAY_STEP_S = 360
+"""A will's delay is rounded up to this, since each new will takes a new connection."""
 SAFE_DEFAULT_FIX = "in evcc, set the default mode of that loadpoint and of each vehicle to off"
 
 _USUAL_LEAST_A = 6.0
@@ -25,35 +29,43 @@ _MOST_A = 1000.0
 _RESTORE_S = 10.0
 """A change of mode this near a change of car is evcc's default."""
 _CAR_KEYS = ("connected", "vehicleName")
-_KEYS = ("mode", "minCurrent", "effectiveMinCurrent", "maxCurrent", *_CAR_KEYS)
+_KEYS = ("mode", "minCurrent", "effectiveMinCurrent", "maxCurrent", "enabled", "offeredCurrent", *_CAR_KEYS)
+
+
+class _LastWill(NamedTuple):
+    """The one command that leaves evcc at the safe current if the agent dies."""
+
+    key: str
+    value: str
+    delay_s: int = 0
 
 
 @dataclass(frozen=True)
 class _Settings:
-    """What evcc should be set to, and the one command that makes that safe if the agent dies."""
+    """What evcc should be set to."""
 
     current_a: int
     mode: str
-    will: tuple[str, str]
+    will: _LastWill
     has_safe_current: bool = True
 
     @classmethod
-    def of(cls, planned_a: int | None, safe_a: int, least_a: float, *, may_rise: bool) -> "_Settings":
+    def of(cls, planned_a: int | None, safe_a: int, least_a: float, *, rise_delay_s: int) -> "_Settings":
         """A current under `least_a` means a pause.
 
         With a `maxCurrent` under its `effectiveMinCurrent` evcc changes nothing, not even to switch off. So
-        a pause has a current too. A will cannot wait, so unless it `may_rise` at once it only ever lowers.
+        a pause has a current too.
         """
         current_a = safe_a if planned_a is None else planned_a
         is_on = current_a >= least_a
         if safe_a < least_a:
             current_a = current_a if is_on else math.ceil(least_a)
-            return cls(current_a, "now" if is_on else "off", ("mode", "off"), has_safe_current=False)
+            return cls(current_a, "now" if is_on else "off", _LastWill("mode", "off"), has_safe_current=False)
         if is_on:
-            # The least, and not the present current, since each new will takes a new connection.
-            left_a = safe_a if may_rise or current_a >= safe_a else math.ceil(least_a)
-            return cls(current_a, "now", ("maxCurrent", str(left_a)))
-        return cls(safe_a, "off", ("mode", "now" if may_rise else "off"))
+            return cls(
+                current_a, "now", _LastWill("maxCurrent", str(safe_a), rise_delay_s * (current_a < safe_a))
+            )
+        return cls(safe_a, "off", _LastWill("mode", "now", rise_delay_s))
 
 
 class EvccDriver:
@@ -70,6 +82,8 @@ class EvccDriver:
         self._loadpoint = loadpoint
         self._shown: dict[str, str] = {}
         """What evcc last published, by the last level of its topic."""
+        self._offered_a: float | None = None
+        """An evcc that stops clears its topics, and leaves its charger as it was."""
         self._woken = asyncio.Event()
         self._sent_mode: str | None = None
         self._default_mode: str | None = None
@@ -86,18 +100,42 @@ class EvccDriver:
                 if (wanted := self._wanted()) is None:
                     await self._woken.wait()
                     continue
-                key, value = wanted.will
-                will = Will(self._command_topic(key), value.encode(), qos=1, retain=False)
                 try:
-                    async with connect(self._settings.broker, client_id, will) as connection:
+                    async with AsyncExitStack() as stack:
+                        connection = await self._connect(stack, client_id, wanted.will)
                         await self._serve(connection, wanted.will)
                         await connection.leave()
                     delays = redial_delays()
                 except InputError:  # the bridge tells the owner what is wrong with the broker
+                    self._report(reachable=False)
                     await asyncio.sleep(next(delays))
         finally:
             unsubscribe()
             self._warn(disobeys=False, must_stay_off=False)
+
+    async def _connect(self, stack: AsyncExitStack, client_id: str, will: _LastWill) -> BrokerConnection:
+        """A broker without MQTT 5 cannot hold a will back, so it gets none that raises the current."""
+        broker = self._settings.broker
+        message = Will(self._command_topic(will.key), will.value.encode(), qos=1, retain=False)
+        try:
+            return await stack.enter_async_context(connect(broker, client_id, message, will.delay_s))
+        except BrokerError:
+            if not will.delay_s:
+                raise
+            return await stack.enter_async_context(connect(broker, client_id))
+
+    def _report(self, *, reachable: bool) -> None:
+        """evcc takes a setting at once, and passes it on to its charger only in its next cycle."""
+        if (mode := self._shown.get("mode")) and (most_a := self._shown_number("maxCurrent")):
+            is_enabled = self._shown.get("enabled") == "true"
+            applied_a = (self._shown_number("offeredCurrent") or most_a) * is_enabled
+            self._offered_a = max(most_a * (mode != "off"), applied_a)
+        device = self._loadpoint.device
+        feedback = ChargerFeedback(
+            device=device, offered_a=self._offered_a, reachable=reachable, has_lease=False
+        )
+        if feedback != self._home.feedback.get(device):
+            self._home.take_from_chargers([], [feedback])
 
     def _wanted(self) -> _Settings | None:
         """None while the home has no such car."""
@@ -106,10 +144,11 @@ class EvccDriver:
             return None
         floors_a = filter(None, map(self._shown_number, ("minCurrent", "effectiveMinCurrent")))
         least_a = max(floors_a, default=_USUAL_LEAST_A)
-        may_rise = setpoint.fallback_from_s <= wall_clock.wall_s()
-        return _Settings.of(setpoint.current_a, setpoint.fallback_a, least_a, may_rise=may_rise)
+        wait_s = max(setpoint.fallback_from_s - wall_clock.wall_s(), 0.0)
+        delay_s = math.ceil(wait_s / DELAY_STEP_S) * DELAY_STEP_S
+        return _Settings.of(setpoint.current_a, setpoint.fallback_a, least_a, rise_delay_s=delay_s)
 
-    async def _serve(self, connection: BrokerConnection, will: tuple[str, str]) -> None:
+    async def _serve(self, connection: BrokerConnection, will: _LastWill) -> None:
         """Returns when another will is needed."""
         await connection.listen(f"{self._loadpoint.topic}/{key}" for key in _KEYS)
         try:
@@ -142,7 +181,7 @@ class EvccDriver:
         if self._strayed and abs(self._strayed[0] - self._car_changed_s) <= _RESTORE_S:
             self._default_mode = self._strayed[1]
 
-    async def _steer(self, connection: BrokerConnection, will: tuple[str, str]) -> None:
+    async def _steer(self, connection: BrokerConnection, will: _LastWill) -> None:
         clock = asyncio.get_running_loop().time
         sent: _Settings | None = None
         sent_s = followed_s = clock()
@@ -156,7 +195,9 @@ class EvccDriver:
                 sent = wanted
                 sent_s = clock()
                 await self._send(connection, wanted)
-            self._warn(disobeys=clock() - followed_s > OBEY_S, must_stay_off=not wanted.has_safe_current)
+            disobeys = clock() - followed_s > OBEY_S
+            self._report(reachable=not disobeys)
+            self._warn(disobeys=disobeys, must_stay_off=not wanted.has_safe_current)
             with suppress(TimeoutError):
                 async with asyncio.timeout(REPEAT_S):
                     await self._woken.wait()
@@ -186,8 +227,6 @@ class EvccDriver:
             f"check that it runs and publishes under {topic}, and that this user may write there"
         )
         self._agent.warn(f"evcc {topic}", text if disobeys else None)
-        others = self._agent.silent_loadpoints - {self._loadpoint.device}
-        self._agent.silent_loadpoints = others | {self._loadpoint.device} if disobeys else others
         mode = self._default_mode
         text = f"{unsafe_default(self._loadpoint, mode or '')}; {SAFE_DEFAULT_FIX}"
         self._agent.warn(f"evcc default {topic}", text if mode and must_stay_off else None)

@@ -19,6 +19,8 @@ _SEEN_AFTER_S = 3.0
 """A measurement from sooner after a cut may be from before the charger had it."""
 _FRESH_S = 120.0
 _STUBBORN_S = 45.0
+_NOTICE_S = 120.0
+"""Home Assistant may have been dead for this long when its broker says so."""
 _SPARE_A = 2.0
 _SETTLED_S = 90.0
 """A car that has taken much less than it was told for this long keeps only `_SPARE_A` more."""
@@ -59,6 +61,8 @@ class DeviceUse:
         self._told_s = -math.inf
         self._falling: list[tuple[float, float]] = []
         """Until when each earlier current may still flow."""
+        self._cuts: list[tuple[float, float]] = []
+        """With no lease: when it was lately cut, and from what."""
         self._is_known = False
         self._measured_a: float | None = None
         self._over_since_s = self._under_since_s = self._takes_a = math.inf
@@ -79,6 +83,10 @@ class DeviceUse:
     def is_reachable(self) -> bool:
         return self.feedback is None or self.feedback.reachable
 
+    @property
+    def has_lease(self) -> bool:
+        return self.feedback is None or self.feedback.has_lease
+
     def rewire(self, device: Device, wiring: Wiring, now_s: float) -> None:
         self.device, self._wiring = device, wiring
         self.own_weights = rows_of(device, wiring)
@@ -92,7 +100,11 @@ class DeviceUse:
         if not feedback.reachable and (before is None or before.reachable):
             # It has heard no cut of the last moments, and before its first word it may hold anything.
             held_a = max([self.told_a, *(amps for until_s, amps in self._falling if until_s > now_s)])
-            self._falling.append((now_s + lease_s + FALL_S, held_a if before else self._most_a))
+            until_s = now_s + lease_s + FALL_S
+            if not feedback.has_lease:
+                until_s = math.inf
+                held_a = max([held_a, *(amps for at_s, amps in self._cuts if at_s > now_s - _NOTICE_S)])
+            self._falling.append((until_s, held_a if before else self._most_a))
         elif feedback.reachable and before and not before.reachable:
             self._falling = [(min(until_s, now_s + FALL_S), amps) for until_s, amps in self._falling]
         elif feedback.reachable and before and now_s >= self._told_s + _SEEN_AFTER_S:
@@ -127,7 +139,7 @@ class DeviceUse:
         self._falling = [each for each in self._falling if each[0] > now_s]
         self.retired = [each for each in self.retired if each[0] > now_s]
         measured_a = None
-        if self.feedback:
+        if self.feedback and self.feedback.has_lease:
             measured_a = self.feedback.drawn_a if self.feedback.reachable else None
         elif power and not power.is_stale(wall_s):
             age_s = wall_s - (power.at_s or 0.0)
@@ -166,6 +178,9 @@ class DeviceUse:
         if amps != self.told_a:
             if max(amps, 0.0) < self.told_a and not isinstance(self.device, Appliance):
                 self._falling.append((now_s + FALL_S, self.told_a))
+                if not self.has_lease:
+                    self._cuts = [each for each in self._cuts if each[0] > now_s - _NOTICE_S]
+                    self._cuts.append((now_s, self.told_a))
             self.told_a, self._told_s = amps, now_s
 
     def claim(self, kind: AnyResponse, demand: Demand, wanted_a: float, now_s: float) -> Claim:
@@ -177,15 +192,16 @@ class DeviceUse:
             held_a = max(held_a, measured_a or 0.0)
             floor_a = held_a if now_s >= self._over_since_s + _STUBBORN_S else 0.0
         if not self.is_reachable:
-            floor_a = max(offered_a, self.unreached_a)
+            floor_a = max(offered_a if self.has_lease else held_a, self.unreached_a)
         if now_s < self.run_until_s:
             floor_a, floor_for_s = self._most_a, math.ceil((self.run_until_s - now_s) / 300) * 300.0
         if not demand.would_take_kw:
             self._offered_s = math.inf
         elif told_a:
             self._offered_s = min(self._offered_s, now_s)
+        shows_phases = feedback is not None and feedback.has_lease
         is_unknown = (
-            feedback is not None and feedback.phases is None and self._stretch == 1 < len(self.weights)
+            shows_phases and not (feedback and feedback.phases) and self._stretch == 1 < len(self.weights)
         )
         slack_s, head_start_s, lag_s = demand.slack_s, demand.head_start_s, 0.0
         if slack_s > _RELAXED_S:
@@ -217,6 +233,7 @@ class DeviceUse:
             measured=measured_a is not None,
             lowest_a=demand.lowest_kw / self.kw_per_amp if kind.rank is Rank.BATTERY else 0.0,
             highest_a=demand.highest_kw / self.kw_per_amp,
+            has_lease=self.has_lease,
         )
         return self._claim
 

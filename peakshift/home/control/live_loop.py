@@ -1,14 +1,14 @@
 """A home's end of the live limit: what it hears of the street, joined to how it steers its devices."""
 
 import math
+from collections.abc import Mapping
 from random import Random
 from typing import TYPE_CHECKING
 
-import numpy as np
 from msgspec.structs import replace
 
 from peakshift.allocation.claims import TOTAL, Loads, row_of
-from peakshift.allocation.shared import AgreedRoom, StreetBook
+from peakshift.allocation.shared import StreetBook
 from peakshift.allocation.shares import Share
 from peakshift.allocation.signal import LeaseTimes, MeterState, Outgoing, StreetSignal
 from peakshift.allocation.view import LimitView
@@ -17,6 +17,7 @@ from peakshift.home.config import HomeConfig
 from peakshift.home.control.agreed import AgreedPlan
 from peakshift.home.control.ceilings import StreetCeiling
 from peakshift.home.control.steering import LiveSteering
+from peakshift.home.control.unmetered import UnmeteredStreet, homes_present
 from peakshift.home.devices.base import RESTART_S
 from peakshift.home.household import Household
 from peakshift.home.planning.outlook import Outlook
@@ -25,6 +26,7 @@ from peakshift.home.state import HouseholdState
 from peakshift.negotiation.machine import Agreement, Timing
 from peakshift.negotiation.masking.keys import Keyring
 from peakshift.site.terms import Terms
+from peakshift.site.wiring import MAIN
 
 if TYPE_CHECKING:
     from peakshift.allocation.watch import StreetWatch
@@ -38,6 +40,10 @@ _FIRST_MARGIN_S = 1800.0
 _RETURN_S_PER_HOME = 15.0
 _MOST_RETURN_S = 300.0
 _UNLIMITED = StreetCeiling()
+_HANDOVER = (
+    "Not every home has the settings that name the new meter reader, so devices on circuits keep to a "
+    "safe share. Bring the missing home back, or take it off the member list."
+)
 
 
 class LiveLoop:
@@ -59,11 +65,13 @@ class LiveLoop:
         self._offered_on: object = None, []
         self._offered_s = -math.inf
         self._street = _UNLIMITED
+        self._unmetered = UnmeteredStreet(household)
         self.has_safe_share = False
         self._own_lease_s = math.inf
         """On the steady clock: the lease that the home gives its devices while it has none itself."""
         self._stamped: tuple[object, float, dict[str, Setpoint]] = None, math.inf, {}
         self._recorded: object = None
+        self._handover_s = math.inf
 
     @property
     def warnings(self) -> list[str]:
@@ -71,7 +79,11 @@ class LiveLoop:
         own = (
             "The home draws more than its own limit, though its devices have given way. Switch something off."
         )
-        return [*[own] * self.steering.over_home_limit, *filter(None, [street])]
+        return [
+            *[own] * self.steering.over_home_limit,
+            *filter(None, [street]),
+            *[_HANDOVER] * self._awaits_handover,
+        ]
 
     @property
     def has_late_statistics(self) -> bool:
@@ -82,7 +94,7 @@ class LiveLoop:
     def setpoints(self) -> dict[str, Setpoint]:
         """With the lease as it now stands, which is renewed between steps."""
         setpoints, watch, now = self.steering.setpoints, self.watch, self._household.now
-        if not (watch and watch.reader and self.has_safe_share):
+        if not (watch and self.has_safe_share and (watch.reader or self._own_lease_s < math.inf)):
             return setpoints
         lease_s = self._own_lease_s if self._street.allowances is None else watch.lease.until_s
         until_s = now.wall_s + lease_s - now.steady_s
@@ -143,27 +155,20 @@ class LiveLoop:
 
     def offered(self, moment: Moment) -> None:
         self._offered_s = moment.steady_s
+        self._unmetered.offered()
         if self.watch:
             self._offered_on = self.watch.basis_at(self._at_s)
-            self.watch.join_roster(*self.steering.least_turn(self.watch.pool), moment)
+            self.watch.join_roster(*self.steering.least_turn(self.watch.pool), 1, moment)
 
     def agreed(self, terms: Terms, agreement: Agreement | None, outlook: Outlook, moment: Moment) -> None:
         self.steering.follow(AgreedPlan.of(terms, agreement, outlook))
-        watch, supply = self.watch, terms.supply
-        if not (watch and agreement and supply):
-            return
-        watch.agreed(terms, agreement, moment)
-        # What a total leaves spare says nothing of the circuits.
-        if not watch.reader and agreement.homes == terms.rules.size and not supply.wiring.circuits:
-            hours = terms.grid.slot_hours
-            own_kwh = agreement.load_kwh - np.array(outlook.others_kwh) - outlook.other_kwh
-            spare_kw = (supply.limit_kw - agreement.load_kwh / hours).tolist()
-            watch.book.agreed_room = AgreedRoom(
-                outlook.start_s,
-                hours * 3600,
-                (own_kwh / hours).clip(min=0).round(4).tolist(),
-                [None if math.isinf(kw) else round(kw, 4) for kw in spare_kw],
-            )
+        watch = self.watch
+        if watch and agreement and terms.supply:
+            watch.agreed(terms, agreement, moment)
+        if watch:
+            watch.join_roster(*self.steering.least_turn(watch.pool), homes_present(outlook), moment)
+        if watch and not watch.reader:
+            self._unmetered.agreed(watch, terms, agreement, outlook, moment.wall_s)
 
     def steer(self, moment: Moment, *, overdue: bool) -> list[Outgoing]:
         """`overdue` says that the negotiation has given no outcome in time."""
@@ -186,7 +191,7 @@ class LiveLoop:
             self._street, due_s = (
                 self._with_reader(watch, share, moment)
                 if watch.reader
-                else self._alone(watch, share, overdue)
+                else self._with_no_reader(watch, share, moment, overdue)
             )
             steering.steer(watch.signal, self._street, share, watch.pool, asks=watch.needs_allowances)
             steering.due_s = min(steering.due_s, due_s)
@@ -210,45 +215,59 @@ class LiveLoop:
         has_limit = watch.is_limited(moment.wall_s, times.ended_s)
         if (allowances := watch.allowances(now_s)) is not None:
             is_unseen = has_limit and watch.signal.meter_state is not MeterState.SEEN
+            if share and self._awaits_handover:
+                return self._beside_another_book(watch, allowances, share, moment)
+            self._handover_s = math.inf
             return StreetCeiling(allowances, falling_back=is_unseen), math.inf
-        self._own_lease_s = now_s - now_s % times.renew_s + times.lease_s
-        due_s = moment.wall_s + times.renew_s if self._household.usual.devices else math.inf
+        due_s = self._renew_own_lease(watch, share if has_limit else None, moment)
         if share is None or not has_limit:
             return _UNLIMITED, math.inf if share is None else due_s
         power_kw, until_s = share.at(moment.wall_s)
-        if power_kw:
-            self._own_lease_s = min(self._own_lease_s, now_s + until_s - moment.wall_s)
         waived_s = watch.lease.waived_until_s - now_s
         ceiling = StreetCeiling(
             None, watch.pool.as_loads(power_kw), until_s - moment.wall_s, waived_s <= 0, True
         )
         return ceiling, min(due_s, until_s, moment.wall_s + waived_s if waived_s > 0 else math.inf)
 
-    def _alone(self, watch: "StreetWatch", share: Share | None, overdue: bool) -> tuple[StreetCeiling, float]:
-        """With no meter, only an agreement of the whole street shows that plans fit beside each other."""
-        state, at_s = self._household.state, self._at_s
-        outlook = state.outlook
-        if share is None or outlook is None or not watch.is_limited(at_s, 0.0):
+    @property
+    def _awaits_handover(self) -> bool:
+        watch = self.watch
+        return bool(
+            watch and watch.reader and watch.book.may_have_two_readers and watch.calendar.wiring.circuits
+        )
+
+    def _beside_another_book(
+        self, watch: "StreetWatch", allowances: Mapping[int, tuple[float, str]], share: Share, moment: Moment
+    ) -> tuple[StreetCeiling, float]:
+        """The main's meter shows each book the other's devices. Below it, only the share is left free."""
+        self._handover_s = min(self._handover_s, moment.steady_s)
+        waived_s = self._handover_s + watch.lease.waiver_s - moment.steady_s
+        power_kw, until_s = share.at(moment.wall_s)
+        seen = {TOTAL, *watch.pool.rows[MAIN]}
+        room = {row: most for row, most in watch.pool.as_loads(power_kw).items() if row not in seen}
+        ceiling = StreetCeiling(allowances, room, may_rise=waived_s <= 0, falling_back=True)
+        return ceiling, min(until_s, moment.wall_s + waived_s if waived_s > 0 else math.inf)
+
+    def _renew_own_lease(self, watch: "StreetWatch", share: Share | None, moment: Moment) -> float:
+        """It ends with the home's turn on `share`. Returns when, on the wall clock, it is due again."""
+        now_s, times = moment.steady_s, watch.lease.times
+        self._own_lease_s = now_s - now_s % times.renew_s + times.lease_s
+        power_kw, until_s = share.at(moment.wall_s) if share else (0.0, math.inf)
+        if power_kw:
+            self._own_lease_s = min(self._own_lease_s, now_s + until_s - moment.wall_s)
+        return moment.wall_s + times.renew_s if self._household.usual.devices else math.inf
+
+    def _with_no_reader(
+        self, watch: "StreetWatch", share: Share | None, moment: Moment, overdue: bool
+    ) -> tuple[StreetCeiling, float]:
+        """Also returns when, on the wall clock, that changes by itself."""
+        self._own_lease_s = math.inf
+        if share is None:
             return _UNLIMITED, math.inf
-        size = watch.calendar.rules.size
-        lacks_homes = outlook.homes < size and bool(self._household.usual.devices)
-        is_apart = size > 1 and (overdue or outlook.basis in ("kept", "alone") or lacks_homes)
-        if not (is_apart or state.ledger.opted_out_until_s):
-            return StreetCeiling(room=watch.pool.room_beside(self._other(), watch.slots.present)), math.inf
-        agreed = watch.book.agreed_room
-        slot = math.floor((at_s - agreed.start_s) / agreed.slot_s) if agreed else -1
-        if agreed and 0 <= slot < len(agreed.spare_kw) and (spare_kw := agreed.spare_kw[slot]) is not None:
-            share = watch.share_of(max(spare_kw, 0.0))
-            power_kw, until_s = share.at(at_s)
-            room = watch.pool.room_beside(self._other(), watch.slots.present)
-            room[TOTAL] = max(agreed.own_kw[slot] + min(spare_kw, 0.0), 0.0) + power_kw
-            lasts_s = math.inf if agreed.own_kw[slot] else until_s - at_s
-        elif is_apart:
-            power_kw, until_s = share.at(at_s)
-            room, lasts_s = watch.pool.as_loads(power_kw), until_s - at_s
-        else:
-            return StreetCeiling(room=watch.pool.room_beside(self._other(), watch.slots.present)), math.inf
-        return StreetCeiling(None, room, lasts_s, falling_back=is_apart), until_s
+        ceiling, due_s = self._unmetered.ceiling(watch, share, self._other(), moment, overdue=overdue)
+        if watch.calendar.rules.size > 1:
+            due_s = min(due_s, self._renew_own_lease(watch, share if ceiling.falling_back else None, moment))
+        return ceiling, due_s
 
     def _other(self) -> Loads:
         """The load that the home expects now, and does not steer."""

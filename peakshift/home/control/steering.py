@@ -227,8 +227,8 @@ class LiveSteering:
             if run and (kind.has_begun(run) or (not run.queued and (kind.name, run.start_s) in self._begun)):
                 self._begin(kind, use)
         elif not use.is_reachable:
-            use.unreached_a = fallback.fallback_a or 0.0
-            if turns := fallback.turns:
+            use.unreached_a = fallback.fallback_a or use.amps(fallback.fallback_kw)
+            if use.has_lease and (turns := fallback.turns):
                 ahead_s = ledger.at_s + 2 * (self._lease_s + FALL_S)
                 if (
                     turns.covers(ledger.at_s - FALL_S)

@@ -14,7 +14,6 @@ from msgspec.structs import replace
 
 from peakshift.clock.local import edges_s
 from peakshift.grid import TimeGrid
-from peakshift.home.config import or_zeros
 from peakshift.home.planning.offer import Offer
 from peakshift.home.records.schedule import Amount, Instant
 from peakshift.home.records.view import Basis
@@ -156,9 +155,6 @@ def make_outlook(
     home, supply = offer.home, terms.supply
     own_kwh = plan.net_kwh if supply else plan.told_kwh  # as it counts in the agreed load
     load_kwh = agreement.load_kwh if agreement else own_kwh * terms.rules.size
-    other_kwh = plan.net_kwh - or_zeros(home.past_kwh, terms.grid)
-    for planned in plan.devices[: len(home.devices)]:
-        other_kwh = other_kwh - planned.plan_kwh
     curtailed_kwh = sum(planned.plan_kwh for planned in plan.devices[len(home.devices) :])
     limits_kw = supply.limit_kw.tolist() if supply and supply.has_limit else []
     street_export_kwh = agreement.export_kwh if agreement else None
@@ -168,7 +164,7 @@ def make_outlook(
         slot_minutes=terms.grid.slot_minutes,
         price=(terms.tariff.c if supply else terms.tariff.price(load_kwh)).tolist(),
         estimated=estimated,
-        other_kwh=other_kwh.tolist(),
+        other_kwh=home.other_kwh(plan).tolist(),
         basis=basis,
         homes=agreement.homes if agreement else 1,
         planned_s=now_s,

@@ -57,6 +57,11 @@ class ChargerFeedback(Struct, frozen=True, kw_only=True, tag=True):
     """The most that it may be offering by the limits that it has accepted, if that is known."""
     reachable: bool = True
     """If not, it hears no new setpoint, and lives on its last lease and then on its fallback."""
+    has_lease: bool = True
+    """If not, it keeps its last setting while it is not reachable, and its power comes as a reading.
+
+    That holds for a device of any kind behind evcc or Home Assistant.
+    """
     card_refused: bool = False
     """A vehicle is there, which counts as away because its session's card was refused."""
 

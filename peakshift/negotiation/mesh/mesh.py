@@ -52,6 +52,8 @@ class Mesh:
         self._moved_at = math.inf
         """When the unfinished epoch last got a message."""
         self._rest_until = now
+        self._recount_at = math.inf
+        """When a neighbour that was lost after an agreement has stayed away too long."""
 
     @property
     def peers(self) -> list[str]:
@@ -65,7 +67,7 @@ class Mesh:
     def wake_at(self) -> float:
         if self.epoch is None:
             return min(self._start_at, self._deadlines.wake_at)
-        return min(self.epoch.exchange.wake_at, self._deadlines.wake_at, self._stuck_at)
+        return min(self.epoch.exchange.wake_at, self._deadlines.wake_at, self._stuck_at, self._recount_at)
 
     @property
     def _stuck_at(self) -> float:
@@ -89,6 +91,9 @@ class Mesh:
         # An agreement outlives a link: the home behind it still follows its plan.
         if not self.waiting and not (self._participant.planner.ended and self._waves):
             self.restart(now)
+        elif not self.waiting and (supply := self._participant.terms.supply) and supply.rests_on_plans:
+            # If it is dead its devices will leave their plans, and only a new agreement tells the others so.
+            self._recount_at = min(self._recount_at, now + self._participant.timing.dead_s / 2)
 
     def restart(self, now: float) -> None:
         """Abandon the epoch. The random pause lets one new epoch serve changes that come together."""
@@ -122,7 +127,7 @@ class Mesh:
                 self._begin(now)
         elif now >= self.epoch.exchange.wake_at:
             self.epoch.exchange.wake(now)
-        elif now >= self._stuck_at:
+        elif now >= min(self._stuck_at, self._recount_at):
             self.restart(now)
         return not self._waves
 
@@ -139,7 +144,7 @@ class Mesh:
         if now - self._moved_at >= self._stuck_at - now:
             self._stall_timeout = min(2 * self._stall_timeout, _STALL_TIMEOUT[1])
         self.epoch = None
-        self._moved_at = math.inf
+        self._moved_at = self._recount_at = math.inf
 
     def _await_wave(self, peer: str, now: float) -> None:
         timing = self._participant.timing

@@ -229,8 +229,12 @@ class Planner:
             return np.zeros(0)
         if self._unplanned_kwh is None:
             self._unplanned_kwh = self._home.baseline().net_kwh
-        net_kwh = self._last_checked().bill.plan.net_kwh
-        return np.concatenate((net_kwh, self._unplanned_kwh, np.maximum(-net_kwh, 0)))
+        plan = self._last_checked().bill.plan
+        rows = [plan.net_kwh, self._unplanned_kwh, np.maximum(-plan.net_kwh, 0)]
+        if self._bounds.totals > len(rows) * len(plan.net_kwh):
+            other_kwh = self._home.other_kwh(plan)
+            rows += [other_kwh, np.maximum(plan.net_kwh - other_kwh, 0)]
+        return np.concatenate(rows)
 
     def follow(self, decision: Decision) -> None:
         """Learn what the last check found in the whole street, and carry out its order."""

@@ -19,8 +19,12 @@ class Bounds:
         self.surcharges = 0 if terms.is_smooth else self.cells
         self.signals = self.cells if terms.rules.method == "admm" else 0
         """Of ADMM's prices and weights. The paper's algorithms send nothing but loads."""
-        self.totals = 0 if terms.supply is None else 3 * terms.grid.slots
-        """A contract's bill needs the net draw, the draw with no planning, and the export."""
+        supply = terms.supply
+        self.totals = 0 if supply is None else (5 if supply.rests_on_plans else 3) * terms.grid.slots
+        """A contract's bill needs the net draw, the draw with no planning, and the export.
+
+        With no meter, the safe shares need the load that is no device's, and what the devices draw.
+        """
         self.most_load_kwh = 2 * terms.rules.size * MAX_PLAN_KWH
 
     def plan(self, data: bytes) -> Vector:

@@ -395,3 +395,21 @@ async def test_hostile_names_stay_text_and_apart(wired, broker):
     await watcher.next_json(started, lambda state: state["planned_on"])
     assert {each.topic.value for each in watcher.heard if b'"planned_on":true' in each.payload} == {started}
     assert all(re.fullmatch(r"[\w-]+(/[\w-]+){2,5}", each.topic.value, re.ASCII) for each in watcher.heard)
+
+
+async def test_a_device_is_out_of_reach_while_home_assistant_or_the_broker_is_down(wired, broker):
+    street = wired()
+    watcher = await (await broker.start()).watch()
+    (agent,) = await street.start_all()
+    home = agent.extension(HomeDriver)
+
+    def told():
+        return {name: (each.reachable, each.has_lease) for name, each in home.feedback.items()}
+
+    await watcher.next_json(f"{street.base}/state", lambda _: True)
+    assert told() == {"car": (True, False)}
+    for payload in ("offline", "online"):
+        await watcher.send("homeassistant/status", payload)
+        await until(lambda up=payload == "online": told() == {"car": (up, False)})
+    broker.kill()
+    await until(lambda: told() == {"car": (False, False)})

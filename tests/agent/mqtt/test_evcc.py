@@ -12,7 +12,9 @@ from peakshift.home.core.home_core import HomeCore
 from peakshift.home.records.setpoint import Setpoint
 from peakshift_agent.config import read_agent_config
 from peakshift_agent.daily import HomeDriver
+from peakshift_agent.mqtt.connection import BrokerError, connect
 from peakshift_agent.mqtt.settings import read_mqtt
+from peakshift_service import wall_clock
 from peakshift_tools.doctor.chargers import check_evcc
 from tests.helpers.rolling_harness import settled
 from tests.helpers.shared import ROOT
@@ -87,10 +89,10 @@ async def test_a_loadpoint_follows_the_plan_and_is_left_safe(recipe, monkeypatch
     evcc.deaf = True
     await evcc.show(maxCurrent="10")
     await until(lambda: "evcc does not follow" in str(agent.warnings()))
-    assert agent.silent_loadpoints == {"car"}
+    assert not home.feedback["car"].reachable
     evcc.deaf = False
     await until(lambda: "evcc" not in str(agent.warnings()))
-    assert not agent.silent_loadpoints
+    assert home.feedback["car"].reachable
 
     await street.stop(agent.id)
     await until(lambda: evcc.setting == ("now", "20"))
@@ -108,20 +110,79 @@ async def test_a_paused_car_charges_without_its_agent_only_if_there_is_room(reci
     await until(lambda: evcc.history[-1:] == [left])
 
 
-@pytest.mark.parametrize(
-    ("told_a", "left"), [(0, ("off", "20")), (10, ("now", "6")), (20, ("now", "20")), (32, ("now", "20"))]
-)
-async def test_the_will_takes_no_room_that_others_may_still_hold(recipe, monkeypatch, told_a, left):
+def lease(monkeypatch, told_a):
+    """Others may hold the safe current's room for two more seconds, whenever the agent dies."""
+    monkeypatch.setattr("peakshift_agent.mqtt.evcc.DELAY_STEP_S", 2)
+
+    def setpoints(_):
+        from_s = wall_clock.wall_s() + 1
+        return {
+            "car": Setpoint(power_kw=0.23 * told_a, current_a=told_a, fallback_a=20, fallback_from_s=from_s)
+        }
+
+    monkeypatch.setattr(HomeCore, "setpoints", property(setpoints))
+    return ("now", str(told_a)) if told_a else ("off", "20")
+
+
+@pytest.mark.parametrize("told_a", [0, 10, 32])
+async def test_the_will_lowers_at_once_and_raises_only_when_others_have_made_room(
+    recipe, monkeypatch, told_a
+):
     street, evcc = recipe
-    leased = Setpoint(
-        power_kw=0.23 * told_a, current_a=told_a, fallback_a=20, fallback_from_s=time.time() + 300
-    )
-    monkeypatch.setattr(HomeCore, "setpoints", property(lambda _: {"car": leased}))
+    setting = lease(monkeypatch, told_a)
     (agent,) = await street.start_all()
-    await until(lambda: evcc.setting == (("now", str(told_a)) if told_a else left))
+    await until(lambda: evcc.setting == setting)
+    stopped_s = time.monotonic()
+    await street.stop(agent.id)
+    await until(lambda: evcc.setting == ("now", "20"))
+    assert told_a > 20 or time.monotonic() - stopped_s >= 1
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("case", ["is back in time", "has an old broker"])
+async def test_a_paused_car_stays_paused_if_its_agent(recipe, monkeypatch, case):
+    street, evcc = recipe
+    setting = lease(monkeypatch, 0)
+
+    def without_version_5(broker, client_id, will=None, will_delay_s=0):
+        if will_delay_s:
+            raise BrokerError("the broker", "refuses the connection", "see its log")
+        return connect(broker, client_id, will)
+
+    if case == "has an old broker":
+        monkeypatch.setattr("peakshift_agent.mqtt.evcc.connect", without_version_5)
+    (agent,) = await street.start_all()
+    await until(lambda: evcc.setting == setting)
     evcc.history.clear()
     await street.stop(agent.id)
-    await until(lambda: evcc.history[-1:] == [left])
+    if case == "is back in time":
+        await street.start_all()
+    await asyncio.sleep(4)
+    assert set(evcc.history) <= {setting}
+
+
+async def test_what_evcc_may_still_offer_is_told_to_the_book(recipe, broker):
+    street, evcc = recipe
+    evcc.deaf = True
+    (agent,) = await street.start_all()
+    home = agent.extension(HomeDriver)
+
+    def told():
+        feedback = home.feedback.get("car")
+        return feedback and (feedback.offered_a, feedback.reachable, feedback.has_lease)
+
+    await until(lambda: told() == (16, True, False))  # it has not heard the pause
+    await evcc.show(enabled="true", offeredCurrent="13")
+    evcc.deaf = False
+    await until(lambda: told() == (13, True, False))  # it has, but its charger has not
+    await evcc.show(enabled="false")
+    await until(lambda: told() == (0, True, False))
+    evcc.deaf = True
+    await evcc.show(mode="now")
+    await until(lambda: told() == (20, True, False))
+    await evcc.show(mode="", maxCurrent="")  # as it stops
+    broker.kill()
+    await until(lambda: told() == (20, False, False))
 
 
 @pytest.mark.parametrize(

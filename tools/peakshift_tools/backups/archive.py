@@ -32,7 +32,6 @@ class Backup:
     """All names are relative, with slashes."""
 
     files: dict[str, SavedFile] = field(default_factory=dict)
-    state_folders: list[str] = field(default_factory=list)
     settings: str | None = None
     """A member's own file."""
     elsewhere: dict[str, str] = field(default_factory=dict)
@@ -42,15 +41,12 @@ class Backup:
 class _Manifest(msgspec.Struct):
     format: int
     sha256: dict[str, str] = {}
-    state_folders: list[str] = []
     settings: str | None = None
     elsewhere: dict[str, str] = {}
 
 
 def pack(backup: Backup) -> bytes:
-    manifest = _Manifest(
-        FORMAT, _digests(backup.files), backup.state_folders, backup.settings, backup.elsewhere
-    )
+    manifest = _Manifest(FORMAT, _digests(backup.files), backup.settings, backup.elsewhere)
     buffer = io.BytesIO()
     with tarfile.open(fileobj=buffer, mode="w:gz", compresslevel=6) as tar:
         for name, file in ((MANIFEST, SavedFile(msgspec.json.encode(manifest))), *backup.files.items()):
@@ -90,9 +86,9 @@ def unpack(path: Path) -> Backup:
         raise InputError(
             str(path), f"is damaged: {shown(differing[0][0])} is not as it was saved", _OTHER_BACKUP
         )
-    for name in (*manifest.state_folders, *manifest.elsewhere, *filter(None, [manifest.settings])):
+    for name in (*manifest.elsewhere, *filter(None, [manifest.settings])):
         _check_name(name, path)
-    return Backup(files, manifest.state_folders, manifest.settings, manifest.elsewhere)
+    return Backup(files, manifest.settings, manifest.elsewhere)
 
 
 def stays_inside(name: str) -> bool:

@@ -6,9 +6,6 @@ from pathlib import Path
 
 from peakshift.errors import InputError
 from peakshift.files import sync_folder, write_atomically
-from peakshift.home.state import encode
-from peakshift_agent.state import HOUSEHOLD
-from peakshift_service.store.records import RecordStore
 from peakshift_tools.backups.archive import Backup
 
 
@@ -37,21 +34,3 @@ def _write(backup: Backup, draft: Path) -> None:
         for parent in reversed(Path(name).parents):
             (draft / parent).mkdir(0o700, exist_ok=True)
         write_atomically(draft / name, file.data, file.mode)
-    for name in backup.state_folders:
-        _doubt_roster(RecordStore(draft / name))
-
-
-def _doubt_roster(store: RecordStore) -> None:
-    """A reader that starts waits for the leases of all homes but those that the roster lists with no devices.
-
-    One of those may have got its first car since the backup. So their entries go, and the neighbours bring
-    today's back.
-    """
-    state = store.read(HOUSEHOLD)
-    if state and (book := state.street):
-        roster = book.roster
-        book.roster = {
-            key: it for key, it in roster.items() if it.least_kw is not None or key == book.own_key
-        }
-        if book.roster != roster:
-            store.write(HOUSEHOLD, encode(state))

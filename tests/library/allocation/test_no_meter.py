@@ -1,0 +1,123 @@
+"""With no meter, what devices may draw fits the limit whichever agents are dead or cut off."""
+
+from random import Random
+
+import pytest
+
+from peakshift.home.core.home_core import HomeSettings
+from peakshift.negotiation.machine import Peers, Timing
+from tests.helpers.virtual_days import Days
+from tests.helpers.virtual_garage import offer_a
+
+CAR = {"kind": "ev", "name": "car", "max_kw": 11, "phases": 3}
+LIMIT_KW, KW_PER_AMP = 44.16, 0.69
+STEP_S = 5
+LEAVING = 135 // STEP_S
+TIMING = Timing()
+
+
+class Street(Days):
+    """Its chargers keep to their last word when their agent dies, and follow a cut late."""
+
+    def __init__(self, homes, mode="consensus", start="2026-01-12T19:05", supply=()):
+        supply = {"limit_amps": 64, "phases": 3, **dict(supply)}
+        community = {"tariff": {"c": 0.2}, "slot_minutes": 60, "mode": mode, "supply": supply}
+        super().__init__(start, *homes, started=False, timing=TIMING, **community)
+        self.words, self.offers_a = {}, [[0] * len(homes)]
+        if mode == "coordinator":
+            calendar = self.homes[0].home_config.calendar
+            for home in self.homes:
+                peers = Peers(home.agent.settings.peers.neighbours, coordinator=True)
+                home.agent.settings = HomeSettings(home.home_config, peers, TIMING)
+            self.add_coordinator(calendar, [home.id for home in self.homes], TIMING).start()
+        for home in self.homes:
+            home.start()
+        self.wait(5)
+
+    def live(self, seconds):
+        """Returns the most that the cars may have drawn together, at each step."""
+        found_kw = []
+        for _ in range(seconds // STEP_S):
+            self.wait(STEP_S)
+            self.words |= {home.id: home.core.setpoints.get("car") for home in self.homes if home.core}
+            self.offers_a.append([offer_a(self.words.get(home.id), self.now_s) for home in self.homes])
+            found_kw.append(KW_PER_AMP * sum(map(max, *self.offers_a[-3:], self.offers_a[-1])))
+        return found_kw
+
+
+def mishaps(seed):
+    """Returns the room for cars, their draw in the whole street, and that at each step since."""
+    rng = Random(seed)
+    size, other_kw = rng.choice([3, 4, 5]), rng.choice([4, 16, 28, 36])
+    homes = [{"devices": [CAR], "fixed_kwh": other_kw / size}] * size
+    street = Street(homes, rng.choice(["consensus", "gossip", "coordinator"]))
+    idle = rng.sample(street.homes, rng.randint(1, 2))
+    for home in street.homes:
+        if home not in idle:
+            home.wish("charge", energy_kwh=60, ready_by="23:00")
+    street.live(90)
+    whole_kw, drawn_kw = street.live(15)[-1], []
+    for _ in range(rng.randint(1, 3)):
+        home = rng.choice([*idle, *street.homes])
+        if (mishap := rng.choice(["crash", "crash", "cut"])) == "crash" and home.core:
+            home.crash(power_cut=False)
+        elif mishap == "cut":
+            group = {home.id, rng.choice(street.homes).id}
+            street.network.partition(group, {*street.members} - group)
+        drawn_kw += street.live(rng.choice([5, 40, 200]))
+    drawn_kw += street.live(900)
+    return LIMIT_KW - other_kw, whole_kw, drawn_kw
+
+
+@pytest.mark.parametrize("seeds", [range(3), pytest.param(range(3, 60), marks=pytest.mark.long)], ids=str)
+def test_the_sum_fits_whichever_agents_are_dead_or_cut_off(seeds):
+    used = []
+    for seed in seeds:
+        room_kw, whole_kw, drawn_kw = mishaps(seed)
+        # A whole street's plans fit as slot means, and last until the loss is noticed and leases have ended.
+        assert max(drawn_kw) <= max(room_kw, whole_kw) + 1e-6, f"seed {seed}"
+        assert max(drawn_kw[LEAVING:]) <= room_kw + 1e-6, f"seed {seed}"
+        used.append(max(drawn_kw[-100:]) / room_kw)
+    assert sum(used) > 0.4 * len(used)
+
+
+@pytest.mark.parametrize("mode", ["gossip", "coordinator"])
+def test_the_others_make_room_for_a_dead_agents_share_and_take_it_back(mode):
+    street = Street([{"devices": [CAR], "fixed_kwh": 4}] * 4, mode, supply={"fallback_kw": 17})
+    *others, idle = street.homes
+    for home in others:
+        home.wish("charge", energy_kwh=60, ready_by="23:00")
+    street.live(120)
+    before_a = street.offers_a[-1]
+    assert sum(before_a) * KW_PER_AMP > LIMIT_KW - 16 - 6 * KW_PER_AMP - 2
+    idle.crash()
+    assert max(street.live(420)[LEAVING:]) <= LIMIT_KW - 16
+    assert street.offers_a[-1][-1] == 6 and min(street.offers_a[-1][:-1]) > 6
+    assert {home.view().limit.state for home in others} == {"fallback"}
+    idle.start()
+    street.live(60)
+    assert {home.view().limit.state for home in street.homes} == {"planned"}
+
+
+def test_shares_fit_beside_the_evening_and_not_only_beside_the_night():
+    evening = {"devices": [CAR], "fixed_kwh": [12 if 20 <= hour < 22 else 1 for hour in range(24)]}
+    street = Street([evening] * 3)
+    street.live(30)
+    for home in street.homes:
+        home.crash()
+    offers_a = [sum(offer_a(each, street.now_s + s) for each in street.words.values()) for s in range(7200)]
+    assert 0 < max(offers_a[600:]) * KW_PER_AMP <= LIMIT_KW - 36
+
+
+def test_a_neighbour_that_restarts_or_changes_terms_late_pauses_no_car():
+    garage = {"circuits": [{"name": "garage", "limit_amps": 40}]}
+    street = Street([{"devices": [CAR | {"circuit": "garage"}]}] * 2, start="2026-01-12T19:54", supply=garage)
+    one, other = street.homes
+    one.wish("charge", energy_kwh=60, ready_by="23:00")
+    street.live(30)
+    other.crash()
+    street.live(10)
+    other.agent.clock_error_s = -10
+    other.start()
+    street.live(480)
+    assert {amps for amps, _ in street.offers_a[6:]} == {16}
