@@ -199,6 +199,10 @@ class Home:
             other_kwh = other_kwh - planned.plan_kwh
         return other_kwh
 
+    def devices_kwh(self, plan: Plan) -> Vector:
+        """What the devices take together. A partly gone slot shows their power from now on."""
+        return np.maximum(plan.told_kwh[: self.grid.slots] - self.other_kwh(plan), 0)
+
     def flexible_shortfall_kwh(self, plan: Plan) -> float:
         """The energy that the flexible load goes without in this plan."""
         if self.flexible is None:

@@ -27,6 +27,7 @@ from peakshift.negotiation.machine import Agreement, Timing
 from peakshift.negotiation.masking.keys import Keyring
 from peakshift.site.terms import Terms
 from peakshift.site.wiring import MAIN
+from peakshift.vectors import Vector
 
 if TYPE_CHECKING:
     from peakshift.allocation.watch import StreetWatch
@@ -153,14 +154,17 @@ class LiveLoop:
         if ledger.deadline_margin is None and self.watch and self.watch.has_limit:
             ledger.note_delay(_FIRST_MARGIN_S)
 
-    def offered(self, moment: Moment) -> None:
+    def offered(self, cut_s: float, moment: Moment) -> None:
+        """Until `cut_s`, on the wall clock, the offer leaves the devices' schedules as they are."""
         self._offered_s = moment.steady_s
-        self._unmetered.offered()
+        self._unmetered.offered(cut_s)
         if self.watch:
             self._offered_on = self.watch.basis_at(self._at_s)
             self.watch.join_roster(*self.steering.least_turn(self.watch.pool), 1, moment)
 
-    def agreed(self, terms: Terms, agreement: Agreement | None, outlook: Outlook, moment: Moment) -> None:
+    def agreed(
+        self, terms: Terms, agreement: Agreement | None, outlook: Outlook, devices_kwh: Vector, moment: Moment
+    ) -> None:
         self.steering.follow(AgreedPlan.of(terms, agreement, outlook))
         watch = self.watch
         if watch and agreement and terms.supply:
@@ -168,10 +172,10 @@ class LiveLoop:
         if watch:
             watch.join_roster(*self.steering.least_turn(watch.pool), homes_present(outlook), moment)
         if watch and not watch.reader:
-            self._unmetered.agreed(watch, terms, agreement, outlook, moment.wall_s)
+            self._unmetered.agreed(watch, terms, agreement, outlook, devices_kwh)
 
-    def steer(self, moment: Moment, *, overdue: bool) -> list[Outgoing]:
-        """`overdue` says that the negotiation has given no outcome in time."""
+    def steer(self, moment: Moment, *, overdue: bool, changed: bool) -> list[Outgoing]:
+        """`overdue`: the negotiation has given no outcome in time. `changed`: a change awaits its offer."""
         household, watch, steering = self._household, self.watch, self.steering
         if not household.awaits_clock:
             if (away_s := moment.wall_s - self._last_saved_s) > RESTART_S:
@@ -182,6 +186,8 @@ class LiveLoop:
             self._street, self.has_safe_share = _UNLIMITED, False
             steering.steer(StreetSignal(), _UNLIMITED, None, None, asks=False)
             return []
+        if changed and not watch.reader:
+            self._unmetered.changed(watch)
         told: list[Outgoing] = []
         changes = None
         while changes != watch.changes:  # on the reader, the answer comes at once
@@ -264,7 +270,8 @@ class LiveLoop:
         self._own_lease_s = math.inf
         if share is None:
             return _UNLIMITED, math.inf
-        ceiling, due_s = self._unmetered.ceiling(watch, share, self._other(), moment, overdue=overdue)
+        told_kw = sum(each.power_kw or 0.0 for each in self.steering.setpoints.values())
+        ceiling, due_s = self._unmetered.ceiling(watch, share, self._other(), told_kw, overdue=overdue)
         if watch.calendar.rules.size > 1:
             due_s = min(due_s, self._renew_own_lease(watch, share if ceiling.falling_back else None, moment))
         return ceiling, due_s

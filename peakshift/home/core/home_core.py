@@ -214,7 +214,9 @@ class HomeCore:
             if self.stage is Stage.NO_OFFER or replan_due or (live and live.has_late_statistics):
                 commands.append(self._negotiate(moment))
         if live:
-            if outgoing := live.steer(moment, overdue=self.stage is Stage.OVERDUE):
+            if outgoing := live.steer(
+                moment, overdue=self.stage is Stage.OVERDUE, changed=self._changes.waiting
+            ):
                 commands.append(Announce(outgoing))
             if live.take_new_record():
                 self._saves.request(Urgency.SOON)
@@ -389,7 +391,7 @@ class HomeCore:
         self.market.move_to(at_s)
         terms = self._terms()
         if self._live:
-            self._live.offered(moment)
+            self._live.offered(self.offer.cut_s, moment)
         self._enter(Stage.NEGOTIATING, moment)
         # A street with a contract has new margins at each replan, so none can be skipped.
         self._replan_at_s = settings.home_config.calendar.next_replan_s(
@@ -409,7 +411,7 @@ class HomeCore:
         estimated = self.market.estimated(terms.grid)
         outlook = make_outlook(plan, offer, terms, agreement, basis, estimated, moment.wall_s)
         if self._live:
-            self._live.agreed(terms, agreement, outlook, moment)
+            self._live.agreed(terms, agreement, outlook, offer.home.devices_kwh(plan), moment)
         if not household.state.in_use:
             self.offer = household.follow_whole(plan, outlook)
             return

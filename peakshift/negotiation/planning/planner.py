@@ -232,8 +232,7 @@ class Planner:
         plan = self._last_checked().bill.plan
         rows = [plan.net_kwh, self._unplanned_kwh, np.maximum(-plan.net_kwh, 0)]
         if self._bounds.totals > len(rows) * len(plan.net_kwh):
-            other_kwh = self._home.other_kwh(plan)
-            rows += [other_kwh, np.maximum(plan.net_kwh - other_kwh, 0)]
+            rows += [self._home.other_kwh(plan), self._home.devices_kwh(plan)]
         return np.concatenate(rows)
 
     def follow(self, decision: Decision) -> None:
