@@ -101,14 +101,12 @@ def test_the_others_make_room_for_a_dead_agents_share_and_take_it_back(mode):
 
 def test_a_wish_takes_no_room_before_the_street_has_agreed_to_it():
     street = Street([{"devices": [CAR], "fixed_kwh": 8}] * 3)
-    drawn_kw = []
     for home in street.homes:
         home.wish("charge", energy_kwh=60, ready_by="23:00")
-        drawn_kw += street.live(20)
-    drawn_kw += street.live(180)
-    whole_amperes_kw = 3 * KW_PER_AMP
-    assert drawn_kw[0] > 0 and LIMIT_KW - 24 - whole_amperes_kw < drawn_kw[-1]
-    assert max(drawn_kw) <= LIMIT_KW - 24 + whole_amperes_kw
+        street.live(20)
+    street.live(180)
+    assert street.offers_a[1] == [9, 0, 0] and street.offers_a[-1] == [10, 10, 10]
+    assert max(map(sum, street.offers_a)) == 30  # the room is 29.2 A, and chargers take whole amperes
 
 
 def test_shares_fit_beside_the_evening_and_not_only_beside_the_night():
