@@ -1,6 +1,5 @@
 """Runs a recording: the members on a virtual network, the street's meter, the market and the outages."""
 
-import gc
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -25,6 +24,7 @@ from peakshift_tools.replaying.conditions import Conditions
 from peakshift_tools.replaying.house import ReplayedHouse
 from peakshift_tools.replaying.recording import Recording
 from peakshift_tools.replaying.sensors import LateSensor, Sampling
+from peakshift_tools.simulation.garbage import rare_collections
 from peakshift_tools.simulation.virtual_street import VirtualStreet
 
 _PUBLISHED_AT = time(13)
@@ -33,8 +33,6 @@ _REPEAT_S = 45.0
 """The street's meter repeats a value that has not changed only so often that it does not count as silent."""
 _SHORTEST_OUTAGE_S = 60.0
 _LONGEST_OUTAGE_S = 3600.0
-_OBJECTS_PER_COLLECTION = 50_000
-"""At Python's usual 700, walking every home's history again and again is a good part of the work."""
 
 OutageKind = Literal["crash", "partition", "meter"]
 _OUTAGE_KINDS: tuple[OutageKind, ...] = ("crash", "partition", "meter")
@@ -88,17 +86,13 @@ class LivingStreet:
     def run(self, progress: Callable[[float], None] | None = None) -> None:
         """`progress` is told the share that is done."""
         slots = len(self._edges_s) - 1
-        thresholds = gc.get_threshold()
-        gc.set_threshold(_OBJECTS_PER_COLLECTION)
-        try:
+        with rare_collections():
             for index, edge_s in enumerate(self._edges_s[1:]):
                 for house in self.houses.values():
                     house.begin_slot(self._recording.history_slots + index)
                 self.street.run_until(edge_s)
                 if progress:
                     progress((index + 1) / slots)
-        finally:
-            gc.set_threshold(*thresholds)
 
     def _start(self) -> None:
         for name in self.street.members:

@@ -18,6 +18,7 @@ from peakshift.study.result import Result
 from peakshift.study.scenario import Scenario, ScenarioSource, as_scenario
 from peakshift.vectors import Vector
 from peakshift_tools.options.run_options import Setup, make_setup
+from peakshift_tools.simulation.garbage import rare_collections
 from peakshift_tools.simulation.neighbourhood import Neighbourhood
 from peakshift_tools.simulation.network import VirtualNetwork
 from peakshift_tools.simulation.trace import Step, Trace, in_order, in_rounds
@@ -123,6 +124,9 @@ class SimulatedNegotiation:
         self._setup = setup
         self._faults = faults
         self._network = VirtualNetwork(setup.seed, loss=faults.loss, delay_s=faults.delay_s)
+        if setup.rules.mode == "coordinator" and setup.graph is None and not (faults.loss or faults.delay_s):
+            # No home can lose the coordinator, and drawing a graph to fall back on is a sixth of a small run.
+            setup = replace(setup, scenario=replace(setup.scenario, links=setup.scenario.links or ()))
         self._street = Neighbourhood(setup, self._network, faults.timing(), self._on_step)
         present = [name for name in setup.scenario.ids if name not in faults.absent]
         self._rows = {name: row for row, name in enumerate(present)}
@@ -136,6 +140,7 @@ class SimulatedNegotiation:
         self._street.start_all(faults.absent)
         self._start = [agent.draft for agent in self._street.agents.values()]
 
+    @rare_collections()
     def finish(self, progress: Callable[[float, float | None], None] | None = None) -> Simulation:
         """`progress` is told the rounds so far and the latest gap."""
         street, network, timing = self._street, self._network, self._street.timing

@@ -1,6 +1,8 @@
 """How `solve`, `simulate` and `swarm` end: the files, the summary and the exit status."""
 
 import argparse
+import atexit
+import gc
 import os
 import sys
 from pathlib import Path
@@ -29,6 +31,7 @@ def check_outputs(args: argparse.Namespace, *inputs: str | Path | None) -> None:
 
 def finish(result: Result, args: argparse.Namespace) -> int:
     """Write what the user asked for and print the summary. Returns the exit status."""
+    atexit.register(gc.freeze)  # a last search for cycles would only delay the exit
     failures: list[InputError] = []
     for path, write in ((args.out, Result.save), (args.csv, _write_csv), (args.report, _write_report)):
         try:
