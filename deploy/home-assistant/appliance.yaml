@@ -55,7 +55,7 @@ blueprint:
         boolean:
     patience:
       name: Wait for a silent agent
-      default: { seconds: 60 }
+      default: { seconds: 120 }
       selector:
         duration:
 

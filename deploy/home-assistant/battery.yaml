@@ -61,7 +61,7 @@ blueprint:
           filter: { domain: sensor }
     patience:
       name: Wait for a silent agent
-      default: { seconds: 60 }
+      default: { seconds: 120 }
       selector:
         duration:
 

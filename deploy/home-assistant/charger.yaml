@@ -56,7 +56,7 @@ blueprint:
     patience:
       name: Wait for a silent agent
       description: The charger keeps its setting this long, which covers a restart.
-      default: { seconds: 60 }
+      default: { seconds: 120 }
       selector:
         duration:
     last_resort:

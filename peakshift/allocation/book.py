@@ -9,8 +9,8 @@ Nothing here is stored, and no wall clock is read. The sum holds through lost me
    would still run out in time, so room for its share is made before it can take it.
 4. A book that has just been opened raises nothing until it has heard every member, or until every lease of
    an earlier book has ended.
-5. A device that holds no lease may keep its last setting for ever. Once its member is unheard, it stays
-   counted on every row where no meter would show it.
+5. What a device keeps beyond its lease, it may keep for ever. Once its member is unheard, that stays counted
+   on every row where no meter would show it.
 """
 
 import math
@@ -52,7 +52,7 @@ class _Account:
     is_heard: bool = False
     is_owed: bool = False
     has_lapsed: bool = False
-    """Its leases have ended, so what is left of its allowances is for devices that hold none."""
+    """Its leases have ended, so its allowances are only what devices keep beyond them."""
     heard_until_s: float = -math.inf
     counted_until_s: float = -math.inf
 
@@ -177,8 +177,12 @@ class AllowanceBook:
             if account.has_lapsed:
                 continue
             if not account.is_heard and account.allowances and now_s >= account.counted_until_s:
-                allowances, account.has_lapsed = account.allowances.items(), True
-                account.allowances = {number: each for number, each in allowances if not each.claim.has_lease}
+                account.has_lapsed = True
+                account.allowances = {
+                    number: Allowance(Claim(number, each.claim.weights, each.claim.rank, 0.0, held_a=kept_a))
+                    for number, each in account.allowances.items()
+                    if (kept_a := min(each.counted_a, each.claim.kept_a))
+                }
                 self._draws = None
                 self.touch()
             elif account.is_heard or account.allowances:

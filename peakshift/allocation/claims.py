@@ -89,8 +89,8 @@ class Claim(Struct, frozen=True, array_like=True):
     lowest_a: Signed = 0.0
     highest_a: _Size = 0.0
     """The range in which a battery can be driven against its wish."""
-    has_lease: bool = True
-    """If not, it may keep its last setting for as long as its member is silent."""
+    kept_a: _Size = 0.0
+    """The most of its last setting that outlasts a lease: it holds none, or cannot be paused by one."""
 
 
 @dataclass(slots=True, eq=False)

@@ -125,9 +125,13 @@ class ProfileKeeper:
             yield "refuses every limit that ends by itself, so it gets the safe current; update its firmware"
         elif self._fallback_search.is_exhausted:
             yield "refuses a safe limit for when this agent is silent; turn on smart charging in its settings"
-        gives_least = pauses_at_least or (fallback_form is not None and fallback_form.pause_a >= LEAST_A)
-        if gives_least and order.fallback == NOTHING:
-            yield "cannot offer 0 A, so it gives 6 A if this agent falls silent; leave room for that"
+        if (pauses_at_least or self.falls_back_to_least) and order.fallback == NOTHING:
+            yield "cannot offer 0 A, so it gives 6 A if this agent falls silent; update its firmware"
+
+    @property
+    def falls_back_to_least(self) -> bool:
+        form = self._fallback_search.accepted
+        return form is not None and form.pause_a >= LEAST_A
 
     def set_working(self, order: ChargeOrder, time: ChargerTime, *, resting: bool) -> ChargerRequest | None:
         """`resting` says that the car takes nothing, so a lease may run out and be offered again later."""

@@ -112,6 +112,8 @@ class ConnectorSteering:
             phases=connector.vehicle.phases if connector.vehicle else None,
             offered_a=None if is_unheeded else offered_a,
             reachable=reachable,
+            least_a=LEAST_A
+            * (connector.in_session and (self._pauses_at_least or self.keeper.falls_back_to_least)),
             card_refused=connector.vehicle is not None and connector.is_unwelcome,
         )
 

@@ -233,7 +233,7 @@ class DeviceUse:
             measured=measured_a is not None,
             lowest_a=demand.lowest_kw / self.kw_per_amp if kind.rank is Rank.BATTERY else 0.0,
             highest_a=demand.highest_kw / self.kw_per_amp,
-            has_lease=self.has_lease,
+            kept_a=(feedback.least_a if feedback.has_lease else self._most_a) if feedback else 0.0,
         )
         return self._claim
 

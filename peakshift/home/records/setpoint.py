@@ -57,6 +57,8 @@ class ChargerFeedback(Struct, frozen=True, kw_only=True, tag=True):
     """The most that it may be offering by the limits that it has accepted, if that is known."""
     reachable: bool = True
     """If not, it hears no new setpoint, and lives on its last lease and then on its fallback."""
+    least_a: float = 0.0
+    """What it gives in this session where its profiles ask for a pause."""
     has_lease: bool = True
     """If not, it keeps its last setting while it is not reachable, and its power comes as a reading.
 

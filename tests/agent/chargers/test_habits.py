@@ -161,7 +161,7 @@ def test_a_charger_that_cannot_offer_nothing_has_no_session_in_a_pause(habit):
 
 def test_a_fallback_that_the_charger_cannot_hold_is_told_to_the_owner_and_the_home():
     bench = bench_with("refuses under 6 A", safe_a=0).charging()
-    assert "gives 6 A if this agent falls silent" in bench.problems
+    assert "gives 6 A if this agent falls silent" in bench.problems and bench.feedback.least_a == 6
     bench.online = False
     bench.station.disconnected()
     assert (bench.wait(600).current_a, bench.feedback.offered_a, bench.feedback.reachable) == (6, 6, False)

@@ -23,9 +23,11 @@ def community(reader="home-0", **more):
 class Board(Days):
     """Cars on a circuit with no meter. Each keeps to the last word that has reached it."""
 
-    def __init__(self, *cars, timing=TIMING):
+    def __init__(self, *cars, timing=TIMING, supply=()):
         homes = ({"devices": [CAR] * each} for each in cars)
-        super().__init__("2026-01-12T19:05", *homes, timing=timing, **community())
+        settings = community()
+        settings["supply"] |= dict(supply)
+        super().__init__("2026-01-12T19:05", *homes, timing=timing, **settings)
         self.words, self.stuck_a, self.reading = {}, {}, {"home-0"}
 
     def offers_a(self, later_s=0):
@@ -59,7 +61,7 @@ class Board(Days):
 
 
 def feed_back(home, **fields):
-    feedback = ChargerFeedback(device="car", has_lease=False, **fields)
+    feedback = ChargerFeedback(device="car", **{"has_lease": False} | fields)
     home.agent.handle(lambda core, moment: core.take_feedback(feedback, moment))
 
 
@@ -88,6 +90,20 @@ def test_a_car_with_no_lease_stays_counted_until_it_is_reached_again(gone):
     feed_back(stuck)
     board.live(240)
     assert board.offers_a()[other.id] == 16
+
+
+def test_chargers_that_cannot_pause_by_themselves_keep_their_least_current_after_their_agents_die():
+    board = Board(1, 1, 1, 1, 1, supply={"fallback_kw": 4.2})
+    reader, *others = board.homes
+    for home in others[:3]:
+        feed_back(home, has_lease=True, phases=3, least_a=6)
+        board.hurry(home)
+    board.live(60)
+    for home in others[:3]:
+        board.stuck_a[home.id] = 6 * bool(board.offers_a()[home.id])
+        home.crash()
+    board.hurry(reader)
+    assert sum(board.stuck_a.values()) > 6 and board.live(600) <= BOARD_A
 
 
 def test_a_new_reader_and_an_old_one_that_lacks_the_update_never_fill_a_circuit_twice():
@@ -132,6 +148,7 @@ def test_a_change_moves_no_turn_onto_that_of_a_home_that_cannot_hear_of_it(chang
     board.live(30)
     pool_a = board.in_turns_a()
     assert 18 <= pool_a <= 21
+    turns = [board.words[home.id].turns for home in others]
     dead.crash()
     if change == "a first car":
         board.update(last)
@@ -145,7 +162,7 @@ def test_a_change_moves_no_turn_onto_that_of_a_home_that_cannot_hear_of_it(chang
         last.start()
         board.agents["new"].start()
     board.live(90)
-    assert board.in_turns_a() <= 21
+    assert board.in_turns_a() <= 21 and [board.words[home.id].turns for home in others] == turns
     if change == "a first car":
         dead.start()
         board.live(60)
