@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from random import Random
 from typing import TYPE_CHECKING
 
@@ -162,8 +162,6 @@ class Negotiator(Endpoint):
                 warnings.append("only one link is live, so that neighbour can work out this home's plan")
             if homes > size:
                 warnings.append(f"{homes} homes take part, but the community's size is {size}; raise it")
-        if self._spoke is not None and self._spoke.warning:
-            warnings.append(self._spoke.warning)
         if self._too_few is not None:
             warnings.append(too_few_warning(self._too_few.homes, self.terms.rules))
         return self._status(self.state, self._mode(), self._planner.rounds, warnings)
@@ -192,11 +190,11 @@ class Negotiator(Endpoint):
         self._alone.stop()
         self._spoke = None
         self._isolated = None
-        if COORDINATOR in self._channels and self._channels[COORDINATOR].token is not None:
+        if self._mesh is not None:
+            self._mesh.restart(self._now)
+        elif self._channels[COORDINATOR].token is not None:
             self._send(COORDINATOR, Renew())
             self._await_coordinator()
-        elif self._mesh is not None:
-            self._mesh.restart(self._now)
 
     def _take_up_change(self) -> None:
         if (change := self._change) is None:
@@ -216,10 +214,12 @@ class Negotiator(Endpoint):
         return "gossip" if mode == "coordinator" and falling_back else mode
 
     def _turn_to_neighbours(self) -> None:
-        terms, planner = self.terms, self._planner
+        terms, planner, timing = self.terms, self._planner, self._timing
+        if self._too_few is not None:  # the coordinator has already waited for those who are missing
+            timing = replace(timing, grace_s=min(timing.grace_s, timing.dead_s / 4))
         mode: Mode = "consensus" if terms.rules.mode == "consensus" else "gossip"
         method = self._methods.among_neighbours()
-        participant = Participant(terms, mode, planner, method, self._timing, self._rng, self._send)
+        participant = Participant(terms, mode, planner, method, timing, self._rng, self._send)
         self._spoke = None
         self._fall_back_at = math.inf
         self._mesh = Mesh(participant, self._peers, self._now, self._reopen)
@@ -233,11 +233,15 @@ class Negotiator(Endpoint):
             assert self._mesh is not None
             self._mesh.link_up(peer, self._now)
             return
-        for neighbour in self._mesh.peers if self._mesh else ():
-            self._channels.pop(neighbour).close(self._now)
-        self._mesh = self._spoke = None
+        self._leave_neighbours()
+        self._spoke = None
         self._fall_back_at = math.inf
         self._await_coordinator(self._timing.grace_s)
+
+    def _leave_neighbours(self) -> None:
+        for neighbour in self._mesh.peers if self._mesh else ():
+            self._channels.pop(neighbour).close(self._now)
+        self._mesh = None
 
     def _link_down(self, peer: str) -> None:
         if peer != COORDINATOR:
@@ -246,6 +250,8 @@ class Negotiator(Endpoint):
             return
         self._coordinator_deadline.release(COORDINATOR)
         self._too_few = None
+        if self._mesh is not None:
+            return
         # A coordinator that only restarts is back before this.
         self._fall_back_at = self._now + self._timing.dead_s / 4
         if not self._planner.ended:
@@ -268,9 +274,10 @@ class Negotiator(Endpoint):
         if isinstance(message, Begin):
             answer = self._join_session(message.session).begin()
         elif isinstance(message, TooFew) and rules.private and message.homes < rules.least_homes:
-            self._spoke = None
+            # Neighbours show each other no more than the total would, and the coordinator nothing.
             self._too_few = message
-            self._alone.start_afresh(self._now)
+            if self._mesh is None:
+                self._turn_to_neighbours()
         elif not isinstance(message, _IN_SESSION) or self._planner.ended:
             raise unexpected(message)
         elif spoke is None:
@@ -290,6 +297,7 @@ class Negotiator(Endpoint):
         terms = self.terms
         self._isolated = None
         self._too_few = None
+        self._leave_neighbours()
         self._alone.stop()
         self._reopen()
         method = self._methods.with_total(terms.rules.method)

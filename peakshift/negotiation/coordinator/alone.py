@@ -29,10 +29,6 @@ class LonePlanning:
         self._rounds: Iterator[None] | None = None
         self.due_at = math.inf
 
-    def start_afresh(self, now: float) -> None:
-        self._rounds = None
-        self.due_at = now
-
     def stop(self) -> None:
         self._rounds = None
         self.due_at = math.inf

@@ -28,7 +28,6 @@ class Spoke:
         self._session = session
         self._mode = mode
         self._homes = 1
-        self.warning: str | None = None
 
     def begin(self) -> Answer:
         return self._report(None, pack_vector(self._planner.surcharge))

@@ -10,10 +10,10 @@ from peakshift.model.game import Checkpoint
 from peakshift.negotiation.coordinator.session import RoundSums, Session
 from peakshift.negotiation.masking.findings import BALLOT_WORDS, count_ballots
 from peakshift.negotiation.masking.keys import Keyring
-from peakshift.negotiation.masking.lone_homes import next_census_length
 from peakshift.negotiation.masking.masks import read_sum, unpack_words
 from peakshift.negotiation.masking.partners import MaskingRing, tag_of
 from peakshift.negotiation.masking.summands import Summands
+from peakshift.negotiation.planning.census import next_census_length
 from peakshift.negotiation.wire.codec import pack_vector
 from peakshift.negotiation.wire.messages import (
     Answer,

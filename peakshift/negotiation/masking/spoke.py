@@ -11,14 +11,13 @@ from peakshift.negotiation.coordinator.spoke import Spoke
 from peakshift.negotiation.masking import masks
 from peakshift.negotiation.masking.findings import bid_code, cast_ballot
 from peakshift.negotiation.masking.keys import Keyring
-from peakshift.negotiation.masking.lone_homes import LoneHome, PlaceCensus
 from peakshift.negotiation.masking.partners import MaskingRing, tag_of
 from peakshift.negotiation.masking.summands import Summands
 from peakshift.negotiation.methods.base import TotalMethod
+from peakshift.negotiation.planning.census import PlaceCensus
 from peakshift.negotiation.planning.planner import Planner
 from peakshift.negotiation.wire.codec import pack, pack_vector, unpack_vector
 from peakshift.negotiation.wire.messages import (
-    MAX_GAP,
     Answer,
     Card,
     Finding,
@@ -37,10 +36,6 @@ from peakshift.site.terms import Terms
 from peakshift.vectors import Vector
 
 _LABEL = "Peakshift masks 1"
-_CROWDED = (
-    "no other home hangs from the circuits and lines as this one does, and hiding its plan from the "
-    "coordinator takes room on a fuse that is full; with private = false the plans can use that room"
-)
 
 
 class MaskedSpoke(Spoke):
@@ -68,8 +63,7 @@ class MaskedSpoke(Spoke):
         self._usual_kwh = 0.0
         self._finding: Finding | None = None
         """The latest."""
-        self._census = PlaceCensus(terms.rows, planner.places())
-        self._lone: LoneHome | None = None
+        self._census = PlaceCensus(planner.places())
 
     def begin(self) -> Answer:
         return Introduction(self._session, self._card)
@@ -91,44 +85,15 @@ class MaskedSpoke(Spoke):
             return super().receive(message)
         if message.homes != self._homes:
             raise PeerError(f"sent a sum over {message.homes} homes, having listed {self._homes}")
-        update = self._with_own_bid(message)
-        report = self._answer(update) if self._lone is None else self._answer_as_lone(update, self._lone)
+        report = self._answer(self._with_own_bid(message))
         self._usual_kwh = float(np.abs(np.frombuffer(message.load, "<f8")).mean()) / self._terms.rules.size
         return self._mask_report(report)
 
     def _count_or_begin(self) -> MaskedReport:
         if self._census.length:
             return self._mask(masks.to_words(self._census.summand(), self._terms.rules.size), rounds=0)
-        self._lone = self._census.outcome()
+        self._planner.hide(self._census.outcome())
         return self._mask_report(self._report(None, pack_vector(self._planner.surcharge)))
-
-    def _answer_as_lone(self, update: PriceUpdate, lone: LoneHome) -> PlanReport:
-        """The street cannot see this home's overload, so the home blocks an agreement until it ends."""
-        planner, bounds = self._planner, self._bounds
-        checked, load_kwh = planner.frozen, bounds.load(update.load)
-        price, weight = (
-            lone.own_price(bounds.price(update.price)),
-            lone.own_weight(bounds.weight(update.weight)),
-        )
-        update = replace(update, price=pack_vector(price), weight=pack_vector(weight))
-        if update.check is None:
-            return self._answer(update)
-        surcharge = pack_vector(lone.own_price(bounds.surcharge(update.check.surcharge)))
-        report = self._answer(replace(update, check=replace(update.check, surcharge=surcharge)))
-        copies = self._terms.rules.size / self._homes
-        if report.finding is None or not lone.overloads(checked.told_kwh, load_kwh, copies):
-            return report
-        room_kwh = lone.room_kwh(checked.told_kwh, load_kwh, copies)
-        finding = replace(report.finding, relaxed=True)  # such plans are never kept
-        if room_kwh.min() >= 0:  # it is export, for which there is no room to claim
-            finding = replace(report.finding, gap=MAX_GAP)
-        elif lone.has_given_way:
-            lone.claim(-room_kwh)
-            self.warning = _CROWDED
-        else:
-            lone.has_given_way = True
-            planner.keep_within(checked, room_kwh)
-        return replace(report, plan=pack_vector(planner.freeze()), finding=finding)
 
     def _meet(self, partners: Partners) -> None:
         rules, own_tag = self._terms.rules, tag_of(self._card.home)
@@ -152,9 +117,6 @@ class MaskedSpoke(Spoke):
     def _mask_report(self, report: PlanReport) -> MaskedReport:
         self._finding = report.finding or self._finding
         plan_kwh = np.frombuffer(report.plan, "<f8")
-        if self._lone is not None:
-            plan_kwh = self._lone.reported(plan_kwh)
-            report = replace(report, plan=pack_vector(plan_kwh))
         before_kwh = plan_kwh if self._plan_kwh is None else self._plan_kwh
         self._plan_kwh = plan_kwh
         moved = where_moved(plan_kwh, before_kwh, self._usual_kwh)

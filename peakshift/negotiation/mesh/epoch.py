@@ -2,6 +2,8 @@
 
 A check runs along the tree that the epoch's wave left behind: `Sum` up, `Total` down, `Gap` up, then `Go` or
 `End` down. It is exact, because every home assesses the very plan that it put into the sum.
+
+With `private` and fuses, the first sums are those of the census, and `Places` takes each one down.
 """
 
 from collections.abc import Collection, Mapping
@@ -15,8 +17,10 @@ from peakshift.negotiation.masking import masks
 from peakshift.negotiation.mesh.exchange import Gossip, Participant, Rounds
 from peakshift.negotiation.mesh.root import Root
 from peakshift.negotiation.methods.base import StepSettings
+from peakshift.negotiation.planning.census import PlaceCensus
 from peakshift.negotiation.stopping import worst
 from peakshift.negotiation.wire.bounds import Bounds
+from peakshift.negotiation.wire.codec import pack_vector, unpack_vector
 from peakshift.negotiation.wire.messages import (
     MAX_COUNT,
     SEED_BYTES,
@@ -28,6 +32,7 @@ from peakshift.negotiation.wire.messages import (
     Gap,
     Go,
     Message,
+    Places,
     Reply,
     Sum,
     Total,
@@ -44,6 +49,8 @@ WANTED_LINKS = 6
 _EXCHANGED = (Call, Reply, Estimate)
 _TOTALS_MASKS = 2**40
 """Added to a check's number, so that no mask is used twice."""
+_CENSUS_MASKS = 2**41
+"""Likewise, to the number of a census's sum."""
 
 
 class _Phase(Enum):
@@ -90,6 +97,11 @@ class Epoch:
         self._children: list[str] = []
         self._phase = _Phase.RUNNING
         self._check = 0
+        self._places: PlaceCensus | None = None
+        """Until the census is over."""
+        if participant.terms.rules.private and participant.terms.rows.count > 1:
+            self._places = PlaceCensus(participant.planner.places())
+        self._places_counted = 0
         self._sums: dict[str, tuple[masks.Words, Census]] = {}
         self._findings: dict[str | None, Finding] = {}
         self._load_kwh = participant.planner.draft_kwh
@@ -121,9 +133,11 @@ class Epoch:
                 if message.parent:
                     self._children.append(peer)
             case Sum() if phase is _Phase.RUNNING and _awaited(peer, self._children, self._sums):
-                words = masks.unpack_words(message.masked, bounds.cells + bounds.surcharges)
-                self._sums[peer] = words, message.census
-            case Total() if phase is _Phase.SUMMED and peer == self._parent:
+                length = self._places.length if self._places else bounds.cells + bounds.surcharges
+                self._sums[peer] = masks.unpack_words(message.masked, length), message.census
+            case Places() if phase is _Phase.SUMMED and peer == self._parent and self._places:
+                self._count(self._places, message)
+            case Total() if phase is _Phase.SUMMED and peer == self._parent and not self._places:
                 self._assess(message)
             case Gap() if phase is _Phase.ASSESSED and _awaited(peer, self._children, self._findings):
                 self._totals += masks.unpack_words(message.masked, bounds.totals)
@@ -152,21 +166,39 @@ class Epoch:
 
     def _add_up(self) -> None:
         participant = self._participant
-        planner, surcharge = participant.planner, participant.planner.surcharge
-        if self._check and self._bounds.surcharges:
-            surcharge = participant.method.price - planner.curve.base_price(self._load_kwh)
-        summand = np.concatenate((planner.freeze(), surcharge / planner.curve.price_unit))
-        words = self._masked(summand, self._check)
+        if self._places:
+            words = self._masked(self._places.summand(), _CENSUS_MASKS + self._places_counted)
+        else:
+            words = self._masked(self._summand(), self._check)
         census = self._own_census()
         for child_words, child_census in self._sums.values():
             words += child_words
             census = _add_subtree(census, child_census)
         self._sums.clear()
         self._phase = _Phase.SUMMED
-        if self._root is not None:
-            self._assess(self._root.total(words, census))
-        elif self._parent is not None:
+        if self._parent is not None:
             participant.send(self._parent, Sum(masks.pack_words(words), census))
+        elif self._places:
+            size = participant.terms.rules.size
+            total = masks.read_sum(words, size, min(census.homes, size))
+            self._count(self._places, Places(pack_vector(total)))
+        elif self._root is not None:
+            self._assess(self._root.total(words, census))
+
+    def _summand(self) -> Vector:
+        planner, surcharge = self._participant.planner, self._participant.planner.surcharge
+        if self._check and self._bounds.surcharges:
+            surcharge = self._participant.method.price - planner.curve.base_price(self._load_kwh)
+        return np.concatenate((planner.freeze(), surcharge / planner.curve.price_unit))
+
+    def _count(self, places: PlaceCensus, message: Places) -> None:
+        places.add(unpack_vector(message.total, places.length, self._bounds.most_load_kwh))
+        self._tell_children(message)
+        self._places_counted += 1
+        self._phase = _Phase.RUNNING
+        if not places.length:
+            self._places = None
+            self._participant.planner.hide(places.outcome())
 
     def _masked(self, vector: Vector, number: int) -> masks.Words:
         words = masks.to_words(vector, self._participant.terms.rules.size)

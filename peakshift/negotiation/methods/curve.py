@@ -20,6 +20,7 @@ from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from numpy.typing import NDArray
 
 from peakshift.negotiation.methods.peak_curve import PeakCurve
 from peakshift.site.supply import LIMIT_TOLERANCE_KWH
@@ -138,6 +139,11 @@ class SupplyCurve:
         """What may be added in each slot, or must go where the load is over the limit."""
         room_kwh = self._top_kwh - load_kwh
         return np.where(self.beyond_limits_kwh(load_kwh) > 0, room_kwh, np.maximum(room_kwh, 0.0))
+
+    def is_on_a_step(self, load_kwh: Vector) -> NDArray[np.bool_]:
+        """By cell, whether this load has another price than the tariff's."""
+        flat = np.full_like(load_kwh, 1e-9 * self.usual_price)
+        return np.not_equal(self._climb_steps(load_kwh, flat), load_kwh)
 
     def overload_surcharge(self, room_kwh: Vector) -> Vector:
         """The price of an overload, in each cell that has less than no room."""

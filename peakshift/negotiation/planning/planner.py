@@ -15,7 +15,7 @@ from peakshift.model.plans import HomeModel, Plan
 from peakshift.negotiation.machine import Agreement
 from peakshift.negotiation.methods.curve import curve_of
 from peakshift.negotiation.planning.bill import PricedBill, rounded_up
-from peakshift.negotiation.stopping import record
+from peakshift.negotiation.stopping import coarse_gap, record
 from peakshift.negotiation.wire.bounds import Bounds
 from peakshift.negotiation.wire.messages import (
     CheckRequest,
@@ -30,6 +30,8 @@ from peakshift.site.terms import Mode, Terms
 from peakshift.vectors import Vector
 
 if TYPE_CHECKING:
+    from peakshift.negotiation.planning.census import Exposure
+    from peakshift.negotiation.planning.lone_homes import LoneHome
     from peakshift.negotiation.planning.turns import Move
 
 
@@ -56,7 +58,8 @@ class Planner:
         self.curve = curve_of(terms)
         self.model = model = home.model(terms.cost_terms)
         self._whole_model = model
-        """Without any limits from `keep_within`, which last for one session."""
+        """Without the limits of a `LoneHome`, which last for one session."""
+        self._lone: LoneHome | None = None
         self._terms = terms
         self._bounds = Bounds(terms)
         self._home = home
@@ -98,7 +101,7 @@ class Planner:
 
     @property
     def draft_kwh(self) -> Vector:
-        return self.draft.told_kwh
+        return self._reported(self.draft)
 
     @property
     def may_move(self) -> bool:
@@ -137,7 +140,7 @@ class Planner:
             if self.agreement is not None and self.agreement.homes == 1:  # those choices were made blind
                 self.relax()
         self._checked = self._best = None
-        self.model = self._whole_model
+        self.model, self._lone = self._whole_model, None
 
     def places(self) -> Vector:
         """For each place in which the home has load, a column with its share of each of the street's rows."""
@@ -147,14 +150,23 @@ class Planner:
         has_own_load = home.flexible is not None or home.base_kwh.any()
         return np.unique(home.shares(rows)[:, : len(home.devices) + int(has_own_load)], axis=1)
 
-    def keep_within(self, plan: Plan, room_kwh: Vector) -> None:
-        """For the rest of the session, add no more than this to the plan's cells."""
-        from peakshift.model.optimiser.planner import DevicePlanner
+    def hide(self, exposure: "Exposure | None") -> None:
+        """For the rest of the session, report no more on the fuses than the street needs to know."""
+        if exposure is None:
+            return
+        from peakshift.negotiation.planning.lone_homes import LoneHome
 
-        assert isinstance(self._whole_model, DevicePlanner)  # as every home is in a street with fuses
-        self.model = model = self._whole_model.under(plan, room_kwh, always=True)
-        self.relax()
-        self.draft = model.minimise(self.curve.price(plan.told_kwh, self.surcharge), np.zeros_like(room_kwh))
+        self._lone = lone = LoneHome(
+            exposure, self.curve, self._terms.rules.size, self._whole_model, self.surcharge
+        )
+        self.model = lone.model(self.draft)
+        if not lone.allows(self.draft):
+            self.relax()
+            price = self.curve.price(self.draft.told_kwh, self.surcharge)
+            self.draft = self.model.minimise(price, np.zeros_like(price))
+
+    def _reported(self, plan: Plan) -> Vector:
+        return plan.told_kwh if self._lone is None else self._lone.reported(plan.told_kwh)
 
     def relax(self) -> None:
         """Let go of the on/off choices. The draft stays where it is, so ties do not flip it."""
@@ -163,6 +175,8 @@ class Planner:
             self._relaxed = True
 
     def step(self, linear: Vector, quadratic: Vector) -> None:
+        if self._lone is not None:
+            linear, quadratic = self._lone.own_cost(linear, quadratic, self.draft.told_kwh)
         self._take_step(self.model.minimise(linear, quadratic, self.draft.choices))
 
     def approach(self, plan_kwh: Vector) -> None:
@@ -177,14 +191,15 @@ class Planner:
     def freeze(self) -> Vector:
         """The plan that goes into the next sum. The draft may move on meanwhile."""
         self.frozen = self.draft
-        return self.frozen.told_kwh
+        return self._reported(self.frozen)
 
     def assess(self, load_kwh: Vector, check: CheckRequest, homes: int, rounds: int) -> Finding:
         """What this home could gain on the frozen plans, which add up to this load. Raises `PeerError`."""
         plan, model, rules = self.frozen, self.model, self._terms.rules
         self.surcharge = self._bounds.surcharge(check.surcharge)
+        load_kwh, is_outdated = self._lone.check(plan.told_kwh, load_kwh) if self._lone else (load_kwh, False)
         bill = PricedBill(self.curve, plan, load_kwh, self.curve.price(load_kwh, self.surcharge))
-        relaxed = self._relaxed or not plan.followable
+        relaxed = self._relaxed or not plan.followable or is_outdated
         if (
             relaxed
             or not model.has_choices
@@ -201,6 +216,11 @@ class Planner:
             else:
                 move = search.within_room(self._fair or plan, may_concede=self._may_concede)
             gap, choice_gap = search.gap, search.choice_gap
+        if self._lone and gap <= 2 * coarse_gap(rules) and self._lone.release_reserve(plan):
+            self.model, is_outdated = self._lone.model(plan), True
+            self.relax()
+        if is_outdated:  # the street must neither keep these plans nor round its choices by them
+            gap, relaxed, move = max(gap, 3 * coarse_gap(rules)), True, None
         if self._relaxed:
             self._fair = plan
             self._may_concede = True

@@ -27,7 +27,16 @@ from peakshift.negotiation.wire.messages import (
 )
 from peakshift_tools import simulate
 from peakshift_tools.cli import main
-from tests.helpers.chaos import cars, plans_of, run_schedule, settle, street_of, true_gap, with_limit
+from tests.helpers.chaos import (
+    cars,
+    plans_of,
+    run_schedule,
+    settle,
+    street_of,
+    true_gap,
+    with_limit,
+    with_links,
+)
 from tests.helpers.shared import referee, shared, supply_referee
 from tests.helpers.supply_streets import car, on_off_street, wash
 from tests.helpers.supply_streets import street as device_street
@@ -248,21 +257,40 @@ def test_a_coordinator_without_masks_is_refused_and_gets_no_plan():
     assert "private is true only here" in street.agents["h0"].status().warnings[0]
 
 
-def test_too_few_homes_plan_by_themselves_until_more_come():
-    doc = cars(5)
-    street = street_of(doc, private=True, absent=["h2", "h3", "h4"])
+@pytest.mark.parametrize("size", [3, 5])
+def test_too_few_homes_plan_together_without_the_coordinator_until_more_come(size):
+    doc = with_links(cars(size), "ring")
+    street = street_of(doc, private=True, absent=[f"h{n}" for n in range(2, size)])
     heard, network = overhear(street), street.network
-    network.run(200)
+    first = settle(street, within_s=60)
+    assert (first.converged, first.homes, first.mode) == (True, 2, "gossip")
+    assert true_gap(doc, plans_of(street)) <= 1e-4
     network.act("h0", street.agents["h0"].change_home(street.homes["h0"], network.now))
-    network.run(400)
-    assert {agent.state for agent in street.agents.values()} == {"alone"}
+    network.run(network.now + 200)
+    assert settle(street).id != first.id
     for machine in network.machines.values():
-        assert "only 2 of 5 homes can reach the coordinator" in machine.status().warnings[0]
-    assert not any(isinstance(each, MaskedReport) for _, _, each in heard)
+        assert any(f"only 2 of {size} homes can reach" in each for each in machine.status().warnings)
+    assert not [each for _, to, each in heard if to == COORDINATOR] and not network.closed
     street.start("h2")
-    assert settle(street).homes == 3
+    network.run(network.now + 5)
+    assert (settle(street).homes, settle(street).mode) == (3, "coordinator")
     assert true_gap(doc, plans_of(street)) <= 1e-4
     assert not any(machine.status().warnings for machine in network.machines.values())
+
+
+def test_two_of_three_homes_share_room_that_neither_could_use_alone():
+    """Alone, each would keep to a third of the limit, and the first car would lack 3.6 kWh."""
+    doc = device_street([[car(40)], [], []], {"limit_kw": 9})
+    street = street_of(doc, private=True, absent=["h2"])
+    assert settle(street).converged
+    assert not street.agents["h0"].plan.devices[0].shortfall_kwh
+    assert 2 * sum(plans_of(street).values()).max() <= 9 * 2 / 3
+
+
+def test_too_few_homes_that_are_no_neighbours_plan_alone():
+    street = street_of(with_links(cars(5), "ring"), private=True, absent=["h1", "h3", "h4"])
+    street.network.run(60)
+    assert {agent.state for agent in street.agents.values()} == {"alone"}
 
 
 def test_a_street_of_two_is_told_that_masks_cannot_help():
