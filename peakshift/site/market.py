@@ -11,14 +11,17 @@ from msgspec import Struct
 from peakshift.errors import PeerError
 from peakshift.grid import TimeGrid
 from peakshift.site.calendar import Calendar
-from peakshift.site.prices.book import CELL_S, PriceBook, Quotes, cells_of, read_book
+from peakshift.site.prices.book import CELL_S, MAX_VERSION, UNITS, PriceBook, Quotes, cells_of, read_book
 from peakshift.site.prices.sources import PriceSource
+from peakshift.site.prices.votes import REMEMBERED, PriceVotes, Vote, WinningPrice, read_votes, voter_of
 from peakshift.site.supply import Supply
 from peakshift.site.tariff import Tariff
 from peakshift.site.terms import Terms
 
 _SPARE_DAYS = 1
 """Around midnight, a neighbour may be a horizon ahead or behind."""
+_RECENT_CELLS = 96
+"""A source is judged by the latest day's worth of prices on which others agree."""
 
 
 _latest: WeakKeyDictionary[Calendar, tuple[object, Terms, list[bool]]] = WeakKeyDictionary()
@@ -36,13 +39,26 @@ class StoredPrices(Struct):
 
 
 class MarketSide:
-    """One member's book of the prices from one source: those of import, or those of export."""
+    """One member's votes and book for the prices from one source: those of import, or those of export.
 
-    def __init__(self, name: str, source: PriceSource, rows: Rows, fetched: Rows) -> None:
+    Each member votes for what it has fetched, and the book holds the majority's prices. One whose source is
+    mostly outvoted abstains where nobody else has voted, so that a wrong source does not win by being first.
+    Only the book is stored, since a vote names a member.
+    """
+
+    def __init__(self, name: str, source: PriceSource, voter: int, rows: Rows, fetched: Rows) -> None:
         self.name = name
         """The table that configures it, and its key in a bulletin."""
         self.source = source
         self.book = read_book(rows)
+        self.votes = PriceVotes(
+            {cell: {REMEMBERED: Vote(*entry)} for cell, entry in self.book.entries.items()}
+        )
+        self._voter = voter
+        self._ballot: dict[int, int | None] = {}
+        """The price that this member has last voted for in each quarter-hour."""
+        self._may_insist = True
+        """Against a vote of its own from before a restart. Once a fetch, or two of one id would not stop."""
         self._fetched: Quotes = {cell: price for cell, (_, price) in read_book(fetched).entries.items()}
         self._wanted = range(0)
         self._stored: tuple[int, Rows, Rows] | None = None
@@ -57,16 +73,62 @@ class MarketSide:
     def keep(self, wanted: range) -> None:
         if wanted == self._wanted:
             return
-        self._wanted = wanted
-        self.book.keep(wanted)
+        is_first, self._wanted = not self._wanted, wanted
+        self.votes.keep(wanted)
         self._fetched = {cell: price for cell, price in self._fetched.items() if cell in wanted}
+        self._ballot = {cell: price for cell, price in self._ballot.items() if cell in wanted}
+        self._stored = None
+        if is_first and not self.is_overruled:  # after a restart, its last fetch stands until the next
+            self._vote(insist=False)
+        self._count()
 
     def quote(self, quotes: Quotes) -> bool:
-        """Enter this member's own fetch. If that changes the book, tell every peer."""
-        changed = self.book.quote(quotes, self._fetched, self._wanted)
+        """Enter this member's own fetch. If that changes the votes, tell every peer."""
         self._fetched.update((cell, price) for cell, price in quotes.items() if cell in self._wanted)
         self._stored = None
+        changed = self._vote(insist=True)
+        self._may_insist = True
+        if changed:
+            self._count()
         return changed
+
+    def _vote(self, *, insist: bool) -> bool:
+        """Whether the votes have changed."""
+        cast, is_outvoted = {}, self._is_outvoted()
+        for cell, fetched in self._fetched.items():
+            votes = self.votes.cells.get(cell, {})
+            abstains = is_outvoted and all(
+                voter == self._voter or vote.price is None for voter, vote in votes.items()
+            )
+            price, held = None if abstains else fetched, votes.get(self._voter)
+            is_new = cell not in self._ballot or self._ballot[cell] != price
+            if (is_new or insist) and (held is None or held.price != price):
+                cast[cell] = {self._voter: Vote(min(held.version + 1, MAX_VERSION) if held else 1, price)}
+                self._may_insist &= is_new or held is None
+            self._ballot[cell] = price
+        return self.votes.merge(PriceVotes(cast), self._wanted)
+
+    def _is_outvoted(self) -> bool:
+        against = []
+        for cell in sorted(self._fetched, reverse=True):
+            if (
+                len(self.votes.cells.get(cell, ())) > 1
+                and (winner := self._winner(cell))
+                and winner.support > 1
+            ):
+                against.append(winner.price != self._fetched[cell])
+                if len(against) == _RECENT_CELLS:
+                    break
+        return 2 * sum(against) > len(against)
+
+    def _winner(self, cell: int) -> WinningPrice | None:
+        return self.votes.winner(cell, round(self.source.estimate * UNITS))
+
+    def _count(self) -> None:
+        entries = {cell: found[:2] for cell in self.votes.cells if (found := self._winner(cell))}
+        if entries != self.book.entries:
+            self.book.entries = entries
+            self.book.changes += 1
 
     @property
     def is_overruled(self) -> bool:
@@ -114,9 +176,12 @@ class MarketSide:
         since = datetime.fromtimestamp((max(known) + 1) * CELL_S, zone)
         return f"the {self.title} from {since:%Y-%m-%d %H:%M} are overdue"
 
-    def hear(self, theirs: PriceBook) -> tuple[bool, bool]:
-        """Whether our book changed, and whether theirs lacks something."""
-        return self.book.merge(theirs, self._wanted), theirs.merge(self.book, self._wanted)
+    def hear(self, theirs: PriceVotes) -> tuple[bool, bool]:
+        """Whether our votes changed, and whether theirs lack something."""
+        if changed := self.votes.merge(theirs, self._wanted):
+            self._vote(insist=self._may_insist)
+            self._count()
+        return changed, theirs.merge(self.votes, self._wanted)
 
 
 def _cells_between(first_s: float, last_s: float) -> range:
@@ -126,7 +191,9 @@ def _cells_between(first_s: float, last_s: float) -> range:
 class Market:
     """Owns one member's price books and the window of days that they cover. Only `move_to` moves that."""
 
-    def __init__(self, calendar: Calendar, stored: StoredPrices | None = None) -> None:
+    def __init__(self, calendar: Calendar, stored: StoredPrices | None = None, member: str = "") -> None:
+        """`member` is the id under which it votes, by default the coordinator's."""
+        self._member = member
         self.calendar = calendar
         self.grid: TimeGrid | None = None
         """The horizon that the window lies around."""
@@ -135,10 +202,14 @@ class Market:
         self._laid: tuple[object, Terms, list[bool]] | None = None
         self._imports = self._exports = None
         if calendar.prices:
-            self._imports = MarketSide("prices", calendar.prices, stored.rows, stored.fetched)
+            self._imports = MarketSide(
+                "prices", calendar.prices, voter_of(member), stored.rows, stored.fetched
+            )
         if calendar.export_prices:
             rows, fetched = stored.export_rows, stored.export_fetched
-            self._exports = MarketSide("export_prices", calendar.export_prices, rows, fetched)
+            self._exports = MarketSide(
+                "export_prices", calendar.export_prices, voter_of(member), rows, fetched
+            )
         self.sides = [side for side in (self._imports, self._exports) if side]
         """One for each source that the community has."""
         self.book = self._imports.book if self._imports else PriceBook()
@@ -156,7 +227,12 @@ class Market:
         return f"{calendar.rules.revision}:{calendar.currency}{areas}" if sources else ""
 
     def reconfigure(self, calendar: Calendar) -> "Market":
-        return Market(calendar, self.stored())
+        market = Market(calendar, self.stored(), self._member)
+        if market._source == self._source:
+            votes = {side.name: side.votes for side in self.sides}
+            for side in market.sides:
+                side.votes = votes.get(side.name, side.votes)
+        return market
 
     def stored(self) -> StoredPrices:
         stored = StoredPrices(self._source)
@@ -191,7 +267,7 @@ class Market:
             side.keep(cells_of(self.grid, _SPARE_DAYS))
 
     def quote(self, quotes: Quotes) -> bool:
-        """Enter this member's own fetch of import prices. If that changes the book, tell every peer."""
+        """Enter this member's own fetch of import prices. If that changes the votes, tell every peer."""
         return self._imports is not None and self._imports.quote(quotes)
 
     @property
@@ -199,21 +275,21 @@ class Market:
         return any(side.is_overruled for side in self.sides)
 
     def bulletin(self) -> dict[str, object]:
-        books = {side.name: side.book.rows() for side in self.sides}
-        return {"prices": [], **books, "source": self._source}
+        votes = {side.name: side.votes.runs() for side in self.sides}
+        return {"prices": [], **votes, "source": self._source}
 
     def hear(self, bulletin: dict[str, object]) -> tuple[bool, bool]:
-        """Whether a book changed, so that every peer must be told; and whether the sender lacks something.
+        """Whether a vote is new, so that every peer must be told; and whether the sender lacks something.
 
         An answer is marked and never answered, so two members cannot keep each other talking.
         """
         sides = [side for side in self.sides if side.name in bulletin]
         if sides and not isinstance(bulletin.get("source"), str):
             raise PeerError("sent prices without their source")
-        books = [read_book(bulletin[side.name]) for side in sides]
+        votes = [read_votes(bulletin[side.name]) for side in sides]
         if bulletin.get("source") != self._source:
             return False, False
-        heard = [side.hear(theirs) for side, theirs in zip(sides, books, strict=True)]
+        heard = [side.hear(theirs) for side, theirs in zip(sides, votes, strict=True)]
         sender_lacks = any(lacks for _, lacks in heard)
         return any(changed for changed, _ in heard), sender_lacks and not bulletin.get("answer")
 

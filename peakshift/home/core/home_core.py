@@ -115,7 +115,9 @@ class HomeCore:
         """`stored` and `memory` are what was saved. `rng`, `on_step` and `keyring` go to each negotiator."""
         self.settings = settings
         self.household = Household(settings.home_config, stored, settings.trust_clock)
-        self.market = Market(settings.home_config.calendar, stored.prices if stored else None)
+        self.market = Market(
+            settings.home_config.calendar, stored.prices if stored else None, settings.home_config.id
+        )
         self.stage = Stage.NO_OFFER
         self.offer: Offer | None = None
         """The latest one."""

@@ -30,7 +30,7 @@ class SharePrices:
 
 
 def enter_prices(market: Market, news: PriceNews) -> tuple[bool, list[SharePrices]]:
-    """Whether a book has changed, and who must hear of it. Raises `PeerError`, and then changes nothing."""
+    """Whether a vote is new, and who must hear of it. Raises `PeerError`, and then changes nothing."""
     answers = []
     if isinstance(news, FetchedQuotes):
         changes = [side.quote(news.quotes[side.name]) for side in market.sides if side.name in news.quotes]

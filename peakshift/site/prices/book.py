@@ -1,4 +1,4 @@
-"""The market prices that a community knows, and a merge that leaves every member with the same ones."""
+"""The market prices that a community has settled on, and estimates of those that it lacks."""
 
 from dataclasses import dataclass, field
 from datetime import datetime, tzinfo
@@ -19,7 +19,7 @@ MAX_PRICE = 1e6
 PER_MWH = 0.001
 ESTIMATE_DAYS = 7
 MAX_CELLS = 20 * DAY_S // CELL_S
-_MAX_VERSION = 2**31
+MAX_VERSION = 2**31
 
 Quotes = dict[int, int]
 """A price in `UNITS` for each quarter-hour, counted from 1970."""
@@ -42,43 +42,11 @@ def quoted_period(quotes: Quotes, zone: tzinfo) -> str:
 
 @dataclass
 class PriceBook:
-    """Each quarter-hour keeps its greatest (version, price).
-
-    So merging is commutative, associative and idempotent: members that have heard the same quotes hold the
-    same book, whatever the order and the route. No clock takes part.
-    """
+    """A version and a price for each quarter-hour."""
 
     entries: dict[int, tuple[int, int]] = field(default_factory=dict)
     changes: int = field(default=0, compare=False)
     """Counts them, so that what was worked out from the book can be kept until the next."""
-
-    def merge(self, other: "PriceBook", wanted: range) -> bool:
-        """Whether anything changed."""
-        better = {
-            cell: entry
-            for cell, entry in other.entries.items()
-            if cell in wanted and entry > self.entries.get(cell, (0, 0))
-        }
-        self.entries.update(better)
-        self.changes += bool(better)
-        return bool(better)
-
-    def quote(self, quotes: Quotes, earlier: Quotes, wanted: range) -> bool:
-        """Enter what this member fetched, given what it fetched before.
-
-        Only a price that the source itself has changed outranks the book's. Two members whose sources
-        disagree therefore settle on one price, and do not overrule each other at every fetch.
-        """
-        offered = {}
-        for cell, price in quotes.items():
-            version, held = self.entries.get(cell, (0, price))
-            corrected = held != price and earlier.get(cell, price) != price
-            offered[cell] = (min(version + 1, _MAX_VERSION) if corrected else 1, price)
-        return self.merge(PriceBook(offered), wanted)
-
-    def keep(self, wanted: range) -> None:
-        self.entries = {cell: entry for cell, entry in self.entries.items() if cell in wanted}
-        self.changes += 1
 
     def on(self, grid: TimeGrid, zone: tzinfo, fallback: float) -> tuple[Vector, list[bool]]:
         """Each slot's mean price, and whether any of it is an estimate.
@@ -115,7 +83,7 @@ class PriceBook:
         return np.array(prices), estimated
 
     def rows(self) -> list[list[int]]:
-        """For a bulletin or a file: [first cell, cells, version, price] for each run of equal entries."""
+        """For a file: [first cell, cells, version, price] for each run of equal entries."""
         rows: list[list[int]] = []
         for cell, (version, price) in sorted(self.entries.items()):
             if rows and rows[-1][0] + rows[-1][1] == cell and rows[-1][2:] == [version, price]:
@@ -137,7 +105,7 @@ def read_book(rows: object) -> PriceBook:
         total += count
         if count < 1 or total > MAX_CELLS:
             raise PeerError(f"sent prices for none or more than {MAX_CELLS} quarter-hours")
-        if not 1 <= version <= _MAX_VERSION or abs(price) > MAX_PRICE * UNITS:
+        if not 1 <= version <= MAX_VERSION or abs(price) > MAX_PRICE * UNITS:
             raise PeerError("sent an absurd price")
         book.entries.update(dict.fromkeys(range(first, first + count), (version, price)))
     return book

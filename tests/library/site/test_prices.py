@@ -1,8 +1,10 @@
 import json
 from contextlib import suppress
+from itertools import count
 from pathlib import Path
 from random import Random
 
+import msgspec
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -13,11 +15,13 @@ from peakshift.site.calendar import PriceSource, read_calendar
 from peakshift.site.market import Market, same_terms
 from peakshift.site.prices.book import CELL_S, UNITS
 from peakshift.site.prices.files import read_quotes
+from peakshift.site.prices.votes import voter_of
 from tests.helpers.virtual_days import COMMUNITY, OSLO, oslo
 
 NOON_S = oslo("2026-01-12T12:00")
 FIRST_S = int(oslo("2026-01-12T00:00"))
 FIRST = FIRST_S // CELL_S
+_NUMBERS = count()
 
 
 def quotes(text, **settings):
@@ -25,14 +29,15 @@ def quotes(text, **settings):
     return read_quotes(data, "prices", PriceSource("prices", 0.2, **settings), OSLO)
 
 
-def market(**fields):
+def market(member=None, stored=None, **fields):
     community = {
         **COMMUNITY,
         "size": 3,
         "tariff": {"a": 1, "b": 1},
         "prices": {"source": "p", "estimate": 0.2},
     }
-    found = Market(read_calendar(Fields(community | fields, "community"), Path()))
+    calendar = read_calendar(Fields(community | fields, "community"), Path())
+    found = Market(calendar, stored, member or f"member {next(_NUMBERS)}")
     found.move_to(NOON_S)
     return found
 
@@ -191,8 +196,105 @@ def test_a_corrected_price_wins_even_if_it_is_lower():
     assert (c_of(second)[0], first.is_overruled, second.is_overruled) == (1, False, True)
 
 
+DAY = {FIRST + at: UNITS // 10 + at for at in range(96)}
+NEXT_DAY = {cell + 96: price for cell, price in DAY.items()}
+
+
+def times(factor, prices):
+    return {cell: round(factor * price) for cell, price in prices.items()}
+
+
+def settled(members, seed=0):
+    gossip(members, Random(seed))
+    books = [{cell: price for cell, (_, price) in each.book.entries.items()} for each in members]
+    assert all(book == books[0] for book in books)
+    return books[0]
+
+
 @pytest.mark.parametrize(
-    "rows", [5, [[1, 2]], [[FIRST, 10**9, 1, 1]], [[FIRST, 1, 1, 0.5]], [[FIRST, 1, 1, 10**18]]]
+    ("size", "factor"), [(3, 0.1), (3, 1.25), (3, 10), pytest.param(7, 1.25, marks=pytest.mark.long)]
+)
+@pytest.mark.parametrize("was_right", [False, True])
+def test_one_wrong_source_is_outvoted_whoever_has_it(size, factor, was_right):
+    for wrong in range(size):
+        members = [market(f"h{at}") for at in range(size)]
+        for at, member in enumerate(members):
+            if was_right or at != wrong:
+                member.quote(DAY)
+        members[wrong].quote(times(factor, DAY))
+        assert settled(members, wrong) == DAY
+        assert [at for at, member in enumerate(members) if member.is_overruled] == [wrong]
+
+
+def test_a_wrong_source_sets_no_price_by_being_first_and_counts_again_once_it_is_mended():
+    wrong, *others = members = [market() for _ in range(3)]
+    wrong.quote(times(2, DAY | NEXT_DAY))
+    for member in others:
+        member.quote(DAY)
+    assert settled(members) == DAY
+    wrong.quote(DAY | NEXT_DAY)
+    assert settled(members) == DAY | NEXT_DAY
+
+
+def test_restarts_give_a_wrong_source_no_second_vote_and_a_mended_one_takes_its_vote_back():
+    members = [market(name) for name in "abc"]
+    members[0].quote(DAY)
+    members[1].quote(DAY)
+    for factor in (2, 3, 4):
+        members[2] = market("c")
+        members[2].quote(times(factor, DAY))
+        assert settled(members) == DAY
+    members[0].quote(times(1.1, DAY))
+    members[2] = market("c")
+    members[2].quote(times(1.1, DAY))
+    assert settled(members) == times(1.1, DAY)
+
+
+def test_of_two_sources_the_one_in_a_wrong_unit_loses():
+    members = [market(), market()]
+    members[0].quote(DAY)
+    members[1].quote(times(10, DAY))
+    assert settled(members) == DAY
+
+
+def test_a_restart_keeps_the_prices_and_stores_no_voter():
+    members = [market(name) for name in "abc"]
+    for member, factor in zip(members, (1, 1, 2), strict=True):
+        member.quote(times(factor, DAY))
+    settled(members)
+    stored = [member.stored() for member in members]
+    assert not any(str(voter_of(name)) in repr(stored) for name in "abc")
+    members = [market(name, each) for name, each in zip("abc", stored, strict=True)]
+    assert settled(members) == DAY
+    members[2].quote(times(2, DAY))  # the others' sources are down
+    assert settled(members) == DAY
+
+
+def test_two_members_of_one_id_do_not_overrule_each_other_for_ever():
+    twins = [market("a"), market("a")]
+    twins[0].quote(DAY)
+    twins[1].quote(times(2, DAY))
+    assert settled(twins) in (DAY, times(2, DAY))
+
+
+def test_a_bulletin_fits_into_a_message_though_all_sources_differ():
+    members = [market() for _ in range(7)]
+    for factor, member in enumerate(members, 1):
+        member.quote({FIRST + at: factor * UNITS + at for at in range(-800, 300)})
+        members[0].hear(member.bulletin())
+    assert len(msgspec.msgpack.encode(members[0].bulletin())) < 2**16 / 2  # export has the other half
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        5,
+        [[1, 2]],
+        [[FIRST, 1, [1], [1] * 10**4]],
+        [[FIRST, 1, [1], [0.5]]],
+        [[FIRST, 1, [1], [10**18]]],
+        [[FIRST, 1, [], [1]]],
+    ],
 )
 def test_bad_prices_from_a_peer_are_refused(rows):
     member = market()
