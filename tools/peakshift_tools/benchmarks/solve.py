@@ -28,15 +28,15 @@ def against_cvxpy(folder: Path, homes: int) -> Figure:
     scenario = _write_scenario(folder, homes, b=1)
     ours = _solve(scenario, folder / "ours.json")
     if importlib.util.find_spec("cvxpy") is None:
-        return Figure(what, f"{ours.wall_s:.2f} s", "not run: install peakshift[bench]", target)
+        return Figure(what, str(ours), "not run: install peakshift[bench]", target)
     baseline = "peakshift_tools.benchmarks.cvxpy_baseline"
     theirs = best_of(2, [sys.executable, "-m", baseline, scenario, folder / "theirs.json"])
     check_agreement(folder / "ours.json", folder / "theirs.json", _AGREEMENT_KWH)
-    speed = theirs.wall_s / ours.wall_s
+    speed = theirs.cpu_s / ours.cpu_s
     return Figure(
         what,
-        f"{ours.wall_s:.2f} s, {ours.peak_mib:.0f} MiB: {speed:.1f}× faster",
-        f"cvxpy with Clarabel: {theirs.wall_s:.2f} s, {theirs.peak_mib:.0f} MiB",
+        f"{ours}: {speed:.1f}× faster",
+        f"cvxpy with Clarabel: {theirs}",
         target,
         speed >= 10,
     )
