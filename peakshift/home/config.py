@@ -1,5 +1,6 @@
 """A home as an agent's file describes it: devices that come back at the same local times."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -10,18 +11,19 @@ import numpy as np
 from peakshift.clock.local import Window, local_date
 from peakshift.clock.profile import lay
 from peakshift.clock.trust import EARLIEST_S
-from peakshift.errors import InputError
+from peakshift.errors import InputError, shown
 from peakshift.fields import Fields
 from peakshift.forecast import LoadHistory, forecast_kwh, recent_or_none, solar_forecast_kwh
 from peakshift.grid import MINUTES_PER_DAY, TimeGrid
 from peakshift.home.devices import KINDS, daily, job_devices
 from peakshift.home.devices.base import grid_time
 from peakshift.home.devices.job import JobDevice
-from peakshift.model.devices import Car, Device, read_model
+from peakshift.model.devices import Battery, Car, Device, read_model
 from peakshift.model.home import Home, read_home
 from peakshift.model.parts.flexible import FlexibleLoad
-from peakshift.model.plausible import unlikely, unlikely_values
+from peakshift.model.plausible import INSIST, unlikely, unlikely_values
 from peakshift.site.calendar import Calendar
+from peakshift.site.prices.cents import most_wear
 from peakshift.site.wiring import PLACEMENT_FIELDS
 from peakshift.vectors import Vector
 
@@ -58,7 +60,17 @@ class HomeConfig:
             unlikely("home", "peak_kw", plane.peak_kw, f"{where}: weather: panels[{index}]: peak_kw")
             for index, plane in enumerate(planes)
         ]
-        return [*unlikely_values(self.pattern, where), *filter(None, panels)]
+        return [*unlikely_values(self.pattern, where), *filter(None, panels), *self._wear_in_cents(where)]
+
+    def _wear_in_cents(self, where: str) -> Iterator[InputError]:
+        most = most_wear(self.calendar.currency) or math.inf
+        for device in self.pattern.devices:
+            if isinstance(device, Battery) and device.wear_per_kwh > most and not device.large:
+                yield InputError(
+                    f"{where}: device {shown(device.name)}: wear_per_kwh",
+                    f"is {device.wear_per_kwh:g} {self.calendar.currency}, which looks like cents",
+                    f"write {device.wear_per_kwh / 100:g}, {INSIST}",
+                )
 
     def occurrences(
         self, device: Device, first_s: float, last_s: float

@@ -12,12 +12,17 @@ from msgspec import Struct
 
 from peakshift.errors import InputError, shown
 from peakshift.grid import MINUTES_PER_DAY
-from peakshift.model.devices import Car, Device, Thermal
+from peakshift.model.devices import Battery, Car, Device, Thermal
 from peakshift.model.home import Home
 
 PER_DAY = "kWh a day"
 """The unit in which a series of energies by slot is judged."""
+INSIST = "or add large = true if it is meant"
 _WARMEST_ROOM_C = 35
+MOST_PACKS = 1.25
+"""Losses and a warming battery make a car take some more than it holds."""
+MOST_FULL = 1.2
+"""A battery's own count of its charge may be above its rating."""
 _THOUSANDTHS = {"kW": "watts", "kWh": "Wh", "kW per °C": "W per °C"}
 
 
@@ -59,6 +64,7 @@ RANGES = {
     "room": {
         **_HEATER,
         **_ranges(5, _WARMEST_ROOM_C, "°C", "min_c", "max_c"),
+        **_ranges(0.002, 10, "kW per °C", "loss_kw_per_c"),
         **_ranges(0, 500, "kWh per °C", "capacity_kwh_per_c"),
     },
     "tank": {
@@ -82,12 +88,11 @@ def unlikely(subject: str, key: str, value: float, where: str) -> InputError | N
     if usual.least <= value <= usual.most:
         return None
     stated = f"is {value:g} {usual.unit}".strip()
-    insist = "or add large = true if it is meant"
     if (small := _THOUSANDTHS.get(usual.unit)) and 0.1 <= value / 1000 <= usual.most:
-        fix = f"write {value / 1000:g} if that was in {small}, {insist}"
+        fix = f"write {value / 1000:g} if that was in {small}, {INSIST}"
         return InputError(where, f"{stated}, which looks like {small}", fix)
     span = f"{usual.least:g} to {usual.most:g} {usual.unit}".strip()
-    return InputError(where, f"{stated}, which is unlikely", f"give {span}, {insist}")
+    return InputError(where, f"{stated}, which is unlikely", f"give {span}, {INSIST}")
 
 
 def check_plausible(device: Device, key: str, value: float, where: str) -> None:
@@ -103,8 +108,31 @@ def unlikely_values(home: Home, where: str) -> list[InputError]:
     for device in home.devices:
         if not device.large:
             holders: list[object] = [device, device.pack] if isinstance(device, Car) else [device]
-            found += _of(subject_of(device), holders, slots_a_day, f"{where}: device {shown(device.name)}")
+            own = f"{where}: device {shown(device.name)}"
+            found += list(_of(subject_of(device), holders, slots_a_day, own)) or [
+                InputError(f"{own}: {key}", problem, f"{fix}, {INSIST}")
+                for key, problem, fix in _at_odds(device, home.grid.slot_hours)
+            ]
     return found
+
+
+def _at_odds(device: Device, slot_hours: float) -> Iterator[tuple[str, str, str]]:
+    """The key, the problem and the fix of each value that is in range, but not with the device's others."""
+    if isinstance(device, Car) and (pack := device.pack):
+        if device.energy_kwh > MOST_PACKS * pack.capacity_kwh:
+            problem = f"is {device.energy_kwh:g} kWh, but the car holds only {pack.capacity_kwh:g}"
+            yield "energy_kwh", problem, "give less, or correct capacity_kwh"
+        if 0 < pack.min_percent < 1:
+            problem = f"is {pack.min_percent:g} %, which looks like a fraction"
+            yield "min_percent", problem, f"write {100 * pack.min_percent:g}"
+    elif isinstance(device, Battery) and device.initial_kwh > MOST_FULL * device.capacity_kwh:
+        problem = f"is {device.initial_kwh:g} kWh, but the battery holds only {device.capacity_kwh:g}"
+        yield "initial_kwh", problem, "give it in kWh and not in %"
+    elif isinstance(device, Thermal) and subject_of(device) == "tank":
+        most_kwh = device.max_kw * float(device.cop.mean()) * 24
+        if device.draw_kwh.mean() / slot_hours * 24 > most_kwh:
+            problem = f"is more than the {most_kwh:.3g} kWh that it can heat in a day"
+            yield "draw_kwh", problem, "give it in kWh, of which 30 litres take about 1"
 
 
 def _of(subject: str, holders: list[object], slots_a_day: float, where: str) -> Iterator[InputError]:

@@ -72,6 +72,8 @@ async def slips_of_the_unit_are_refused_in_the_forms_own_words(phone):
         ),
         ("Car", "Usually needs", "20000", "Write 20 if that was in Wh"),
         ("Water heater", "Tank", "1,500", "could mean two things. Write 1500, or 1.5."),
+        ("Water heater", "Hot water used", "150", "is more than the 48 kWh that it can heat in a day"),
+        ("Heat pump", "Heat loss", "0,15", "is 0.15 W per °C, which is unlikely. Give 2 to"),
         ("Water heater", "Tank", "0", "“Tank” cannot be 0 litres."),
     ):
         await phone.tap(page, "Add a device")
@@ -83,6 +85,9 @@ async def slips_of_the_unit_are_refused_in_the_forms_own_words(phone):
     await phone.type(phone.card("car"), "Needs", "20000")
     await phone.tap(phone.card("car"), "Set")
     await phone.card("car").get_by_text("“Needs” is 20000 kWh, which is unlikely").wait_for()
+    await phone.type(phone.card("car"), "Needs", "12 kWh")
+    await phone.tap(phone.card("car"), "Charge now")
+    await phone.card("car").get_by_text("“Needs” is not a number").wait_for()
     assert phone.agent.config is before and phone.device("car").energy_kwh == 20.5
 
     await phone.tap(page, "Settings of wash")

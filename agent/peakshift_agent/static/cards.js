@@ -51,7 +51,7 @@ function frame(page, { name, picture, tone }, openSettings) {
   /** Only the plan that follows a wish shows whether it can be met. */
   function showOutcome(view, shortfalls = []) {
     setText(shortfall, shortfalls.map(sentence).join(" "));
-    if (answer.textContent !== PLANNING || (view.replanning && !shortfalls.length)) return;
+    if (answer.textContent !== PLANNING || view.replanning) return;
     say(shortfalls.length ? "" : "Done.", "good");
     setTimeout(() => answer.textContent === "Done." && setText(answer, ""), DONE_MS);
   }
@@ -76,22 +76,27 @@ function frame(page, { name, picture, tone }, openSettings) {
     return numberProblem(control, { unit: range?.unit, range, large: fields.large });
   }
 
+  /** A wish that takes numbers from these controls is sent only if they can be read. */
+  function wishFrom(inputs, makeWish) {
+    const wrong = inputs.find((control) => control.dataset.edited && control.value.trim() && problemOf(control));
+    if (wrong) return say(`“${labelOf(wrong)}” ${problemOf(wrong)}`, "bad");
+    const body = makeWish();
+    return body ? wish(body) : say("Change a number first.", "muted");
+  }
+
   /** A row of inputs with the button that sends them. */
   function ask(label, fields, makeWish) {
     const form = element("form", { class: "row", "aria-label": name }, ...fields.map(([text, input]) => labelled(text, input)), element("button", { class: "primary" }, label));
     form.addEventListener("submit", (event) => {
       event.preventDefault();
-      const wrong = fields.map(([, control]) => control).find((control) => control.dataset.edited && control.value.trim() && problemOf(control));
-      if (wrong) return say(`“${labelOf(wrong)}” ${problemOf(wrong)}`, "bad");
-      const body = makeWish();
-      return body ? wish(body) : say("Change a number first.", "muted");
+      wishFrom(fields.map(([, control]) => control), makeWish);
     });
     controls.append(form);
     return form;
   }
 
   const offer = (...buttons) => controls.append(element("div", { class: "row offers" }, ...buttons));
-  return { node, doing, words, overridden, showOutcome, wish, ask, offer };
+  return { node, doing, words, overridden, showOutcome, wish, wishFrom, ask, offer };
 }
 
 const labelOf = (control) => control.parentNode.firstChild.data.split(",")[0];
@@ -156,7 +161,7 @@ function jobControls(card, { name: device, kind }) {
     ...(isCar && { energy_kwh: due || !energy.required ? edited(energy) : numberOf(energy) }),
   }));
   const now = isCar
-    ? button("Charge now", () => card.wish({ wish: "charge", device, at_once: true, energy_kwh: edited(energy) }))
+    ? button("Charge now", () => card.wishFrom([energy], () => ({ wish: "charge", device, at_once: true, energy_kwh: edited(energy) })))
     : button("Start now", () => card.wish({ wish: "start", device }));
   card.offer(now, skip);
   card.offer(undo);

@@ -34,7 +34,7 @@ export function numberProblem(control, { unit = "", range, large }) {
   const inUnit = (each) => `${each} ${unit}`.trim();
   const small = { kW: "watts", kWh: "Wh", "kWh a day": "Wh" }[unit];
   const fix = small && value >= 100 && fits(value / 1000) ? `Write ${rounded(value / 1000)} if that was in ${small}` : `Give ${range.least} to ${inUnit(range.most)}`;
-  return `is ${inUnit(value)}, which is unlikely. ${fix}${unit === "%" ? "" : `, or tick “${LARGE}” under More settings`}.`;
+  return `is ${inUnit(value)}, which is unlikely. ${fix}${unit === "%" || (value < 0 && range.least >= 0) ? "" : `, or tick “${LARGE}” under More settings`}.`;
 }
 
 /** The agent's refusal, with labels in place of the file's keys. */

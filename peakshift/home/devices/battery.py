@@ -13,15 +13,14 @@ from peakshift.home.records.entries import Job, Records
 from peakshift.home.records.readings import Reading
 from peakshift.home.records.schedule import within
 from peakshift.home.records.view import DeviceDetails
-from peakshift.home.records.words import kilowatts, time_from
+from peakshift.home.records.words import BRIEF_S, kilowatts, time_from
 from peakshift.model.devices import Battery, allow_fields
 from peakshift.model.plans import DevicePlan
+from peakshift.model.plausible import MOST_FULL
 from peakshift.site.calendar import Calendar
 
 _REPLAN_SHARE = 0.05
 """The share of its capacity by which it may drift from the plan before the neighbours are asked again."""
-_OVERFULL = 1.2
-"""A battery may report somewhat more than the usable capacity in the file."""
 _LOWEST_SHARE = 0.25
 """An inverter may keep this much back, whatever the file says."""
 IDLE_KW = 0.05
@@ -123,12 +122,13 @@ class DailyBattery(StoreDevice[Battery]):
             return f"{'Charging' if told_kw > 0 else 'Discharging'} now at {kilowatts(told_kw)}."
         if not ahead:
             return "Resting: nothing is planned."
-        start = time_from(now.at_s, ahead[0].start_s, now.zone)
-        return f"Resting, and {'charges' if ahead[0].power_kw > 0 else 'discharges'} from {start}."
+        first = next((span for span in ahead if span.end_s - span.start_s >= BRIEF_S), ahead[0])
+        start = time_from(now.at_s, first.start_s, now.zone)
+        return f"Resting, and {'charges' if first.power_kw > 0 else 'discharges'} from {start}."
 
     def check_reading(self, fields: Fields, name: str, value: bool | float | None) -> None:
         capacity_kwh = self.device.capacity_kwh
-        if name == "charge_kwh" and value is not None and value > _OVERFULL * capacity_kwh:
+        if name == "charge_kwh" and value is not None and value > MOST_FULL * capacity_kwh:
             raise fields.error(
                 "value",
                 f"is {value:g} kWh, but {shown(self.name)} holds only {capacity_kwh:g}",

@@ -8,7 +8,7 @@ from peakshift.grid import TimeGrid
 from peakshift.home.records.schedule import LEAST_KW, PowerSchedule, Span
 from peakshift.model.device_fields import read_period
 from peakshift.model.devices import MOST_STAYS, Car, CarPack, PastStay, Period, allow_fields
-from peakshift.model.plausible import check_plausible
+from peakshift.model.plausible import MOST_PACKS, check_plausible
 from peakshift.vectors import MAX_KWH
 
 _PACK_FIELDS = ("capacity_kwh", "target_percent", "min_percent")
@@ -17,8 +17,6 @@ _CHARGE_POINT_FIELDS = ("charge_point", "connector")
 _ONE_PHASE_MOST_KW = 7.7
 _THREE_PHASE_LEAST_KW = 4.0
 _SAME_KW = 1e-3
-_MOST_PACKS = 1.25
-"""Losses and a warming battery take some more than it holds."""
 
 
 def read_car(
@@ -62,7 +60,7 @@ def _read_pack(fields: Fields) -> CarPack | None:
 def check_need(car: Car, energy_kwh: float, where: str) -> None:
     """Raises `InputError` for a need that cannot be this car's."""
     check_plausible(car, "energy_kwh", energy_kwh, where)
-    if car.pack and energy_kwh > _MOST_PACKS * car.pack.capacity_kwh:
+    if car.pack and energy_kwh > MOST_PACKS * car.pack.capacity_kwh:
         problem = f"is {energy_kwh:g} kWh, but {shown(car.name)} holds only {car.pack.capacity_kwh:g}"
         raise InputError(where, problem, "give less, or correct capacity_kwh")
 

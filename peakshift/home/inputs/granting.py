@@ -179,6 +179,11 @@ def _job_for(
     # A car that has no recurring stay is parked for as long as its driver says.
     most_days = _MOST_AHEAD_DAYS if device.usual_kwh else _MOST_AWAY_DAYS
     closes_s = _instant_s(ready_by, "ready_by", ledger, home_config, most_days, after_s)
+    if closes_s <= (busy_s := device.busy_until_s(ledger)):  # so it is meant for the run that is under way
+        problem = (
+            f"is before the end of the present run, at {day_and_time(busy_s, home_config.calendar.zone)}"
+        )
+        raise InputError("wish: ready_by", problem, "for a second run, give a later time")
     job = _meant(jobs, closes_s)
     if job and home_config.calendar.rolling and _is_extra(job, closes_s, energy_kwh):
         # A loaded appliance is run once: its usual job goes back to waiting for the usual time.

@@ -2,6 +2,8 @@
 
 from datetime import datetime, tzinfo
 
+BRIEF_S = 60.0
+"""Plans that follow each other quickly leave shorter stretches, which say nothing of what comes next."""
 _WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 
 

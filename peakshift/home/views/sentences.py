@@ -6,7 +6,7 @@ from peakshift.clock.local import overlap_s
 from peakshift.home.devices.base import Situation
 from peakshift.home.records.entries import Job
 from peakshift.home.records.setpoint import Reason, Setpoint
-from peakshift.home.records.words import end_from, kilowatts, time_from
+from peakshift.home.records.words import BRIEF_S, end_from, kilowatts, time_from
 
 Stretch = tuple[float, float, float]
 """A run's start, end and energy."""
@@ -35,6 +35,8 @@ def next_run_words(verbs: tuple[str, str], runs: list[Stretch], job: Job | None,
     doing, does = verbs
     if not runs:
         return "Nothing is planned."
+    if len(runs) > 1 and runs[0][0] > now.at_s:
+        runs = [run for run in runs if run[1] - run[0] >= BRIEF_S] or runs
     start_s, end_s, _ = runs[0]
     end = end_from(now.at_s, start_s, end_s, now.zone)
     if start_s <= now.at_s and now.setpoint.power_kw == 0 and held_words(now.setpoint):
@@ -66,7 +68,7 @@ def _reason(run: Stretch, job: Job | None, now: Situation) -> str:
     """Why it waits, where the plan's own figures show that."""
     during = overlap_s(now.edges, run[0], run[1])
     before = overlap_s(now.edges, max(now.at_s, job.opens_s if job else 0.0), run[0])
-    if not during.any() or not before.any():
+    if not during.any() or before.sum() < 2 * BRIEF_S:  # any new plan takes a minute to begin
         return ""
     surplus_kwh = np.minimum(now.solar_kwh or 0.0, np.negative(now.other_kwh)) @ (during / np.diff(now.edges))
     if surplus_kwh >= run[2] / 2:

@@ -27,6 +27,7 @@ _USUAL = 1.5
 _CRITICAL = 2.5
 """For a kWh in a few dear hours."""
 _FEE = 0.4
+_WEAR = 0.5
 _PEAK = 300.0
 """For a kW."""
 _EXPORT_TIMES_IMPORT = 10
@@ -38,6 +39,11 @@ def _worth(community: Fields) -> float | None:
     if community.flag(HIGH_PRICES) or ("start" in community and not currency):
         return None
     return _WORTH.get(currency, _UNKNOWN_WORTH)
+
+
+def most_wear(currency: str) -> float | None:
+    """The most that a battery's wear can cost for each kWh. None in a currency that is not known."""
+    return _WEAR * _WORTH[currency] if currency in _WORTH else None
 
 
 def most_usual_price(community: Fields) -> float | None:

@@ -155,3 +155,40 @@ def test_only_panels_give_solar_power(load, is_solar):
     (home,) = Days("2026-01-12T08:00", {load: midday, "devices": [wash]}, tariff=tariff).homes
     words = home.device("wash").words
     assert words.startswith("Runs from 12:") and ("solar" in words) is is_solar
+
+
+@pytest.mark.parametrize(
+    ("table", "key", "wrong", "right"),
+    [
+        (CAR | {"capacity_kwh": 40}, "energy_kwh", 80, 45),
+        (CAR | {"capacity_kwh": 40}, "min_percent", 0.2, 20),
+        (BATTERY, "initial_kwh", 50, 10),
+        (BATTERY, "wear_per_kwh", 8, 0.08),
+        (ROOM, "loss_kw_per_c", 0.00015, 0.015),
+    ],
+)
+def test_a_value_that_is_at_odds_with_the_others_or_with_the_currency_is_unlikely(table, key, wrong, right):
+    def faults(fields):
+        return home_config_of({"devices": [table | fields]}, currency="EUR").unlikely_values("home")
+
+    (fault,) = faults({key: wrong})
+    assert f"{key}: is {wrong:g}" in str(fault)
+    assert faults({key: right}) == faults({key: wrong, "large": True}) == []
+
+
+def test_a_deadline_within_the_present_run_does_not_order_a_second():
+    days, home = alone(WASH, start="2026-01-12T20:10")
+    home.wish("start")
+    with pytest.raises(InputError, match="before the end of the present run, at 21:40"):
+        home.wish("run", ready_by="21:00")
+    days.until("2026-01-13T07:00")
+    assert home.hardware.drawn_kwh["wash"] == pytest.approx(3, abs=0.01)
+
+
+def test_wishes_in_quick_succession_leave_a_sentence_on_what_really_comes_next():
+    days, home = alone(ROOM, start="2026-01-12T20:10")
+    for wish in ("boost", "reset", "boost"):
+        home.wish(wish)
+        days.wait(10)
+    words = home.device("room").words
+    assert words.startswith("Heats from 20:12 until") and "cheaper" not in words
