@@ -88,7 +88,6 @@ class Household:
         """By device and reading, how far things have drifted since the last offer. 1 is worth a plan."""
         self._untimed: dict[tuple[str | None, str], Report] = {}
         """Readings that wait for a trusted clock, since a retained message comes only once."""
-        self._ended_days: list[DayRecord] = []
         self.missed_kwh = 0.0
         """Since the last offer: how much less than planned the devices were commanded to draw."""
         self._delay_s = 0.0
@@ -167,15 +166,17 @@ class Household:
         )
 
     def open_days(self, basis: Basis) -> list[DayRecord]:
-        """The days of the current horizon, as they now stand."""
+        """The days that wait for the history, and those of the current horizon as they now stand."""
         fixed = self.home_config.calendar.fixed
         over = fixed is not None and self.state.ledger.at_s >= fixed.end.timestamp()
         view = self.view(basis, {}, replanning=False)
-        return days_of(view, estimated_slots(self.state, view), final=over)
+        return self.state.ended_days + days_of(view, estimated_slots(self.state, view), final=over)
 
     def take_ended_days(self) -> list[DayRecord]:
-        days = self._ended_days
-        self._ended_days = []
+        """There are none while a step of the clock may yet be taken back."""
+        if self.state.clock_steps:
+            return []
+        days, self.state.ended_days = self.state.ended_days, []
         return days
 
     def reconfigure(self, home_config: HomeConfig, trust_clock: bool) -> None:
@@ -296,7 +297,6 @@ class Household:
         if twin is None:
             return Need.NOTHING
         self.state = twin.state
-        self._ended_days += twin.take_ended_days()
         self._missed_time = True
         self._refresh()
         return Need.NEW_OFFER | Need.SAVE_SOON
@@ -432,6 +432,8 @@ class Household:
         if to_s < ledger.at_s:
             if self._missed_time and to_s < ledger.at_s - JUMP_S:  # a smaller step is simply waited out
                 ledger.rewind(to_s)
+                if (state.joined_s or math.inf) < to_s < self._span.first_s:
+                    state.reopened_s = self.home_config.calendar.grid_at(to_s).start.timestamp()
                 state.joined_s = state.joined_s and min(state.joined_s, to_s)
         elif self._missed_time and state.in_use and to_s > ledger.at_s:
             ledger.resume(self.usual, to_s)
@@ -450,7 +452,7 @@ class Household:
             state.in_use = True
             need = Need.SAVE_SOON
         if state.in_use and state.outlook and seen_s < self._span.last_s <= state.ledger.at_s:
-            self._ended_days += self.open_days(state.outlook.basis)
+            state.ended_days = self.open_days(state.outlook.basis)
         return need
 
     def _roll(self, seen_s: float) -> None:
@@ -464,7 +466,9 @@ class Household:
             view = self.view(state.outlook.basis, {}, replanning=False)
             days = days_of(view, estimated_slots(state, view), final=True)
             days = [day for day in days if day.starts[0].timestamp() < min(start_s, seen_s)]
-            self._ended_days += days
+            if days and state.reopened_s == old_start_s:
+                days, state.reopened_s = days[1:], None
+            state.ended_days += days
             is_yesterday = days and start_s - days[-1].starts[-1].timestamp() == 60 * view.slot_minutes
             is_counted = any(each.name == "session_kwh" for each in state.ledger.readings)
             state.yesterday = days[-1] if is_yesterday and is_counted else None
@@ -482,7 +486,7 @@ class Household:
                 day, self.state.ledger, device, first_s, self._span.first_s
             )
             if self.state.yesterday != day:
-                self._ended_days.append(self.state.yesterday)
+                self.state.ended_days.append(self.state.yesterday)
 
     def _refresh(self) -> None:
         """Lay the home's configuration on the current horizon again, with all that has been measured."""

@@ -57,6 +57,10 @@ class HouseholdState(Struct, kw_only=True):
     clock_seen: Moment | None = None
     clock_steps: list[ClockStep] = []
     """Those that the clock may yet take back, oldest first."""
+    ended_days: list[DayRecord] = []
+    """On their way to the history, for which they wait until those steps stand."""
+    reopened_s: Instant | None = None
+    """The start of a day that had ended, and into which the clock was set back. Its record stays."""
 
     def rename(self, old: str, new: str) -> None:
         self.ledger.rename(old, new)

@@ -34,7 +34,7 @@ class HomeMeter:
         if meter_kw is None:
             self.other_kw = None
             return
-        lately_kw = [kw for until_s, kw in self._earlier if until_s + SETTLE_S > at_s]
+        lately_kw = [kw for until_s, kw in self._earlier if until_s <= at_s < until_s + SETTLE_S]
         # Whichever power it saw, the rest of the home lies between these.
         possible_kw = [self._devices_kw + unordered_kw, *lately_kw, *[self._devices_kw] * bool(lately_kw)]
         least_kw = meter_kw - max(possible_kw)

@@ -287,7 +287,7 @@ class LiveLoop:
         config = self._household.home_config
         spread_s = min(_RETURN_S_PER_HOME * (config.calendar.rules.size - 1), _MOST_RETURN_S)
         place = Random(f"return {config.id} {moment.wall_s // 86400}").random()
-        self.steering.returns_at_s = moment.wall_s + spread_s * place
+        self.steering.returns_at_s = moment.steady_s + spread_s * place
 
     @property
     def _at_s(self) -> float:

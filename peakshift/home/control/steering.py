@@ -73,7 +73,7 @@ class LiveSteering:
         self._has_new_vehicle = False
         self.wants = Wants(household)
         self.returns_at_s = -math.inf
-        """On the wall clock: until when devices wait after a power cut."""
+        """On the steady clock: until when devices wait after a power cut."""
         self.over_home_limit = False
         self.setpoints: dict[str, Setpoint] = {}
         self.claims: list[Claim] | None = None
@@ -275,9 +275,9 @@ class LiveSteering:
                 outlook.other_kw_at(ledger.at_s) if other_kw is None else other_kw
             )
             room.measured = frozenset() if other_kw is None else frozenset([HOME_LIMIT])
-        if household.now.wall_s < self.returns_at_s:
+        if household.now.steady_s < self.returns_at_s:
             room.left[RETURNING] = 0.0
-            self.due_s = min(self.due_s, self.returns_at_s)
+            self.due_s = min(self.due_s, self.returns_at_s + household.now.offset_s)
         room.totals = dict.fromkeys(room.left, ())
         return room
 

@@ -55,8 +55,7 @@ class UnmeteredStreet:
 
     def offered(self, cut_s: float) -> None:
         self._has_outcome = False
-        if self._unagreed_until_s == math.inf:
-            self._unagreed_until_s = cut_s
+        self._unagreed_until_s = min(self._unagreed_until_s, cut_s)
 
     def agreed(
         self,

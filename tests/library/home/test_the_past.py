@@ -278,6 +278,45 @@ def test_a_step_is_taken_back_after_a_reboot_with_the_wishes_made_meanwhile(righ
     assert not household.state.clock_steps
 
 
+def test_a_start_on_a_wrong_clock_holds_no_device_back_once_it_is_right():
+    days, home = alone("2026-01-12T23:00", CAR)
+    step_clock(home, 400_000)
+    days.wait(200)
+    home.crash()
+    days.wait(120)
+    home.start()
+    days.wait(100)
+    step_clock(home, -400_000)
+    days.until("2026-01-13T07:00")
+    assert home.hardware.drawn_kwh["car"] == pytest.approx(20, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("step_s", "wrong_s", "returns"),
+    [(-3600, 2400, True), (-3600, 2400, False), (30 * 86400, 85000, True), (86400, 85000, False)],
+)
+def test_a_midnight_on_a_wrong_clock_overwrites_no_day_and_invents_none(step_s, wrong_s, returns):
+    days, home = alone("2026-01-11T20:00", CAR)
+    days.until("2026-01-13T00:30")
+    monday = archived(home)
+    step_clock(home, step_s)
+    days.wait(wrong_s)
+    step_clock(home, -step_s * returns)
+    days.until("2026-01-14T01:30")
+    assert archived(home) == monday and sum(monday.devices["car"]) == pytest.approx(20)
+    ended = [11, 12, 13, 14] if step_s > 0 and not returns else [11, 12, 13]
+    assert [day.date.day for day in home.history] == ended
+
+
+def test_a_step_that_is_first_seen_at_midnight_keeps_the_day_that_ended():
+    days, home = alone("2026-01-12T20:00")
+    days.until("2026-01-12T23:59:59")
+    home.agent.clock_error_s = 3600
+    days.wait(100)
+    step_clock(home, -3600)
+    assert sum(archived(home).net_kwh) == pytest.approx(2)
+
+
 def test_a_run_that_a_wrong_clock_started_is_not_repeated():
     days, home = alone("2026-01-12T19:00", WASH)
     start_s = home.device("wash").next_start.timestamp()
