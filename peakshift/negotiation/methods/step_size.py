@@ -21,6 +21,8 @@ _IDLE = (0.1, 0.02)
 _MISS_PER_GAP = 5.0
 """Their tolerances are in this proportion."""
 _AGILE_ROUNDS = 40
+_ROUNDS_PER_SWING = 4
+"""A load that stalls over the limit and under it in turn is circling, and a rising gain would drive it on."""
 _GAIN_RANGE = (0.02, 1e4)
 
 
@@ -48,6 +50,9 @@ class StepSize:
         self._started_at = rounds
         self._gain = self._balance = 1.0
         self._stalled_rounds = 0
+        self._raised_at_kwh = 0.0
+        """The miss for which the gain was last raised."""
+        self._swings = 0
 
     def scale(self, load_kwh: Vector, price: Vector) -> Vector:
         """It grows with the surcharge, so that a price climbs or falls by factors, not by increments."""
@@ -83,8 +88,12 @@ class StepSize:
         self._miss_kwh = total_kwh
         self._observed_at = rounds
         self._stalled_rounds = self._stalled_rounds + elapsed if one_sided and persists else 0
-        if self._stalled_rounds >= 2 + (rounds - self._started_at) // 60:
-            self._gain = min(self._gain * 1.6 ** min(elapsed, 2), _GAIN_RANGE[1])
+        patience = 2 + (rounds - self._started_at) // 60
+        if self._stalled_rounds >= patience:
+            self._swings += total_kwh * self._raised_at_kwh < 0
+            self._raised_at_kwh = total_kwh
+            if self._stalled_rounds >= 2 + _ROUNDS_PER_SWING * self._swings:
+                self._gain = min(self._gain * 1.6 ** min(elapsed, 2), _GAIN_RANGE[1])
         elif self._gain > 1:
             self._gain = max(self._gain * 0.7 ** min(elapsed, 2), 1.0)
 
