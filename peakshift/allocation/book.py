@@ -71,6 +71,8 @@ class AllowanceBook:
         self._review_at_s = self._sure_from_s
         self._draws: DeviceDraws | None = None
         self._draws_until_s = -math.inf
+        self._other_loads: dict[float, Loads] = {}
+        """By the least that a member's load counts as, until one of them changes."""
 
     @property
     def due_s(self) -> float:
@@ -107,11 +109,12 @@ class AllowanceBook:
         return self._others(least=-math.inf)
 
     def _others(self, least: float) -> Loads:
-        loads: Loads = {}
-        for account in self._accounts.values():
-            for row, load in account.request.other.items():
-                loads[row] = loads.get(row, 0.0) + max(load, least)
-        return loads
+        if least not in self._other_loads:
+            loads = self._other_loads[least] = {}
+            for account in self._accounts.values():
+                for row, load in account.request.other.items():
+                    loads[row] = loads.get(row, 0.0) + max(load, least)
+        return self._other_loads[least]
 
     @property
     def requests(self) -> list[AllowanceRequest]:
@@ -149,6 +152,8 @@ class AllowanceBook:
         elif request.number <= account.request.number:
             return
         before, account.request = account.request, request
+        if before is request or before.other != request.other:
+            self._other_loads = {}
         account.heard_until_s = self.opened_s + request.status_s + self.times.patience_s
         lasts_s = max([self.times.lease_s, *(claim.floor_for_s for claim in request.claims)])
         account.counted_until_s = max(account.counted_until_s, now_s + lasts_s + FALL_S)

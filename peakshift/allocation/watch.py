@@ -230,7 +230,8 @@ class StreetWatch:
         return told
 
     def agreed(self, terms: Terms, agreement: Agreement, moment: Moment) -> None:
-        self._margins.agreed(terms, agreement, moment)
+        if self.reads_meter or not self.reader:  # the others learn nothing by themselves
+            self._margins.agreed(terms, agreement, moment)
         if not self.reader:  # on a fixed horizon it knows only what it draws even in its lightest slot
             other_kwh = agreement.load_kwh.min() if agreement.other_kwh is None else agreement.other_kwh.max()
             high_kw = float(other_kwh) / terms.grid.slot_hours * agreement.homes / terms.rules.size

@@ -92,6 +92,8 @@ class HomeSettings:
     peers: Peers
     timing: Timing = DEFAULT_TIMING
     trust_clock: bool = False
+    link_timing: Timing | None = None
+    """The negotiation's, if it is not the `timing` that leases go by."""
 
 
 class HomeCore:
@@ -400,9 +402,8 @@ class HomeCore:
             at_s + (0.0 if self.watch else LEAD_S)
         )
         self._changes.clear()
-        return self._negotiations.offer(
-            self.offer.home, terms, settings.peers, settings.timing, moment.steady_s
-        )
+        timing = settings.link_timing or settings.timing
+        return self._negotiations.offer(self.offer.home, terms, settings.peers, timing, moment.steady_s)
 
     def _follow(self, negotiator: Negotiator, offer: Offer, moment: Moment) -> None:
         outcome = self._negotiations.take_outcome()

@@ -195,6 +195,8 @@ def _unplanned_kwh(baseline: Plan, plan: Plan) -> Vector:
 
 def _saving(outlook: Outlook, plan: Plan, offer: Offer, terms: Terms, load_kwh: Vector) -> float:
     """Against this home with no planning, while the others keep their plans."""
+    if not plan.devices and offer.home.flexible is None:
+        return 0.0
     unplanned_kwh = _unplanned_kwh(offer.home.baseline(), plan)
     if terms.supply is None:
         own = OwnBill(terms.tariff, plan, load_kwh + plan.net_kwh - plan.told_kwh)

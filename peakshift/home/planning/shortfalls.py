@@ -1,5 +1,6 @@
 """What a plan leaves unmet, in a household's words that stay the same while the shortfall does."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace as replaced
 
@@ -44,6 +45,8 @@ def with_shortfalls(
 
 def _of_the_connection(plan: Plan, offer: Offer) -> Iterator[tuple[str, Shortfall]]:
     home = offer.home
+    if home.import_limit_kw == home.export_limit_kw == math.inf and home.flexible is None:
+        return
     least_kwh, most_kwh = home.limits_kwh
     over_kw = float((plan.net_kwh - most_kwh).max()) / home.grid.slot_hours
     if over_kw > _LEAST_KWH:

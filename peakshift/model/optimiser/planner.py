@@ -66,9 +66,12 @@ class DevicePlanner:
         self._unpriced_feasible = feasible
         self._resting_kwh = resting_kwh
         self._prepared: dict[Choices, _Prepared] = {}
-        self._only: Plan | None = None
-        """The answer to any prices, in a home that has nothing to move."""
         self._work = self._work_before = 0
+
+    @cached_property
+    def _only(self) -> Plan:
+        """The answer to any prices, in a home that has nothing to move."""
+        return self._installation.plan(())
 
     @cached_property
     def has_choices(self) -> bool:
@@ -98,6 +101,8 @@ class DevicePlanner:
         return DevicePlanner(unpriced, self._unpriced_feasible, self._resting_kwh)
 
     def nearest(self, told_kwh: Vector, choices: Choices = ()) -> Plan:
+        if not self._parts:
+            return self._only
         projector, told_kwh = self._projector(), told_kwh[: len(self._resting_kwh)]
         plan = projector.minimise(-told_kwh, np.ones_like(told_kwh), choices)
         if not plan.optimal and choices:  # they were held for a plan that fell short
@@ -129,12 +134,10 @@ class DevicePlanner:
         return replace(self._installation.plan(pieces), optimal=plan.optimal)
 
     def minimise(self, linear: Vector, quadratic: Vector, choices: Choices = ()) -> Plan:
-        if self._only is not None:
+        if not self._parts:
             return self._only
         self._work_before = self._work
-        plan = self._cheapest(*self._in_energy(linear, quadratic), choices)
-        self._only = None if self._parts else plan
-        return plan
+        return self._cheapest(*self._in_energy(linear, quadratic), choices)
 
     def settle(self, plan: Plan, linear: Vector, quadratic: Vector, rng: Random) -> Plan:
         self._work_before = self._work

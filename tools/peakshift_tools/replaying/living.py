@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, time, timedelta
 from functools import partial
 from itertools import product
@@ -65,12 +65,14 @@ class LivingStreet:
         self._sample: CircuitSample | None = None
         self._down: Counter[object] = Counter()
         """How many outages at present hold down each member, each link and the meter."""
+        link_timing = members.TIMING if outages else members.UNFAILING_LINKS
         if mode == "coordinator":
-            street.add_coordinator(calendar, list(peers), members.TIMING)
+            street.add_coordinator(calendar, list(peers), members.TIMING).link_timing = link_timing
         street.at(street.now_s, self._start)
         self.houses: dict[str, ReplayedHouse] = {}
         for home in recording.homes:
-            agent = street.add(members.home_settings(recording, home, calendar, peers[home.id], conditions))
+            settings = members.home_settings(recording, home, calendar, peers[home.id], conditions)
+            agent = street.add(replace(settings, link_timing=link_timing))
             self.houses[home.id] = ReplayedHouse(
                 recording, home, conditions, agent, street, self._draw_changed
             )

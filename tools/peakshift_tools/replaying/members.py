@@ -31,6 +31,8 @@ TIMING = Timing(heartbeat_s=300.0, dead_s=900.0)
 
 That errs on the bad side: a silent member is noticed later than it would be.
 """
+UNFAILING_LINKS = Timing(heartbeat_s=7200.0, dead_s=21600.0)
+"""In a replay with no outages, no check of a link could find anything."""
 _ONE_PHASE_MOST_KW = 7.7
 
 

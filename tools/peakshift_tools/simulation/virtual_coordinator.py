@@ -31,6 +31,8 @@ class VirtualCoordinator(VirtualMember):
         self._calendar = calendar
         self._homes = homes
         self._timing = timing
+        self.link_timing = timing
+        """As in `HomeSettings`."""
         self._rng = rng
         self._agreement: object = None
 
@@ -57,7 +59,7 @@ class VirtualCoordinator(VirtualMember):
             if isinstance(command, Host):
                 rng = Random(self._rng.random())
                 now = self._network.now
-                self._attach(Hub(command.terms, now, members=self._homes, timing=self._timing, rng=rng))
+                self._attach(Hub(command.terms, now, members=self._homes, timing=self.link_timing, rng=rng))
             else:
                 self._announce(command.outgoing)
         self._arm(self.core.deadline)
