@@ -95,8 +95,7 @@ class AllowanceBook:
         return max(members - heard, 0)
 
     def knows_every_lease(self, members: int, now_s: float) -> bool:
-        known = sum(each.request.has_devices for each in self._accounts.values())
-        return now_s >= self._sure_from_s or known >= members
+        return now_s >= self._sure_from_s or sum(each.has_devices for each in self.requests) >= members
 
     @property
     def declared(self) -> Loads:
@@ -209,7 +208,7 @@ class AllowanceBook:
         allowances = [each for account in heard for each in account.allowances.values()]
         may_rise = self.knows_every_lease(members, now_s)
         self._allocate_at_s = allot(allowances, room, now_s, may_rise=may_rise)
-        for account in heard:
+        for account in (each for each in heard if each.allowances or each.granted):
             granted = {
                 number: (each.amps, each.bound_by)
                 for number, each in account.allowances.items()

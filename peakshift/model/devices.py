@@ -153,9 +153,9 @@ class Car:
 
         It is rounded down, except that rated powers are round numbers: 11 kW stands for 16 A.
         """
-        if self.kw_per_amp is None:
+        if self.phases is None:
             return None
-        amperes = math.floor(power_kw / self.kw_per_amp + 0.15)
+        amperes = math.floor(power_kw / self.wiring.kw_per_amp(self.phases) + 0.15)
         return amperes if amperes >= LEAST_AMPERES else 0
 
 

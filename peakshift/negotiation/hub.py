@@ -60,6 +60,8 @@ class Hub(Endpoint):
         self._asked_in: dict[str, int] = {}
         """For each home that owes an answer, the session of the oldest question."""
         self._begun_at = now
+        self._all_told_at = now
+        """When the session's bystanders last heard from it."""
         self._rounds = 0
         self._stage = _Stage.WAITING
         self._start_at = now + timing.grace_s
@@ -135,6 +137,7 @@ class Hub(Endpoint):
 
     def _begin_session(self) -> None:
         self._start_at = math.inf
+        self._all_told_at = self._now
         if self._stage is _Stage.WAITING:
             self._begun_at = self._now
         self._stage = _Stage.NEGOTIATING
@@ -184,6 +187,11 @@ class Hub(Endpoint):
     def _close_round(self, session: Session) -> None:
         for home, message in session.close_round().items():
             (self._send if session.agreement else self._ask)(home, message)
+        # They wait twice `answer_s` for a word, and the next round may take one.
+        if session.agreement or self._now >= self._all_told_at + self._timing.answer_s / 2:
+            self._all_told_at = self._now
+            for home, message in session.for_bystanders():
+                self._send(home, message)
         self._rounds = session.rounds
         if session.agreement:
             self._session = None

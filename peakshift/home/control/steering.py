@@ -52,6 +52,7 @@ _REASONS = frozenset(get_args(Reason))
 _REVIEW_S = 300.0
 """A device that is off its plan says again how much slack it has this often."""
 _FINE_STEP_A = 1e-9
+_NO_REST = RestOfHome([], 0.0, False)
 
 
 class LiveSteering:
@@ -325,6 +326,8 @@ class LiveSteering:
         return None
 
     def _rests(self, kinds: list[AnyResponse]) -> list[RestOfHome]:
+        if all(kind.is_car for kind in kinds):  # a car has no mode, which is all that this is for
+            return [_NO_REST] * len(kinds)
         state = self._household.state
         ledger, outlook = state.ledger, state.outlook
         assert outlook is not None

@@ -1,5 +1,7 @@
 """A home's side of a session with the coordinator."""
 
+from msgspec.structs import replace
+
 from peakshift.negotiation.methods.base import TotalMethod
 from peakshift.negotiation.planning.planner import Planner
 from peakshift.negotiation.wire.bounds import Bounds
@@ -30,7 +32,12 @@ class Spoke:
         self._homes = 1
 
     def begin(self) -> Answer:
-        return self._report(None, pack_vector(self._planner.surcharge))
+        """A home with nothing to move gives its totals at once, and is then spared the rounds."""
+        planner = self._planner
+        report = self._report(None, pack_vector(planner.surcharge))
+        if planner.is_fixed:
+            return replace(report, totals=pack_vector(planner.totals_kwh(planner.frozen)))
+        return report
 
     def receive(self, message: Message) -> Answer | None:
         """Raises `PeerError`."""

@@ -108,6 +108,13 @@ class Planner:
         """A full agreement that is only being confirmed must not reshuffle anyone's appliances."""
         return self.needs_agreement or self.agreement is None or self.agreement.homes < self._terms.rules.size
 
+    @property
+    def is_fixed(self) -> bool:
+        """A running home with nothing to move. Under a contract its gap is zero at any price."""
+        home = self._home
+        has_parts = home.flexible is not None or self.draft.devices or home.devices or home.can_curtail
+        return home.not_before is not None and not has_parts and not self.curve.is_sloped
+
     def change_home(self, home: Home, model: HomeModel) -> None:
         earlier = self.plan
         self._home = home
@@ -243,13 +250,13 @@ class Planner:
             and not curve.beyond_limits_kwh(bill.load_kwh).any()
         )
 
-    def totals_kwh(self) -> Vector:
-        """This home's part of a contract's totals, for the plan last assessed."""
+    def totals_kwh(self, plan: Plan | None = None) -> Vector:
+        """This home's part of a contract's totals, by default for the plan last assessed."""
         if not self._bounds.totals:
             return np.zeros(0)
         if self._unplanned_kwh is None:
             self._unplanned_kwh = self._home.baseline().net_kwh
-        plan = self._last_checked().bill.plan
+        plan = plan or self._last_checked().bill.plan
         rows = [plan.net_kwh, self._unplanned_kwh, np.maximum(-plan.net_kwh, 0)]
         if self._bounds.totals > len(rows) * len(plan.net_kwh):
             rows += [self._home.other_kwh(plan), self._home.devices_kwh(plan)]

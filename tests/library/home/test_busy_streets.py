@@ -1,8 +1,12 @@
 """Homes that live through their hours: masks across changing terms, and wishes during a negotiation."""
 
+from collections import Counter
+
+import pytest
+
 from peakshift.home.core.home_core import HomeSettings, Stage
 from peakshift.negotiation.machine import Peers
-from peakshift.negotiation.wire.messages import Data, Introduction, decode
+from peakshift.negotiation.wire.messages import Begin, Data, Introduction, PlanReport, decode
 from peakshift_tools.simulation.virtual_street import VirtualStreet
 from tests.helpers.virtual_days import CAR, TIMING, Days, home_config_of, oslo
 
@@ -48,3 +52,42 @@ def test_a_wish_waits_for_the_running_negotiation_whose_outcome_is_followed():
     assert second.core.household.state.outlook is not earlier
     days.wait(120)
     assert {home.view().basis for home in days.homes} == {"agreed"} and not second.view().replanning
+
+
+@pytest.mark.parametrize("delay_s", [0.0, 11.0])
+def test_a_home_with_nothing_to_move_sits_the_rounds_out_and_still_checks_the_outcome(delay_s):
+    street, answers = VirtualStreet(oslo("2026-01-12T19:05"), seed=1), Counter()
+    community = {
+        "size": 3,
+        "mode": "coordinator",
+        "slot_minutes": 60,
+        "tariff": {"c": 0.3, "periods": [{"from": "02:00", "to": "04:00", "c": 0.1}]},
+        "supply": {"limit_kw": 8},
+    }
+    homes = [HOME | {"id": "a"}, HOME | {"id": "b"}, {"id": "idle", "fixed_kwh": 0.3}]
+    configs = [home_config_of(home, **community) for home in homes]
+    agents = [street.add(HomeSettings(each, Peers(coordinator=True), TIMING)) for each in configs]
+    street.add_coordinator(configs[0].calendar, list(street.agents), TIMING).start()
+    for agent in agents:
+        agent.start()
+    street.run_until(oslo("2026-01-12T19:59"))
+
+    def count(sender, send):
+        frame = decode(send.data)
+        if isinstance(frame, Data) and isinstance(frame.message, PlanReport):
+            answers[sender] += 1
+        if isinstance(frame, Data) and isinstance(frame.message, Begin):
+            sessions.add(frame.message.session)
+
+    sessions = set()
+    street.network.on_send, street.network.slow_s["a"] = count, delay_s
+    street.run_until(oslo("2026-01-12T20:30"))
+    agreements = [agent.core.negotiator.agreement for agent in agents]
+    assert {(each.id, each.converged, each.homes) for each in agreements} == {(agreements[0].id, True, 3)}
+    plans_kwh = sum(agent.core.negotiator.plan.net_kwh for agent in agents)
+    assert all(each.load_kwh == pytest.approx(plans_kwh) for each in agreements)
+    assert agreements[2].price == pytest.approx(agreements[0].price)
+    if delay_s:  # longer than a home waits for a word from the coordinator
+        assert agreements[0].rounds * delay_s > 2 * TIMING.answer_s and len(sessions) == 1
+    else:
+        assert answers["idle"] == 2 < answers["a"]

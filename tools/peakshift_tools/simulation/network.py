@@ -70,10 +70,10 @@ class VirtualNetwork:
         if self.on_call is not None:
             self.on_call(name, machine)
 
-    def run(self, until: float, done: Callable[[], bool] = lambda: False) -> bool:
+    def run(self, until: float, done: Callable[[], bool] | None = None) -> bool:
         """Run up to a time, or until `done` says so, which is then the answer."""
         events = self._events
-        while not done():
+        while not (done and done()):
             if not events or events[0][0] > until:
                 self.now = max(self.now, until)
                 return False
