@@ -119,15 +119,15 @@ def test_shares_fit_beside_the_evening_and_not_only_beside_the_night():
     assert 0 < max(offers_a[600:]) * KW_PER_AMP <= LIMIT_KW - 36
 
 
-def test_a_neighbour_that_restarts_or_changes_terms_late_pauses_no_car():
+def test_a_neighbour_that_restarts_or_changes_terms_first_cuts_no_car():
     garage = {"circuits": [{"name": "garage", "limit_amps": 40}]}
     street = Street([{"devices": [CAR | {"circuit": "garage"}]}] * 2, start="2026-01-12T19:54", supply=garage)
-    one, other = street.homes
-    one.wish("charge", energy_kwh=60, ready_by="23:00")
+    late, other = street.homes
+    late.agent.clock_error_s = -10
+    late.wish("charge", energy_kwh=60, ready_by="23:00")
     street.live(30)
-    other.crash()
+    other.stop()
     street.live(10)
-    other.agent.clock_error_s = -10
     other.start()
-    street.live(480)
+    street.live(600)
     assert {amps for amps, _ in street.offers_a[6:]} == {16}
