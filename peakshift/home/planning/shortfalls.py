@@ -50,7 +50,7 @@ def _of_the_connection(plan: Plan, offer: Offer) -> Iterator[tuple[str, Shortfal
     least_kwh, most_kwh = home.limits_kwh
     over_kw = float((plan.net_kwh - most_kwh).max()) / home.grid.slot_hours
     if over_kw > _LEAST_KWH:
-        words = f"what cannot be moved will draw up to {about(over_kw, 'kW')} more than the home's limit"
+        words = f"what cannot be moved will draw {about(over_kw, 'kW')} more than the home's limit at worst"
         yield "import", Shortfall(over_kw, words)
     if (least_kwh - plan.net_kwh).max() > _LEAST_KWH:
         yield "export", Shortfall(0.0, "the home will feed in more than its export limit")

@@ -47,7 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="RECORDING.json",
-        help="replay this file instead of the built-in example; repeatable",
+        help="also time a replay of this file; repeatable",
     )
     parser.add_argument(
         "--release-2",
