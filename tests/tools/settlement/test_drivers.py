@@ -203,6 +203,11 @@ def test_a_session_may_end_in_the_repeated_hour(garage):
     assert garage.settle(NIGHT, month="2026-10")["Ada"]["total"] == "0.60"
 
 
+def test_a_card_whose_zeros_a_spreadsheet_dropped_is_still_its_holders(garage):
+    garage.rows(",4778899,Bay 7,2026-02-14 10:00,2026-02-14 12:00,2")
+    assert garage.settle(FLAT + ADA.replace("04a1", "04778899"))["Ada"]["total"] == "0.60"
+
+
 def test_names_and_cards_stay_text(garage):
     name = "=<b>Bo</b>;+1"
     garage.sessions(

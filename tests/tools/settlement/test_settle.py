@@ -235,6 +235,16 @@ def test_a_gap_stops_the_run_unless_an_estimate_is_named(street, capsys, estimat
     assert "estimate" not in (street.out / "b.html").read_text()
 
 
+def test_daily_readings_are_billed_unasked_only_where_the_hour_does_not_matter(street, capsys):
+    street.meter("ash", 24, hours()[::24])
+    assert total(street.settle(FLAT)) == Decimal("201.60")
+    night = FLAT + '[[community.tariff.periods]]\nfrom = "00:00"\nto = "06:00"\nc = 0.10\n'
+    for contract in (night, FLAT + "peak_price = 5\n"):
+        assert street.run(contract) == 2
+        assert "readings of 24 hours" in capsys.readouterr().err
+    assert total(street.settle(night, "--spread")) == Decimal("168.00")
+
+
 def test_a_file_that_ends_early_is_a_gap(street, capsys):
     street.meter("a", 1, hours(last="2026-02-27"))
     assert street.run(FLAT) == 2

@@ -40,7 +40,7 @@ _MOST_LISTED = 30
 _LARGE_DIFFERENCE = 0.1
 _OF_HOMES = (
     "members", "common", "main_meter", "estimate", "unit", "stamps", "values", "production", "import_columns",
-    "export_columns", "meter",
+    "export_columns", "meter", "spread",
 )  # fmt: skip
 _FINE_AMOUNTS = ("--markup", "--exchange-rate")
 """These often have three decimals."""
@@ -54,6 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--out", type=Path, required=True, metavar="DIR", help="the folder for this month's statements")
     add("--members", type=Path, metavar="MEMBERS.csv", help="with the columns name, joined, left or meter")
     add("--estimate", choices=ESTIMATES, help="what to bill where a file has a gap (default: stop)")
+    add("--spread", action="store_true", help="bill readings of over an hour evenly over their time")
     add("--common-by", choices=SHARING_KEYS, default="days", help="how common load is shared (default: days)")
     add("--invoice", metavar="AMOUNT", help="what the supplier charged for the month")
     add("--difference-by", choices=SHARING_KEYS, default="energy", help="(default: energy)")
@@ -158,6 +159,8 @@ def _settle_homes(args: argparse.Namespace, contract: MonthContract, first_day: 
     readings.refuse_guesses()
     usage = month_usage(readings, tenancies, common, args.estimate, shared_meter=contract.prices.shared_meter)
     charged_kwh = charged_draw_kwh(contract, readings, usage, common, args.estimate)
+    if contract.depends_on_time(usage) and not args.spread:
+        readings.refuse_coarse([*(each.meter for each in tenancies), *common.names])
     settlement = settle_month(contract, usage, sharing, charged_kwh)
     write_folder(settlement, args.out, billed_copy(args.settings, args.out, contract.grid))
     _print_summary(settlement)

@@ -15,8 +15,6 @@ from peakshift_tools.settlement.readings import MonthReadings
 from peakshift_tools.settlement.tenancy import Tenancy
 from peakshift_tools.settlement.usage import CommonMeters, MonthUsage, month_usage
 
-_CLOCK_DRIFT = 1.05
-
 
 def charged_draw_kwh(
     contract: MonthContract,
@@ -61,14 +59,10 @@ def check_intervals(readings: MonthReadings, meters: Iterable[str], rule: PeakRu
 
 
 def _check_interval(readings: MonthReadings, name: str, minutes: int) -> None:
-    flow, grid = readings.meters[name].inflow, readings.grid
-    in_month = (flow.end_s > grid.start.timestamp()) & (flow.start_s < grid.end.timestamp())
-    lengths_s = (flow.end_s - flow.start_s)[in_month]
-    is_longer = lengths_s > _CLOCK_DRIFT * 60 * minutes
-    if lengths_s[is_longer].sum() > lengths_s.sum() / 10:  # a few are a register's missed readings
+    if usual_minutes := readings.longer_than(name, minutes):
         raise InputError(
             f"{readings.source}: {shown(name)}",
-            f"has readings of {np.median(lengths_s[is_longer]) / 60:,.0f} minutes, "
+            f"has readings of {usual_minutes:,.0f} minutes, "
             f"which cannot give a peak over peak_minutes = {minutes}",
             f"export it with a reading every {minutes} minutes, or correct peak_minutes",
         )
