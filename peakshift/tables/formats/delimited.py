@@ -33,7 +33,7 @@ def timed_rows(text: Text, inquiry: Inquiry) -> Iterator[RowBlock]:
     separator = next(mark for mark, score in scores.items() if score >= max(scores.values()) / 2)
     inquiry.note(f"columns separated by {_SEPARATORS[separator]}")
     number = 1
-    for lines in _between_rows(text.blocks()):
+    for lines in _between_rows(text.blocks()) if text.counts['"'] else text.blocks():
         lines = _unwrapped(lines) if is_wrapped else lines
         block = _one_row_a_line(lines, separator, number)
         yield from [block] if block else in_blocks(split_rows(lines, separator, inquiry, number))

@@ -17,6 +17,8 @@ Mask = NDArray[np.bool_]
 
 _CHUNK_BYTES = 1 << 17
 _BATCH = 8192
+_WORD_BYTES = 8
+_WORD_MASKS = np.array([256**size - 1 for size in range(_WORD_BYTES + 1)], "<u8")
 _AS_SHAPE = bytes.maketrans(b"0123456789", b"0000000000")
 
 
@@ -41,15 +43,27 @@ def numbered(items: Sequence[Item], numbers: dict[Item, int]) -> NDArray[np.int3
 
 
 def numbered_lines(chunk: bytes, numbers: dict[bytes, int]) -> NDArray[np.int32]:
-    """As `numbered`, for a chunk's cells. Of equally long ones, each run of the same is looked up once."""
+    """As `numbered`, for a chunk's cells. Repeats are found in bulk among short or equally long ones."""
     size = chunk.index(b"\n") + 1
-    is_break = np.frombuffer(chunk, np.uint8) == ord("\n")
-    if np.count_nonzero(is_break) * size != len(chunk) or not is_break[size - 1 :: size].all():
-        return numbered(chunk.split(b"\n")[:-1], numbers)
-    if chunk[size:] == chunk[:-size]:
+    if chunk.startswith(chunk[size:]) and len(chunk) % size == 0:
         return np.full(len(chunk) // size, numbers.setdefault(chunk[: size - 1], len(numbers)), np.int32)
+    ends = np.flatnonzero(np.frombuffer(chunk, np.uint8) == ord("\n")) + 1
+    sizes = np.diff(ends, prepend=0)
+    if sizes.max() <= _WORD_BYTES:
+        words = gathered(chunk + bytes(_WORD_BYTES), ends - sizes, _WORD_BYTES).view("<u8")
+        words &= _WORD_MASKS.take(sizes)
+        ordered = np.sort(words)
+        kinds = ordered[np.append(True, ordered[1:] != ordered[:-1])].searchsorted(words)
+        first_of_kind = np.full(kinds.max() + 1, len(words))
+        np.minimum.at(first_of_kind, kinds, np.arange(len(words)))
+        firsts = np.sort(first_of_kind)
+        places = firsts.searchsorted(first_of_kind).take(kinds)
+        heads = [word[:-1] for word in words[firsts].view(f"S{_WORD_BYTES}").tolist()]
+        return numbered(heads, numbers).take(places)
+    if (sizes != size).any():
+        return numbered(chunk.split(b"\n")[:-1], numbers)
     cells = np.frombuffer(chunk, f"S{size}")
-    firsts = np.flatnonzero(np.concatenate([[True], cells[1:] != cells[:-1]]))
+    firsts = np.flatnonzero(np.append(True, cells[1:] != cells[:-1]))
     heads = cells[firsts].tobytes().split(b"\n")[:-1]
     return numbered(heads, numbers).repeat(np.diff(firsts, append=len(cells)))
 
@@ -123,6 +137,7 @@ class Cells:
     def __init__(self, store: CellStore, places: Indices) -> None:
         self._store = store
         self._places = places
+        self._distinct: list[str] | None = None
 
     @classmethod
     def of(cls, texts: Iterable[str]) -> "Cells":
@@ -142,7 +157,11 @@ class Cells:
         return chain.from_iterable(map(split_chunk, self.chunks()))
 
     def at(self, rows: Indices | Mask | slice) -> "Cells":
-        return Cells(self._store, self._places[rows])
+        return (
+            self
+            if isinstance(rows, slice) and rows == slice(None)
+            else Cells(self._store, self._places[rows])
+        )
 
     @property
     def filled(self) -> Mask:
@@ -186,12 +205,14 @@ class Cells:
 
     def distinct(self, most: float) -> list[str] | None:
         """Each text once, in order of appearance. None if there are more than `most`."""
-        found: dict[bytes, int] = {}
-        for chunk in self.chunks():
-            numbered_lines(chunk, found)
-            if len(found) > most:
-                return None
-        return [cell.decode() for cell in found]
+        if self._distinct is None:
+            found: dict[bytes, int] = {}
+            for chunk in self.chunks():
+                numbered_lines(chunk, found)
+                if len(found) > most:
+                    return None
+            self._distinct = [cell.decode() for cell in found]
+        return list(self._distinct) if len(self._distinct) <= most else None
 
     def coded(self) -> tuple[list[str], NDArray[np.int32]]:
         """Each text once, and each cell's place among them. For a column that repeats itself."""

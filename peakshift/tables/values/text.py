@@ -20,7 +20,7 @@ from peakshift.tables.inquiry import Inquiry
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a\0"))
 _PIECE_BYTES = 1 << 18
 _LONGEST_LINE = 4 << 20
-_COUNTED = "\n\r\t;|,<{"
+_COUNTED = '\n\r\t;|,<{"'
 _PADDING = "\0\x1a"
 """What a power cut leaves at a file's end, and an old mark for the end."""
 _UNICODE = ("utf-8", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
@@ -102,9 +102,12 @@ class Text:
         if self._encoding not in _UNICODE:
             inquiry.code_page = self._encoding
         self.counts: Counter[str] = Counter()
-        """How often each line break, separator and opening bracket occurs."""
+        """How often each line break, separator, opening bracket and quote occurs."""
         for piece in self._pieces():
-            self.counts.update({mark: piece.count(mark) for mark in _COUNTED if mark in piece})
+            data = np.frombuffer(piece.encode(errors="replace"), np.uint8)
+            self.counts.update(
+                {mark: int(np.count_nonzero(data == ord(mark))) for mark in _COUNTED if mark in piece}
+            )
         self.start = next(self._pieces(), "")
 
     def _detect(self) -> str:
@@ -168,6 +171,9 @@ class Text:
 def _split_lines(text: str) -> list[str]:
     if "\r" not in text:
         return text.split("\n")
+    lines = text.split("\r\n")
+    if "\r" not in (rest := "".join(lines)) and "\n" not in rest:
+        return lines
     if "\r\r" in text:
         return re.split(r"(?<!\r)\r+\n|[\r\n]", text)
     return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")

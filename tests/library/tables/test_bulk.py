@@ -49,6 +49,20 @@ def test_times(moments):
             assert (hour.date, hour.time_s + found.past_s[row]) == (alone.date, pytest.approx(alone.time_s))
 
 
+@given(st.lists(st.text("ab\0ø", max_size=3) | st.text("ab", min_size=8, max_size=9)), st.integers(1, 3))
+def test_repeats(texts, times):
+    texts = [text for text in texts for _ in range(times)]
+    distinct, codes = Cells.of(texts).coded()
+    assert distinct == list(dict.fromkeys(texts))
+    assert [distinct[code] for code in codes] == texts
+
+
+@given(st.lists(st.from_regex(r"-?[0-9]{1,16}(\.[0-9]{1,21})?", fullmatch=True), min_size=1))
+def test_long_numbers_round_as_their_text_does(texts):
+    style = NumberStyle(".")
+    assert np.array_equal(style.values(Cells.of(texts)), list(map(style.value, texts)), equal_nan=True)
+
+
 @given(st.lists(st.text("0123456789.,- ekWh", max_size=7), min_size=1), st.sampled_from(".,"))
 def test_numbers(texts, mark):
     style = NumberStyle(mark, "kWh")

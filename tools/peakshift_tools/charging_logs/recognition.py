@@ -48,7 +48,7 @@ def is_charging_log(path: Path) -> bool:
 
 
 def _holds_stays(table: Table) -> bool:
-    if sum(map(_may_hold_times, table.columns)) < 2:
+    if sum(map(_may_hold_dates, table.columns)) < 2:
         return False
     for order in (None, "dmy", "mdy"):  # an order that is left open changes nothing here
         options = TableOptions()
@@ -65,8 +65,10 @@ def _holds_stays(table: Table) -> bool:
     return False
 
 
-def _may_hold_times(column: Column) -> bool:
-    return any(read_cell_time(cell) or numeric_time(cell) for cell in column.sample())
+def _may_hold_dates(column: Column) -> bool:
+    return any(
+        ((time := read_cell_time(cell)) and time.date) or numeric_time(cell) for cell in column.sample()
+    )
 
 
 def _are_readings(starts_s: Vector, ends_s: Vector) -> bool:
