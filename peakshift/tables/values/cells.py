@@ -59,7 +59,8 @@ def numbered_lines(chunk: bytes, numbers: dict[bytes, int]) -> NDArray[np.int32]
         firsts = np.sort(first_of_kind)
         places = firsts.searchsorted(first_of_kind).take(kinds)
         heads = [word[:-1] for word in words[firsts].view(f"S{_WORD_BYTES}").tolist()]
-        return numbered(heads, numbers).take(places)
+        codes: NDArray[np.int32] = numbered(heads, numbers).take(places)
+        return codes
     if (sizes != size).any():
         return numbered(chunk.split(b"\n")[:-1], numbers)
     cells = np.frombuffer(chunk, f"S{size}")
