@@ -254,7 +254,7 @@ async def test_on_a_full_disk_sessions_are_stored_in_the_reserve(bays, monkeypat
 
 @pytest.mark.parametrize("fault", ["read-only", "read-only until a crash", "stalled"])
 async def test_a_session_that_cannot_be_stored_stays_with_its_charger(bays, monkeypatch, fault):
-    monkeypatch.setattr("peakshift_agent.chargers.server.DISK_S", 0.1 if fault == "stalled" else 60)
+    monkeypatch.setattr("peakshift_agent.chargers.server.DISK_S", 60)
     await bays.start()
     number, mended = (await bays.begin(3, "CARD1", 1000))["transactionId"], threading.Event()
 
@@ -265,6 +265,8 @@ async def test_a_session_that_cannot_be_stored_stays_with_its_charger(bays, monk
             raise OSError(errno.EROFS, "Read-only file system")
 
     store, ended = before_each_write(bays, monkeypatch, fail), stamp()
+    if fault == "stalled":  # only now, since a disk that works may be slower than this
+        monkeypatch.setattr("peakshift_agent.chargers.server.DISK_S", 0.1)
     url = f"ws://127.0.0.1:{bays.agent.extension(ChargerServer).address.port}/BAY-3"
     call = asyncio.create_task(bays.end(3, number, 3000, ended))
     await until(lambda: bays.lines[3].ws.closed and not bays.home.feedback["bay-3"].reachable)
