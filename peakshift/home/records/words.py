@@ -36,8 +36,8 @@ def end_from(now_s: float, start_s: float, end_s: float, zone: tzinfo) -> str:
 
 
 def about(amount: float, unit: str) -> str:
-    """A whole number, since a notice should not change with every new plan."""
-    return f"less than 1 {unit}" if amount < 0.95 else f"about {amount:.0f} {unit}"
+    """Coarse, since a notice should not change with every new plan, and fit for any place in a sentence."""
+    return f"about {max(amount, 0.01):.1g} {unit}" if amount < 0.95 else f"about {amount:.0f} {unit}"
 
 
 def kilowatts(power_kw: float) -> str:

@@ -3,7 +3,7 @@
 import pytest
 
 from peakshift.errors import InputError
-from peakshift.home.records.words import end_from
+from peakshift.home.records.words import about, end_from
 from tests.helpers.virtual_days import BATTERY, CAR, OSLO, ROOM, WASH, Days, home_config_of, oslo
 
 
@@ -192,3 +192,10 @@ def test_wishes_in_quick_succession_leave_a_sentence_on_what_really_comes_next()
         days.wait(10)
     words = home.device("room").words
     assert words.startswith("Heats from 20:12 until") and "cheaper" not in words
+
+
+@pytest.mark.parametrize(
+    ("amount", "words"), [(1e-7, "0.01"), (0.034, "0.03"), (0.42, "0.4"), (0.96, "1"), (12.4, "12")]
+)
+def test_a_small_amount_is_a_number_like_any_other(amount, words):
+    assert about(amount, "kW") == f"about {words} kW"
