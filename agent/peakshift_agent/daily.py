@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Iterator
+from datetime import UTC, datetime
 from functools import partial
 from itertools import chain
 from random import Random
@@ -11,12 +12,14 @@ import msgspec
 from msgspec.structs import replace
 
 from peakshift.allocation.samples import CircuitSample
+from peakshift.clock.wall import DAY_S
 from peakshift.home.config import HomeConfig
 from peakshift.home.core.commands import (
     Announce,
     Archive,
     Attach,
     Command,
+    Recount,
     SaveHousehold,
     SaveMemory,
     Transmit,
@@ -26,8 +29,10 @@ from peakshift.home.core.home_core import HomeCore, HomeSettings
 from peakshift.home.core.prices import PriceNews, SharePrices
 from peakshift.home.inputs.readings import AnyReading, DeviceReading
 from peakshift.home.inputs.wishes import Wish
+from peakshift.home.records.day import DayRecord, LateCount
 from peakshift.home.records.setpoint import ChargerFeedback, Setpoint
 from peakshift.home.records.view import OwnerView
+from peakshift.home.views.ended_days import recounted
 from peakshift.home.views.history import export
 from peakshift.vectors import Vector
 from peakshift_agent.config import AgentConfig
@@ -200,9 +205,24 @@ class HomeDriver(Extension):
                     if command.urgency is Urgency.AT_ONCE:
                         self._urgent_save = command
                 case Archive():
-                    self._history.save(partial(msgspec.json.encode, command.day), day_key(command.day))
+                    self._archive(command.day)
+                case Recount():
+                    self._recount(command.count)
                 case _:
                     assert_never(command)
+
+    def _archive(self, day: DayRecord) -> None:
+        self._history.save(partial(msgspec.json.encode, day), day_key(day))
+
+    def _recount(self, count: LateCount) -> None:
+        store, waiting = self._node.storage.store, dict(self._history.waiting)
+        first_key = str(datetime.fromtimestamp(count.first_s - DAY_S, UTC).date())  # in any time zone
+        keys = sorted(key for key in {*store.keys(HISTORY), *waiting} if key >= first_key)
+        days = (
+            HISTORY.decode(waiting[key]()) if key in waiting else store.read(HISTORY, key) for key in keys
+        )
+        for day in recounted(filter(None, days), count):
+            self._archive(day)
 
     async def _run(self) -> None:
         loop = asyncio.get_running_loop()

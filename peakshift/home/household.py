@@ -5,7 +5,6 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from enum import Flag, auto
 
-import numpy as np
 from msgspec.structs import replace
 
 from peakshift.clock.trust import EARLIEST_S, JUMP_S, LATEST_S, ClockTrust, Moment
@@ -15,7 +14,7 @@ from peakshift.home.config import HomeConfig
 from peakshift.home.devices import daily
 from peakshift.home.forecasting.weather import take_forecast
 from peakshift.home.inputs.granting import grant
-from peakshift.home.inputs.readings import Forecast, Report
+from peakshift.home.inputs.readings import DeviceReading, Forecast, HomeReading, Report
 from peakshift.home.inputs.sensing import sense, sensor_warnings
 from peakshift.home.inputs.wishes import StartWish, Wish
 from peakshift.home.ledger import COMMIT_S, Ledger
@@ -24,17 +23,17 @@ from peakshift.home.planning.expected import Expectation
 from peakshift.home.planning.offer import Offer, carry_flexible, follow, make_offer, whole_offer
 from peakshift.home.planning.outlook import Outlook
 from peakshift.home.planning.shortfalls import with_shortfalls
-from peakshift.home.records.day import DayRecord
+from peakshift.home.records.day import DayRecord, LateCount
 from peakshift.home.records.horizon_span import HorizonSpan
-from peakshift.home.records.peak_share import closed
 from peakshift.home.records.schedule import Span
 from peakshift.home.records.setpoint import Setpoint
 from peakshift.home.records.view import Basis, OwnerView
 from peakshift.home.renaming import identities, new_names
 from peakshift.home.state import HouseholdState, state_for
-from peakshift.home.views.describe import describe, own_peak_shares
+from peakshift.home.views.describe import describe
+from peakshift.home.views.ended_days import close_days, late_count
 from peakshift.home.views.history import days_of
-from peakshift.home.views.measured_past import estimated_slots, put_measured_in_outlook, with_late_count
+from peakshift.home.views.measured_past import estimated_slots, put_measured_in_outlook
 from peakshift.model.plans import Plan
 
 _IN_USE_S = 600.0
@@ -172,12 +171,14 @@ class Household:
         view = self.view(basis, {}, replanning=False)
         return self.state.ended_days + days_of(view, estimated_slots(self.state, view), final=over)
 
-    def take_ended_days(self) -> list[DayRecord]:
-        """There are none while a step of the clock may yet be taken back."""
-        if self.state.clock_steps:
+    def take_ended_days(self) -> list[DayRecord | LateCount]:
+        """With their corrections. There are none while a step of the clock may yet be taken back."""
+        state = self.state
+        if state.clock_steps:
             return []
-        days, self.state.ended_days = self.state.ended_days, []
-        return days
+        found: list[DayRecord | LateCount] = [*state.ended_days, *state.late_counts]
+        state.ended_days, state.late_counts = [], []
+        return found
 
     def reconfigure(self, home_config: HomeConfig, trust_clock: bool) -> None:
         """Take a changed file. What has happened stays."""
@@ -244,13 +245,10 @@ class Household:
             each.name == report.device and report.name in daily(each).readings for each in self.usual.devices
         ):
             return Need.NOTHING  # the file has changed since it was read
-        before = self.state.ledger.reading(report.device, report.name)
-        late_from_s = None
-        if before and report.name == "session_kwh" and (before.since_s or math.inf) < self._span.first_s:
-            late_from_s = self.state.ledger.known_from_s(report.device, self._span.first_s)
+        past = self._past_to_correct(report)
         drift = sense(report, self.state.ledger, self.state.usage, self.usual, self.home_config)
-        if report.device and late_from_s:
-            self._correct_yesterday(report.device, late_from_s)
+        if past and (count := late_count(self.state.ledger, past.device, past.first_s, past.last_s)) != past:
+            self.state.late_counts.append(count)
         if report.device is None or not drift:
             return Need.SAVE_LATER
         key = report.device, report.name
@@ -263,6 +261,14 @@ class Household:
                 self._fits_put_off += 1
         need = Need.SAVE_SOON if math.isinf(drift) else Need.SAVE_LATER
         return need | Need.REPLAN if abs(self._drift[key]) >= 1 else need
+
+    def _past_to_correct(self, report: DeviceReading | HomeReading) -> LateCount | None:
+        """What the history holds for a counter that last moved before the horizon."""
+        ledger, horizon_s = self.state.ledger, self._span.first_s
+        before = ledger.reading(report.device, report.name) if report.name == "session_kwh" else None
+        if not (before and before.device and (before.since_s or math.inf) < horizon_s):
+            return None
+        return late_count(ledger, before.device, ledger.known_from_s(before.device, horizon_s), horizon_s)
 
     def pass_time(self, moment: Moment) -> Need:
         """Bring the ledger up to the present."""
@@ -464,29 +470,11 @@ class Household:
         put_measured_in_outlook(state, self.usual)
         if state.outlook:
             view = self.view(state.outlook.basis, {}, replanning=False)
-            days = days_of(view, estimated_slots(state, view), final=True)
-            days = [day for day in days if day.starts[0].timestamp() < min(start_s, seen_s)]
-            if days and state.reopened_s == old_start_s:
-                days, state.reopened_s = days[1:], None
-            state.ended_days += days
-            is_yesterday = days and start_s - days[-1].starts[-1].timestamp() == 60 * view.slot_minutes
-            is_counted = any(each.name == "session_kwh" for each in state.ledger.readings)
-            state.yesterday = days[-1] if is_yesterday and is_counted else None
-            shares = own_peak_shares(state, self.home_config, np.array(view.plan_kwh), view.devices)
-            state.peak_shares = closed(state.peak_shares, shares, [day.date for day in days])
+            close_days(state, self.home_config, view, old_start_s, min(start_s, seen_s))
             state.outlook = state.outlook.since(start_s)
         carry_flexible(state.ledger, old_start_s, start_s)
         state.usage.forget(state.ledger.at_s)
         self._refresh()
-
-    def _correct_yesterday(self, device: str, first_s: float) -> None:
-        day = self.state.yesterday
-        if day and device in day.devices:
-            self.state.yesterday = with_late_count(
-                day, self.state.ledger, device, first_s, self._span.first_s
-            )
-            if self.state.yesterday != day:
-                self.state.ended_days.append(self.state.yesterday)
 
     def _refresh(self) -> None:
         """Lay the home's configuration on the current horizon again, with all that has been measured."""

@@ -28,6 +28,8 @@ _REMEMBER_S = 3 * DAY_S
 """A finished job is kept, so that a clock set back does not bring it round again."""
 _RECENT_S = 6 * HOUR_S
 """Schedules reach this far before the horizon, for readings that come late."""
+_SILENT_S = 92 * DAY_S
+"""A counter that is silent for longer is taken to be gone, or its device's past would grow without end."""
 _GONE = "{} was removed or renamed"
 
 
@@ -113,10 +115,10 @@ class Ledger(Records):
         self.at_s = to_s
 
     def known_from_s(self, name: str | None, horizon_s: float) -> float:
-        """How far back a device's past is kept. A counter that is silent may yet correct all of yesterday."""
+        """How far back a device's past is kept. A counter that is silent may yet correct days that ended."""
         counter = self.reading(name, "session_kwh")
         heard_s = counter.at_s if counter and counter.at_s else horizon_s
-        return min(max(heard_s, horizon_s - DAY_S), horizon_s) - _RECENT_S
+        return min(max(heard_s, horizon_s - _SILENT_S), horizon_s) - _RECENT_S
 
     def forget(self, home: Home) -> None:
         """Drop what lies before the horizon."""

@@ -12,7 +12,7 @@ from peakshift.home.config import HomeConfig
 from peakshift.home.inputs.readings import Report
 from peakshift.home.ledger import Ledger
 from peakshift.home.planning.outlook import Outlook
-from peakshift.home.records.day import DayRecord
+from peakshift.home.records.day import DayRecord, LateCount
 from peakshift.home.records.peak_share import PeakShare
 from peakshift.home.records.schedule import Amount, Instant, PowerSchedule
 from peakshift.home.records.usage import Usage
@@ -52,13 +52,13 @@ class HouseholdState(Struct, kw_only=True):
     peak_shares: list[PeakShare] = []
     devices: dict[str, DeviceIdentity] = {}
     """As the file last had them, so that a renaming is seen even across a restart."""
-    yesterday: DayRecord | None = None
-    """Kept while a charger's counter may still correct it."""
     clock_seen: Moment | None = None
     clock_steps: list[ClockStep] = []
     """Those that the clock may yet take back, oldest first."""
     ended_days: list[DayRecord] = []
     """On their way to the history, for which they wait until those steps stand."""
+    late_counts: list[LateCount] = []
+    """Likewise."""
     reopened_s: Instant | None = None
     """The start of a day that had ended, and into which the clock was set back. Its record stays."""
 

@@ -10,11 +10,14 @@ import numpy as np
 import pytest
 from aiohttp import web
 
+from peakshift.home.records.day import LateCount
+from peakshift.home.records.schedule import Span
 from peakshift_agent.config import read_agent_config
 from peakshift_agent.daily import HomeDriver
+from peakshift_agent.state import HISTORY
 from tests.helpers.rolling_harness import call, settled
 from tests.helpers.street_harness import fetch, get, process, until
-from tests.helpers.virtual_days import BATTERY, CAR, OSLO, WASH
+from tests.helpers.virtual_days import BATTERY, CAR, OSLO, WASH, oslo
 from tests.helpers.wishing import give_wish
 
 
@@ -64,6 +67,22 @@ async def test_the_street_rolls_over_midnight_and_exports_the_day(rolling, set_c
     assert {row["device"] for row in plans} == {"", "'=1+1"}
     assert len(plans) == 2 * (1 + 46 + 48)  # nothing from before the home joined
     assert "2026-03-27.json" in str((await get(agent, "/status"))["warnings"])
+
+
+async def test_a_late_count_corrects_a_day_on_disk(rolling, set_clock):
+    set_clock("2026-03-27T23:59:57")
+    street = rolling("coordinator", devices=[CAR])
+    agent, *_ = await street.start_all()
+    await settled(street, lambda view: view.slot_starts[0].day == 27)
+    set_clock("2026-03-28T00:00:01")
+    await until((agent.config.state_dir / "store/history" / "2026-03-27.json").exists)
+    home, end_s = agent.extension(HomeDriver), oslo("2026-03-28T00:00")
+    drawn = [Span(end_s - 900, end_s, 8)]
+    home.core.household.state.late_counts.append(
+        LateCount(device="car", first_s=end_s - 3600, last_s=end_s, drawn=drawn, unmeasured=[])
+    )
+    await call(agent, "/api/readings", {"name": "load_kw", "value": 1})
+    await until(lambda: agent.storage.store.read(HISTORY, "2026-03-27").devices["car"] == [2])
 
 
 async def test_wishes_readings_and_a_started_run_survive_a_restart(rolling):

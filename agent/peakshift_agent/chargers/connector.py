@@ -9,6 +9,8 @@ from peakshift_agent.chargers.sessions import ChargingSession
 from peakshift_agent.chargers.vehicle import Vehicle
 from peakshift_agent.outlets import Outlet
 
+_QUEUE_GAP_S = 5.0
+"""A charger that has sent no queued message for this long has none left."""
 _SUSPENDED = ("SuspendedEV", "SuspendedEVSE")
 _IN_SESSION = ("Charging", *_SUSPENDED)
 _NO_SESSION = ("Available", "Reserved", "Unavailable", "Finishing")
@@ -51,6 +53,7 @@ class Connector:
         """Of the last session, as far as this agent saw it."""
         self._has_booted = False
         self._status_s = self._status_stamp_s = -math.inf
+        self._queued_s = -math.inf
         self._readings: dict[str, bool | float | None] = {}
 
     @property
@@ -81,9 +84,12 @@ class Connector:
             return self.in_session and self.status == "Charging"
         return self.meter.power_kw > IDLE_KW
 
-    def take_readings(self) -> dict[str, bool | float | None]:
+    def take_readings(self, now_s: float = math.inf) -> dict[str, bool | float | None]:
         """The latest of each since the last call, by the home's names. An unplugging comes last."""
         readings, self._readings = self._readings, {}
+        if now_s < self._queued_s + _QUEUE_GAP_S and "session_kwh" in readings:
+            # The home would take a count from the middle of a queue for all that the silence held.
+            self._readings["session_kwh"] = readings.pop("session_kwh")
         if readings.get("plugged_in") is False:
             readings["plugged_in"] = readings.pop("plugged_in")
         return readings
@@ -196,8 +202,10 @@ class Connector:
         if sample.charge_percent is not None and self.outlet.knows_capacity:
             self._readings["charge_percent"] = sample.charge_percent
 
-    def take_late_count(self, counter_kwh: float | None, now_s: float) -> None:
+    def take_late_count(self, counter_kwh: float | None, now_s: float, *, queued: bool) -> None:
         """From a session's end, or from a message that was queued."""
+        if queued:
+            self._queued_s = now_s
         if counter_kwh is not None and self.meter.catch_up(counter_kwh, now_s):
             self._readings["session_kwh"] = counter_kwh
 

@@ -200,7 +200,7 @@ class ChargerServer(Extension):
         if _is_absent(charger, now_s) and connector.status is not None:
             connector.forget()
         record = self._desk.recorder.current(outlet.device)
-        for name, value in connector.take_readings().items():
+        for name, value in connector.take_readings(now_s).items():
             self._readings.pop((outlet.device, name), None)  # so that they stay in order
             reading = self._readings[outlet.device, name] = value, record.driver if record else None
             if name == "plugged_in" and self._plugs.get(outlet.device) != reading:

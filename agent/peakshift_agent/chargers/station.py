@@ -326,7 +326,9 @@ class Station:
                 if sample.stamp_s is not None:
                     self._count(owner, session.transaction_id, sample, sample.stamp_s - self.clock.ahead_s)
         if owner and session.meter_stop:
-            owner.take_late_count(session.meter_stop * session.kwh_per_unit, moment.steady_s)
+            owner.take_late_count(
+                session.meter_stop * session.kwh_per_unit, moment.steady_s, queued=not fresh
+            )
 
     def _count(self, connector: Connector, transaction_id: int, sample: MeterSample, at_s: float) -> None:
         if (counter_kwh := connector.meter.corrected_kwh(sample)) is not None:
@@ -367,7 +369,7 @@ class Station:
                 connector.take_sample(sample, session, moment.steady_s)
                 self._count(connector, transaction_id, sample, moment.wall_s)
             else:
-                connector.take_late_count(connector.meter.corrected_kwh(sample), moment.steady_s)
+                connector.take_late_count(connector.meter.corrected_kwh(sample), moment.steady_s, queued=True)
                 self._count(connector, transaction_id, sample, (sample.stamp_s or 0) - self.clock.ahead_s)
 
     def _note_liberties(self, call: Payload) -> None:

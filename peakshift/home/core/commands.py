@@ -5,7 +5,7 @@ from enum import IntEnum
 
 from peakshift.allocation.signal import Outgoing
 from peakshift.home.core.prices import SharePrices
-from peakshift.home.records.day import DayRecord
+from peakshift.home.records.day import DayRecord, LateCount
 from peakshift.negotiation.machine import Action
 from peakshift.negotiation.memory import Memory
 from peakshift.negotiation.negotiator import Negotiator
@@ -61,4 +61,11 @@ class Archive:
     day: DayRecord
 
 
-Command = Attach | Transmit | Announce | SharePrices | SaveHousehold | SaveMemory | Archive
+@dataclass(frozen=True, eq=False)
+class Recount:
+    """Replace the days of the history that `recounted` gives for this count."""
+
+    count: LateCount
+
+
+Command = Attach | Transmit | Announce | SharePrices | SaveHousehold | SaveMemory | Archive | Recount

@@ -32,6 +32,7 @@ from peakshift.home.core.commands import (
     Announce,
     Archive,
     Command,
+    Recount,
     SaveHousehold,
     SaveMemory,
     Urgency,
@@ -361,7 +362,10 @@ class HomeCore:
             self._saves.request(Urgency.SOON)
 
     def _storing(self, moment: Moment) -> list[Command]:
-        commands: list[Command] = [Archive(day) for day in self.household.take_ended_days()]
+        commands: list[Command] = [
+            Archive(each) if isinstance(each, DayRecord) else Recount(each)
+            for each in self.household.take_ended_days()
+        ]
         if save := self._saves.take(moment.steady_s):
             commands.append(save)
         return commands

@@ -12,7 +12,12 @@ from peakshift.home.devices.car_stay import (
     open_stay,
     usable_kw,
 )
-from peakshift.home.devices.charge_estimator import book_count, book_power, present_need_kwh
+from peakshift.home.devices.charge_estimator import (
+    book_count,
+    book_missed_stays,
+    book_power,
+    present_need_kwh,
+)
 from peakshift.home.devices.guests import begin_guest_stay, end_guest_stay
 from peakshift.home.devices.until_full import LEAST_LEFT_S, end_stay, follow_stay
 from peakshift.home.records.entries import LEAST_KWH, NOTABLE_KWH, ChargeEstimator, Job, Records
@@ -166,6 +171,10 @@ class CarSensors:
 
     def _sense_meter(self, reading: Reading, before: Reading) -> float:
         ledger = self._ledger
+        if reading.name == "session_kwh":
+            reading.restarts = reading.restarts or reading.number < before.number
+            if (missed_kwh := book_missed_stays(reading, before, ledger, self._car.max_kw)) is not None:
+                return missed_kwh / NOTABLE_KWH
         job = self._stay()
         if job is None or job.opens_s > ledger.at_s or ledger.is_away(job):
             self._book_late_count(reading, before)

@@ -14,6 +14,7 @@ estimate, which the counter replaces whether it comes before them or after.
 
 from itertools import pairwise
 
+from peakshift.clock.wall import DAY_S
 from peakshift.home.records.entries import ChargeEstimator, Job, Records
 from peakshift.home.records.readings import FRESH_S, Reading
 from peakshift.home.records.schedule import PowerSchedule, Span, energy_kwh, power_kw, splice, within
@@ -142,22 +143,63 @@ def book_count(reading: Reading, before: Reading, job: Job, ledger: Records, max
     first_s = (before.since_s or before.at_s) if has_moved else before.at_s
     has_restarted = reading.number < before.number
     took_kwh = reading.number if has_restarted else reading.number - before.number
-    if first_s >= now_s or took_kwh > 1.3 * max_kw * (now_s - first_s) / 3600 + 0.1:
+    if first_s >= now_s or took_kwh > _most_kwh(max_kw, now_s - first_s):
         return 0.0  # another counter, or another unit
     first_s = max(first_s, job.opens_s)
     if first_s >= now_s or (before.at_s < job.opens_s - LONGEST_GAP_S and not has_restarted):
         return 0.0  # it may have counted an earlier stay
     told = within(ledger.schedule(job.device), first_s, now_s)
-    told_kwh = _total_kwh(told)
     if not has_restarted:
         ledger.note_measured(job.device, first_s)
     if has_moved and ledger.fresh(job.device, "power_kw") is None:
         _learn_from_meter(job.estimator, told, took_kwh)
+    return _book(job, ledger, first_s, _spread(took_kwh, told, first_s, now_s))
+
+
+def book_missed_stays(reading: Reading, before: Reading, ledger: Records, max_kw: float) -> float | None:
+    """Enter a counter's long silence that began outside the latest stay, as over a weekend offline.
+
+    Returns the kWh that this stay did not take, or None if there is no such silence with charging in it.
+    """
+    name, now_s, first_s = reading.device, ledger.at_s, before.at_s
+    took_kwh = reading.number - before.number
+    if name is None or first_s is None or now_s - first_s <= LONGEST_GAP_S:
+        return None
+    if not 0 <= took_kwh <= _most_kwh(max_kw, now_s - first_s):
+        return None
+    stay = next((job for job in reversed(ledger.jobs_of(name)) if job.opens_s <= now_s), None)
+    if stay and stay.opens_s - LONGEST_GAP_S <= first_s < stay.closes_s:
+        return None
+    opens_s = stay.opens_s if stay and first_s < stay.opens_s else now_s
+    if reading.restarts and reading.number <= _most_kwh(max_kw, min(now_s - first_s, DAY_S)):
+        return None  # it may have begun again meanwhile, and counted only the last stay
+    told = within(ledger.schedule(name), first_s, now_s)
+    in_doubt_kwh = max(energy_kwh(ledger.unmeasured(name), first_s, opens_s), took_kwh - _total_kwh(told))
+    if in_doubt_kwh <= _most_kwh(max_kw, _SILENCE_S):
+        return None  # only the time between a last reading and a stop
+    drawn = _spread(took_kwh, told, first_s, now_s)
+    ledger.schedules[name] = splice(ledger.schedule(name), first_s, now_s, drawn)
+    ledger.note_measured(name, first_s)
+    # Which stay took how much is a guess, so it may only add to what the car is still offered.
+    missed_kwh = max(energy_kwh(told, opens_s, now_s) - energy_kwh(drawn, opens_s, now_s), 0.0)
+    if stay is None or stay.closes_s <= now_s:
+        return 0.0
+    stay.done_kwh = max(stay.done_kwh - missed_kwh, 0.0)
+    return missed_kwh
+
+
+def _most_kwh(max_kw: float, seconds: float) -> float:
+    return 1.3 * max_kw * seconds / 3600 + 0.1
+
+
+def _spread(took_kwh: float, told: PowerSchedule, first_s: float, last_s: float) -> PowerSchedule:
+    """When the charger most likely gave what it counted."""
+    told_kwh = _total_kwh(told)
+    if not took_kwh:
+        return []
     if told_kwh > took_kwh / 2:
-        drawn = [Span(span.start_s, span.end_s, span.power_kw * took_kwh / told_kwh) for span in told]
-    else:  # the charger ran by itself
-        drawn = [Span(first_s, now_s, took_kwh * 3600 / (now_s - first_s))]
-    return _book(job, ledger, first_s, drawn if took_kwh else [])
+        return [Span(span.start_s, span.end_s, span.power_kw * took_kwh / told_kwh) for span in told]
+    return [Span(first_s, last_s, took_kwh * 3600 / (last_s - first_s))]  # it ran by itself
 
 
 def _learn_from_meter(estimator: ChargeEstimator, told: PowerSchedule, took_kwh: float) -> None:

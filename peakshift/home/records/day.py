@@ -1,4 +1,4 @@
-"""One day of a home's history."""
+"""One day of a home's history, and what may later correct it."""
 
 import datetime as dt
 from collections.abc import Sized
@@ -6,7 +6,7 @@ from datetime import datetime
 
 from msgspec import Struct
 
-from peakshift.home.records.schedule import Amount
+from peakshift.home.records.schedule import Amount, Instant, PowerSchedule
 from peakshift.home.records.view import Basis
 from peakshift.site.billing import MoneyKind
 
@@ -53,3 +53,14 @@ class DayRecord(Struct, frozen=True, kw_only=True):
     @property
     def costs(self) -> list[float]:
         return self.cost or [kwh * price for kwh, price in zip(self.net_kwh, self.price, strict=True)]
+
+
+class LateCount(Struct, frozen=True, kw_only=True):
+    """What a device drew on days that have ended, now that its counter has come."""
+
+    device: str
+    first_s: Instant
+    last_s: Instant
+    drawn: PowerSchedule
+    unmeasured: PowerSchedule
+    """The part of `drawn` that is still an estimate."""

@@ -85,6 +85,8 @@ class Reading(Struct):
     """When it first gave this value."""
     stuck: bool = False
     """The value should have moved by now, so hearing it again is no news."""
+    restarts: bool = False
+    """Of a counter: it has been seen to fall."""
     driver: str = ""
     """Of a plug: whose car is in it, where that is known."""
     guest: bool = False

@@ -5,14 +5,11 @@ from datetime import UTC
 import numpy as np
 
 from peakshift.clock.local import edges_s
-from peakshift.home.ledger import Ledger
 from peakshift.home.planning.expected import measured_kwh
 from peakshift.home.planning.offer import flexible_kwh
-from peakshift.home.records.day import DayRecord
-from peakshift.home.records.schedule import per_slot_kwh
+from peakshift.home.records.schedule import PowerSchedule, per_slot_kwh
 from peakshift.home.records.view import OwnerView
 from peakshift.home.state import HouseholdState
-from peakshift.home.views.history import corrected
 from peakshift.model.home import Home
 from peakshift.vectors import Vector
 
@@ -42,17 +39,9 @@ def estimated_slots(state: HouseholdState, view: OwnerView) -> dict[str, list[bo
     other = np.isnan(measured_kwh(state.usage.cells, grid, state.ledger.at_s)).tolist()
     ledger = state.ledger.as_commanded()
     devices = [*(device.name for device in view.devices), *view.removed_kwh]
-    return {"": other} | {name: _estimated(ledger, name, edges_s(grid)) for name in devices}
+    return {"": other} | {name: is_estimate(ledger.unmeasured(name), edges_s(grid)) for name in devices}
 
 
-def with_late_count(day: DayRecord, ledger: Ledger, device: str, first_s: float, end_s: float) -> DayRecord:
-    """A day that ended at `end_s`, with a device's past from `first_s` on as the ledger now has it."""
-    starts_s = [start.timestamp() for start in day.starts]
-    edges = np.array([*(start_s for start_s in starts_s if start_s >= first_s), end_s])
-    drawn_kwh = per_slot_kwh(ledger.schedule(device), edges).tolist()
-    return corrected(day, device, drawn_kwh, _estimated(ledger, device, edges))
-
-
-def _estimated(ledger: Ledger, device: str, edges: Vector) -> list[bool]:
-    found: list[bool] = (np.abs(per_slot_kwh(ledger.unmeasured(device), edges)) > _UNMEASURED_KWH).tolist()
+def is_estimate(unmeasured: PowerSchedule, edges: Vector) -> list[bool]:
+    found: list[bool] = (np.abs(per_slot_kwh(unmeasured, edges)) > _UNMEASURED_KWH).tolist()
     return found

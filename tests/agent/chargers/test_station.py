@@ -136,6 +136,20 @@ def test_queued_messages_are_answered_but_are_not_news():
     assert bench.charging(10).current_a == 10  # so the clock was not taken for slow
 
 
+def test_the_home_gets_a_queues_count_only_once_the_queue_has_ended():
+    bench = Bench().charging()
+    bench.online = False
+    bench.wait(600).box.unplug()
+    bench.wait(600).connect()
+    connector, counts = bench.station.connectors[1], []
+    for message in bench.box.outbox:
+        bench.station.answer(*message, bench.moment)
+        counts.append(connector.take_readings(bench.moment.steady_s + 1).get("session_kwh"))
+    assert len(counts) > 10 and not any(counts)
+    counter_kwh = pytest.approx(1234.567 + bench.box.drawn_kwh, abs=1e-3)
+    assert connector.take_readings(bench.moment.steady_s + 10) == {"session_kwh": counter_kwh}
+
+
 def test_old_messages_that_come_after_new_ones_change_nothing():
     bench = Bench()
     bench.talk().box.plug()

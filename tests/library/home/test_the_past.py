@@ -177,6 +177,44 @@ def test_a_counter_that_was_silent_for_half_a_day_corrects_all_of_it():
     assert not any(yesterday.estimates("car"))
 
 
+def offline_for_a_weekend(back, *counts_kwh):
+    days, home = alone("2026-01-09T21:55", HURRIED)
+    days.until("2026-01-09T22:00")
+    for name, value in (("plugged_in", True), *(("session_kwh", kwh) for kwh in counts_kwh)):
+        home.report("car", name, value)
+    counter_kwh = meter(days, home, "2026-01-09T23:00", counts_kwh[-1])
+    home.report("car", "plugged_in", None)
+    days.until(back)
+    home.stop()
+    home.start()
+    return home, counter_kwh
+
+
+@pytest.mark.parametrize(("back", "share"), [("13T12:00", 0.5), ("13T01:00", 0.5), ("13T12:00", 0)])
+def test_a_counter_that_comes_after_a_long_weekend_corrects_each_day(back, share):
+    home, counter_kwh = offline_for_a_weekend(f"2026-01-{back}", 0)
+    dates = [f"2026-01-{day:02}" for day in range(9, 13)]
+    before = [archived(home, date) for date in dates]
+    assert all(any(day.estimates("car")) for day in before)
+    told_kwh = 4 * 29.6 - 7.4 * (2 if back == "13T01:00" else 1)
+    home.report("car", "session_kwh", counter_kwh + share * told_kwh)
+    after = [archived(home, date) for date in dates]
+    wanted_kwh = [7.4 + share * 7.4, *[share * 29.6] * 3]
+    assert [sum(day.devices["car"]) for day in after] == pytest.approx(wanted_kwh, abs=0.15)
+    assert not any(any(day.estimates("car")) for day in after)
+    assert sum(after[2].net_kwh) == pytest.approx(12 + share * 29.6, abs=0.15)
+    assert sum(after[2].costs) < sum(before[2].costs)
+    if back == "13T01:00":
+        assert home.device("car").energy_kwh == pytest.approx(29.6 - share * 22.2, abs=0.15)
+
+
+def test_a_counter_that_begins_again_with_each_stay_says_nothing_of_those_that_it_missed():
+    home, counter_kwh = offline_for_a_weekend("2026-01-11T12:00", 20, 0)
+    before = archived(home, "2026-01-10")
+    home.report("car", "session_kwh", counter_kwh + 10)
+    assert archived(home, "2026-01-10") == before and any(before.estimates("car"))
+
+
 @pytest.mark.parametrize(("table", "power_kw"), [(ROOM, 0.4), (BATTERY, -1.0)])
 def test_a_stores_own_meter_stands_in_for_what_it_was_told(table, power_kw):
     days, home = alone("2026-01-12T01:59:15", table)

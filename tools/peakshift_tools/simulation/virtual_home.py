@@ -13,6 +13,7 @@ from peakshift.home.core.commands import (
     Archive,
     Attach,
     Command,
+    Recount,
     SaveHousehold,
     SaveMemory,
     Transmit,
@@ -22,6 +23,7 @@ from peakshift.home.core.home_core import HomeCore, HomeSettings
 from peakshift.home.core.prices import FetchedQuotes, SharePrices
 from peakshift.home.records.day import DayRecord
 from peakshift.home.state import decode_state
+from peakshift.home.views.ended_days import recounted
 from peakshift.negotiation.machine import COORDINATOR, Agreement, Machine, State
 from peakshift_agent.state import decode_memory, encode_memory
 from peakshift_tools.simulation.network import VirtualNetwork
@@ -130,6 +132,9 @@ class VirtualHome(VirtualMember):
                         core.saved(command)
                 case Archive():
                     self.history.append(command.day)
+                case Recount():
+                    latest = {day.date: day for day in self.history}
+                    self.history += recounted(latest.values(), command.count)
                 case _:
                     assert_never(command)
 
