@@ -49,6 +49,8 @@ class HomeConfig:
     weather: "WeatherSource | None" = None
     connectors: dict[str, str] = field(default_factory=dict)
     """For each car with a `charge_point`, that and its connector."""
+    pv_month: int | None = None
+    """The month in which a usual day gives `pv_kwh`. With none, every day does."""
 
     @property
     def id(self) -> str:
@@ -90,8 +92,17 @@ class HomeConfig:
 
     def stated_solar_kwh(self, grid: TimeGrid) -> Vector | None:
         """The file's own `pv_kwh` on a horizon."""
-        pv_kwh = self.pattern.pv_kwh
-        return pv_kwh if pv_kwh is None or self.calendar.fixed else lay(pv_kwh, grid, self.calendar.zone)
+        pv_kwh, zone = self.pattern.pv_kwh, self.calendar.zone
+        if pv_kwh is None or self.calendar.fixed:
+            return pv_kwh
+        if self.pv_month:
+            # Only a home that names a month pays for these.
+            from peakshift.home.forecasting.seasons import through_the_seasons, zone_latitude
+
+            latitude = self.weather.latitude if self.weather else zone_latitude(zone)
+            if latitude is not None:
+                return through_the_seasons(pv_kwh, self.pv_month, latitude, grid, zone)
+        return lay(pv_kwh, grid, zone)
 
     def on(self, grid: TimeGrid, learnt: LoadHistory | None = None, solar: LoadHistory | None = None) -> Home:
         """The home's load and its devices' limits on a horizon.
@@ -170,7 +181,7 @@ def read_home_config(
             windows[device.name] = window
         return device
 
-    plain = {key: value for key, value in fields.raw.items() if key not in ("meter", "weather")}
+    plain = {key: value for key, value in fields.raw.items() if key not in ("meter", "weather", "pv_month")}
     if (len(plain.keys() - {*PLACEMENT_FIELDS, "large"}) == 1 and calendar.rolling) or "meter" in fields:
         plain.setdefault("fixed_kwh", 0)
     home = read_home(Fields(plain, fields.where), grid, read_device, calendar.wiring)
@@ -179,7 +190,8 @@ def read_home_config(
         for table, device in zip(fields.tables("devices"), home.devices, strict=True)
         if "charge_point" in table
     }
-    home_config = HomeConfig(calendar, home, windows, connectors=connectors)
+    pv_month = fields.integer("pv_month", least=1, most=12) if "pv_month" in fields else None
+    home_config = HomeConfig(calendar, home, windows, connectors=connectors, pv_month=pv_month)
     if "weather" in fields:
         from peakshift.home.forecasting.weather_sources import (
             read_weather_source,  # only a home that asks for it pays

@@ -122,6 +122,7 @@ async def test_every_form_and_field_is_one_that_the_agent_takes(rolling):
         home_config = agent.config.home_config
         assert (home_config.weather.longitude, home_config.weather.planes[0].peak_kw) == (-3.5, 6.4)
         assert home_config.pattern.can_curtail
+        assert home_config.pv_month == agent.extension(HomeDriver).view().now.month
         tank = found["hot water"]
         assert (tank["capacity_kwh_per_c"], tank["draw_kwh"] * 48) == pytest.approx((0.349, 6), 1e-3)
         await page.get_by_text("14.0\N{NO-BREAK SPACE}kWh tomorrow").wait_for()

@@ -13,6 +13,7 @@ _DETAILS = {"add": ["fields"], "edit": ["fields"], "restore": ["only"]}
 HOME_FIELDS = (
     "fixed_kwh",
     "pv_kwh",
+    "pv_month",
     "import_limit_kw",
     "export_limit_kw",
     "can_curtail",

@@ -113,19 +113,25 @@ const TANK = {
   ],
 };
 
+const MONTHS = ["January", "February", "March", "April", "May", "June", "July", "August", "September", "October", "November", "December"];
+
 export const SOLAR = {
   title: "Solar panels", icon: "solar", ownKey: "pv_kwh",
-  about: "Devices are moved into the sunny hours. Readings of the panels, or a weather forecast, take over from this.",
-  fromFile: (values, home) => ({ ...values, ...solarByHours(values.pv_kwh, home) }),
+  about: "Devices are moved into the sunny hours. Other months follow from the sun's path. Readings of the panels, or a weather forecast, take over from this.",
+  fromFile(values, home) {
+    const month = hasSolar(values) || !home.rolling ? values.pv_month : Number(home.now.slice(5, 7));
+    return { ...values, ...solarByHours(values.pv_kwh, home), pv_month: month ?? null };
+  },
   toFile(fields, values, home) {
     const { day_kwh: energy, from, until, ...rest } = fields;
     const isUntouched = [energy, from, until].every((value) => value === undefined);
     // A list from the file may have a shape of its own, so it stays unless it no longer fits.
-    return isUntouched && !home.own.problem ? rest : { ...rest, pv_kwh: solarBySlot({ ...values, ...fields }, home) };
+    return isUntouched && !home.own.problem ? rest : { pv_month: values.pv_month, ...rest, pv_kwh: solarBySlot({ ...values, ...fields }, home) };
   },
   removal: (values) => hasSolar(values) && { change: "edit", fields: { pv_kwh: null } },
   fields: [
-    { key: "day_kwh", standsFor: "pv_kwh", label: "A usual day at this time of year gives", unit: "kWh", required: true, wide: true, hint: "Your inverter's app shows it." },
+    { key: "day_kwh", standsFor: "pv_kwh", label: "A usual day gives", unit: "kWh", required: true, hint: "Your inverter's app shows it." },
+    { key: "pv_month", label: "In the month of", type: "choice", onlyRolling: true, options: [...MONTHS.map((name, index) => [index + 1, name]), [null, "any month"]] },
     { key: "from", label: "Sun on the panels from", type: "time", daily: true },
     { key: "until", label: "Until", type: "time", daily: true },
     { key: "export_limit_kw", label: "Most that you may export", unit: "kW", more: true, wide: true },

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from peakshift.errors import InputError
-from tests.helpers.virtual_days import OSLO, ROOM, Days, home_config_of
+from tests.helpers.virtual_days import OSLO, ROOM, Days, home_config_of, oslo
 from tests.library.home.test_controls import TANK
 from tests.library.home.test_learning import SUN_KW, alone, hourly
 
@@ -117,3 +117,36 @@ def test_a_compass_direction_is_sent_as_the_services_count_it(facing, azimuth):
     source = home_config_of({"weather": {**PLACE, "panels": [{"peak_kw": 6, "facing": facing}]}}).weather
     (url,) = source.requests(2)
     assert url.endswith(f"&tilt=30&azimuth={azimuth}") and "latitude=59.91&" in url
+
+
+def stated_sun(month, date, **community):
+    home_config = home_config_of({"pv_kwh": SUN_KW, "pv_month": month}, slot_minutes=60, **community)
+    return home_config.on(home_config.calendar.grid_at(oslo(f"{date}T12:00"))).pv_kwh[:24]
+
+
+@pytest.mark.parametrize(
+    ("zone", "least", "most"),
+    [
+        ("Europe/Oslo", 0.05, 0.15),
+        ("Europe/London", 0.2, 0.35),
+        ("Asia/Singapore", 0.9, 1.1),
+        ("Australia/Sydney", 1.3, 1.9),
+        ("UTC", 1, 1),
+    ],
+)
+def test_junes_sun_is_not_expected_in_december(zone, least, most):
+    assert stated_sun(6, "2026-06-02", timezone=zone).tolist() == SUN_KW
+    assert least <= stated_sun(6, "2026-12-10", timezone=zone).sum() / sum(SUN_KW) <= most
+
+
+def test_a_winters_day_is_shorter_and_has_no_summer_time():
+    winter_kwh = stated_sun(6, "2026-12-10")
+    assert (winter_kwh > 0).sum() < sum(kw > 0 for kw in SUN_KW) / 2
+    middles = [(kwh * range(24)).sum() / kwh.sum() for kwh in (stated_sun(6, "2026-06-10"), winter_kwh)]
+    assert middles[0] - middles[1] == pytest.approx(1, abs=0.1)
+
+
+def test_the_polar_night_gives_no_endless_summer():
+    assert stated_sun(12, "2026-06-10", timezone="Arctic/Longyearbyen").sum() <= 20 * sum(SUN_KW) + 1e-9
+    with pytest.raises(InputError, match="pv_month"):
+        stated_sun(13, "2026-06-10")
