@@ -10,9 +10,12 @@ either true or slack, and so at the optimum of the open negotiation.
 A full cell cannot be hidden by any design that fills it, since its load is then the limit, which all know.
 """
 
+from random import Random
+
 import numpy as np
 
 from peakshift.model.optimiser.planner import DevicePlanner
+from peakshift.model.optimiser.rationing import RationedPlanner
 from peakshift.model.plans import HomeModel, Plan
 from peakshift.negotiation.methods.curve import RAMP, ROOM_TO_SPARE, SupplyCurve
 from peakshift.negotiation.planning.census import Exposure
@@ -23,6 +26,10 @@ from peakshift.vectors import Vector
 _NEAR = RAMP + 2 * ROOM_TO_SPARE
 """Of a limit. No price stands in an agreement on a cell whose load is further than this from a step."""
 _RESERVE_STEPS = 3
+_ROUNDING_SHARES = (1.0, 0.9, 0.8)
+"""Of its own fuses. Choices made for less room take more slots, which leaves slack under the true limit."""
+_ROUNDING_LOSS = 0.01
+"""Of a plan's cost. Less is not worth a search."""
 
 
 class LoneHome:
@@ -63,6 +70,26 @@ class LoneHome:
 
     def allows(self, plan: Plan) -> bool:
         return bool((plan.told_kwh <= self._most_kwh + LIMIT_TOLERANCE_KWH).all())
+
+    def rounded(
+        self, model: HomeModel, relaxed: Plan, linear: Vector, quadratic: Vector, rng: Random
+    ) -> Plan:
+        """No price will mend on/off choices that fit its own fuses badly, so it searches for them itself."""
+
+        def cost(plan: Plan) -> float:
+            return plan.cost_at(linear + quadratic * plan.told_kwh / 2)
+
+        best = model.settle(relaxed, linear, quadratic, rng)
+        if not (np.maximum(relaxed.told_kwh, best.told_kwh) >= (1 - _NEAR) * self._most_kwh).any():
+            return best
+        for share in _ROUNDING_SHARES:
+            if cost(best) - cost(relaxed) <= _ROUNDING_LOSS * abs(cost(relaxed)):
+                break
+            rationed = RationedPlanner(self._whole, best, share * self._most_kwh - best.told_kwh)
+            if found := rationed.best(linear, quadratic, rng):
+                found = model.minimise(linear, quadratic, found.choices)
+                best = min(best, found, key=cost) if found.optimal and found.followable else best
+        return best
 
     def release_reserve(self, plan: Plan) -> bool:
         """Give up a part of its own fuses' reserve, if the plan lacks more than the home would anyway."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from random import Random
 from typing import TYPE_CHECKING
 
@@ -268,7 +268,8 @@ class Planner:
         bill, move = checked.bill, checked.move
         self._record(checked, decision)
         if decision.order is ChoiceOrder.ROUND and (self._relaxed or not bill.plan.followable):
-            self.draft = self.model.settle(bill.plan, *bill.quadratic_at(bill.plan.told_kwh), self._rng)
+            settle = partial(self._lone.rounded, self.model) if self._lone else self.model.settle
+            self.draft = settle(bill.plan, *bill.quadratic_at(bill.plan.told_kwh), self._rng)
             self._relaxed = False
         elif decision.order is ChoiceOrder.MOVE and move is not None:
             chance = 1.0 if checked.finding.bid == decision.top_bid else decision.chance

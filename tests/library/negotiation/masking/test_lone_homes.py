@@ -1,6 +1,7 @@
 """A private street plans as well as an open one, and its rows show a lone home only where a fuse is full."""
 
 from dataclasses import replace
+from random import Random
 
 import numpy as np
 import pytest
@@ -146,3 +147,21 @@ def test_random_trees_with_room_show_no_home(seed, reports):
         table["limit_amps"] = 2000
     planned(document, MODES[seed % 3], seed=seed)
     assert not exposed(reports)
+
+
+@pytest.mark.parametrize("seed", seeds(20, quick=(2,)))
+def test_chargers_that_crowd_a_homes_own_board_lack_no_more_than_in_the_open(seed, reports):
+    rng = Random(seed)
+
+    def charger(number):
+        need = rng.uniform(5, 20), rng.randint(0, 5), rng.randint(10, 14)
+        place = {"circuit": "garage", "lines": rng.sample(LINES, 3), "phases": rng.choice([1, 1, 3])}
+        return car(*need, name=f"c{number}", **place)
+
+    cars = [charger(number) for number in range(rng.randint(3, 6))]
+    document = garage([cars, [], []], amps=rng.choice([13, 16, 20]))
+    document["tariff"]["c"] = [0.25 + 0.08 * np.cos(slot / 5) + rng.uniform(0, 0.03) for slot in range(SLOTS)]
+    private = simulate(document, private=True)
+    assert private.converged and highest_share(document, list(private.plans.values())) <= FULL
+    assert not any(rows[4:].any() for own in reports.values() for rows in own)
+    assert private.summary()["shortfall_kwh"] <= simulate(document).summary()["shortfall_kwh"] + 0.01
