@@ -4,6 +4,7 @@ import math
 from collections.abc import Collection
 from enum import Enum, auto
 from random import Random
+from typing import TYPE_CHECKING
 
 from peakshift.model.game import Checkpoint
 from peakshift.negotiation.coordinator.session import Session
@@ -16,12 +17,17 @@ from peakshift.negotiation.wire.messages import (
     MAX_COUNT,
     Answer,
     Begin,
+    Introduction,
     Message,
+    Relayed,
     Renew,
     TooFew,
     unexpected,
 )
 from peakshift.site.terms import Terms, too_few_warning
+
+if TYPE_CHECKING:
+    from peakshift.negotiation.masking.relay import RelayHub
 
 
 class _Stage(Enum):
@@ -56,6 +62,8 @@ class Hub(Endpoint):
         self._keyring = keyring or Keyring(COORDINATOR, rng)
         self._live: set[str] = set()
         self._session: Session | None = None
+        self._relay: RelayHub | None = None
+        """In place of a session, while the homes are too few for one."""
         self._deadlines = Deadlines()
         self._asked_in: dict[str, int] = {}
         """For each home that owes an answer, the session of the oldest question."""
@@ -110,7 +118,7 @@ class Hub(Endpoint):
     def _link_down(self, peer: str) -> None:
         self._live.remove(peer)
         self._release(peer)
-        if self._session is not None:
+        if self._session or self._relay:
             self._restart()
         elif self._stage is _Stage.ENDED and self.terms.supply and self.terms.supply.rests_on_plans:
             # Its devices will leave their plans, and only a new agreement tells the others so.
@@ -124,7 +132,7 @@ class Hub(Endpoint):
             self._begun_at = self._now
             self._rounds = 0
             self.checks = []
-        self._session = None
+        self._session = self._relay = None
         self._start_at = min(self._start_at, self._now + 4 * self._timing.tick_s)
 
     def _next_wakeup(self) -> float:
@@ -143,9 +151,14 @@ class Hub(Endpoint):
         self._stage = _Stage.NEGOTIATING
         homes = sorted(self._live)
         if self._has_too_few:
+            from peakshift.negotiation.masking.relay import RelayHub
+
+            number = self._rng.randrange(MAX_COUNT)
+            self._relay = RelayHub(number, homes, self._keyring)
             for home in homes:
-                self._release(home)
-                self._send(home, TooFew(len(homes)))
+                self._asked_in.setdefault(home, number)
+                self._deadlines.expect(home, self._now, self._timing.answer_s)
+                self._send(home, TooFew(len(homes), number))
         elif homes:
             terms, number = self.terms, self._rng.randrange(MAX_COUNT)
             if terms.rules.private:
@@ -161,6 +174,14 @@ class Hub(Endpoint):
         if isinstance(message, Renew):
             self._renew(peer)
             return
+        if self._relay and isinstance(message, Introduction | Relayed):
+            if message.session == self._relay.number:
+                self._release(peer)
+            for home, passed_on in self._relay.take(peer, message).items():
+                self._send(home, passed_on)
+            return
+        if isinstance(message, Relayed):
+            return  # its group has just ended
         if not isinstance(message, Answer):
             raise unexpected(message)
         session = self._session

@@ -1,11 +1,12 @@
 """One home's state machine: with the coordinator if it can, else with its neighbours, else alone."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, replace
 from random import Random
 from typing import TYPE_CHECKING
 
+from peakshift.errors import PeerError
 from peakshift.model.game import Checkpoint
 from peakshift.model.home import Home
 from peakshift.model.plans import HomeModel, Plan
@@ -31,10 +32,12 @@ from peakshift.negotiation.mesh.mesh import Mesh
 from peakshift.negotiation.wire.messages import (
     Begin,
     End,
+    Group,
     Message,
     Partners,
     Places,
     PriceUpdate,
+    Relayed,
     Renew,
     RunOff,
     TooFew,
@@ -44,6 +47,7 @@ from peakshift.site.terms import Mode, Terms, too_few_warning
 from peakshift.vectors import Vector
 
 if TYPE_CHECKING:
+    from peakshift.negotiation.masking.relay import RelayedLinks
     from peakshift.negotiation.methods.own import OwnMethod
 
 _IN_SESSION = (PriceUpdate, End, Partners, Places, RunOff)
@@ -95,6 +99,7 @@ class Negotiator(Endpoint):
         self._spoke: Spoke | None = None
         self._coordinator_deadline = Deadlines()
         self._too_few: TooFew | None = None
+        self._relay: RelayedLinks | None = None
         self._begun_at = math.inf
         """When the unfinished negotiation began, however often it has started again since."""
         self._change: _Change | None = None
@@ -209,22 +214,53 @@ class Negotiator(Endpoint):
         self._planner.reopen()
 
     def _mode(self) -> Mode:
-        mode, peers = self.terms.rules.mode, self._peers
-        falling_back = self._mesh is not None and (peers.neighbours or peers.spares)
+        mode = self.terms.rules.mode
+        falling_back = self._mesh is not None and self._mesh.peers
         return "gossip" if mode == "coordinator" and falling_back else mode
 
     def _turn_to_neighbours(self) -> None:
         terms, planner, timing = self.terms, self._planner, self._timing
-        if self._too_few is not None:  # the coordinator has already waited for those who are missing
+        peers, relayed = self._peers, list(self._relayed)
+        if self._relay is not None:  # the coordinator has already waited for those who are missing
             timing = replace(timing, grace_s=min(timing.grace_s, timing.dead_s / 4))
+            peers = replace(peers, neighbours=(*peers.neighbours, *relayed))
         mode: Mode = "consensus" if terms.rules.mode == "consensus" else "gossip"
         method = self._methods.among_neighbours()
-        participant = Participant(terms, mode, planner, method, timing, self._rng, self._send)
+        participant = Participant(terms, mode, planner, method, timing, self._rng, self._tell_neighbour)
         self._spoke = None
         self._fall_back_at = math.inf
-        self._mesh = Mesh(participant, self._peers, self._now, self._reopen)
+        self._mesh = Mesh(participant, peers, self._now, self._reopen)
         for peer in self._mesh.peers:
-            self._open(peer)
+            if peer in relayed:
+                self._mesh.link_up(peer, self._now)
+            else:
+                self._open(peer)
+
+    @property
+    def _relayed(self) -> Collection[str]:
+        """The homes that are reached through the coordinator."""
+        return self._relay.peers if self._relay else ()
+
+    def _tell_neighbour(self, peer: str, message: Message) -> None:
+        if self._relay and peer in self._relay.peers:
+            self._send(COORDINATOR, self._relay.seal(peer, message))
+        else:
+            self._send(peer, message)
+
+    def _hear_relayed(self, message: Relayed) -> None:
+        """A home that breaks the protocol is no reason to leave the coordinator."""
+        if self._relay and self._mesh and message.home in self._relay.peers:
+            try:
+                self._mesh.receive(message.home, self._relay.open(message), self._now)
+            except PeerError:
+                self._leave_out([message.home])
+
+    def _leave_out(self, stalled: Iterable[str]) -> None:
+        for peer in stalled:
+            if self._relay and self._relay.peers.pop(peer, None):
+                self._link_down(peer)
+            else:
+                super()._leave_out([peer])
 
     def _link_up(self, peer: str) -> None:
         self._isolated = None
@@ -240,8 +276,9 @@ class Negotiator(Endpoint):
 
     def _leave_neighbours(self) -> None:
         for neighbour in self._mesh.peers if self._mesh else ():
-            self._channels.pop(neighbour).close(self._now)
-        self._mesh = None
+            if channel := self._channels.pop(neighbour, None):
+                channel.close(self._now)
+        self._mesh = self._relay = None
 
     def _link_down(self, peer: str) -> None:
         if peer != COORDINATOR:
@@ -250,15 +287,17 @@ class Negotiator(Endpoint):
             return
         self._coordinator_deadline.release(COORDINATOR)
         self._too_few = None
-        if self._mesh is not None:
-            return
+        self._leave_neighbours()
+        self._alone.stop()
         # A coordinator that only restarts is back before this.
         self._fall_back_at = self._now + self._timing.dead_s / 4
         if not self._planner.ended:
             self._spoke = None
 
     def _deliver(self, peer: str, message: Message) -> None:
-        if peer == COORDINATOR:
+        if peer == COORDINATOR and isinstance(message, Relayed):
+            self._hear_relayed(message)
+        elif peer == COORDINATOR:
             self._hear_coordinator(message)
         else:
             assert self._mesh is not None
@@ -274,10 +313,10 @@ class Negotiator(Endpoint):
         if isinstance(message, Begin):
             answer = self._join_session(message.session).begin()
         elif isinstance(message, TooFew) and rules.private and message.homes < rules.least_homes:
-            # Neighbours show each other no more than the total would, and the coordinator nothing.
-            self._too_few = message
-            if self._mesh is None:
-                self._turn_to_neighbours()
+            answer = self._join_group(message)
+        elif isinstance(message, Group) and self._relay and self._mesh is None:
+            self._relay.meet(message)
+            self._turn_to_neighbours()
         elif not isinstance(message, _IN_SESSION) or self._planner.ended:
             raise unexpected(message)
         elif spoke is None:
@@ -292,6 +331,16 @@ class Negotiator(Endpoint):
     def _await_coordinator(self, extra_s: float = 0.0) -> None:
         wait_s = _COORDINATOR_WAITS * self._timing.answer_s + extra_s
         self._coordinator_deadline.expect(COORDINATOR, self._now, wait_s)
+
+    def _join_group(self, too_few: TooFew) -> Message:
+        from peakshift.negotiation.masking.relay import RelayedLinks
+
+        self._leave_neighbours()
+        self._alone.stop()
+        self._spoke = self._isolated = None
+        self._too_few = too_few
+        self._relay = RelayedLinks(too_few.session, self._keyring)
+        return self._relay.introduction
 
     def _join_session(self, session: int) -> Spoke:
         terms = self.terms

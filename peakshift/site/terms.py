@@ -139,7 +139,7 @@ def why_not_private(size: int) -> str | None:
 def too_few_warning(homes: int, rules: Rules) -> str:
     return (
         f"only {homes} of {rules.size} homes can reach the coordinator, and masks cannot hide a plan in a "
-        f"sum over fewer than {rules.least_homes}; they plan among neighbours until more are there"
+        f"sum over fewer than {rules.least_homes}; they plan among themselves until more are there"
     )
 
 

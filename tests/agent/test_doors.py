@@ -28,6 +28,16 @@ async def test_a_coordinator_needs_its_token_and_sees_no_plan(rolling):
     assert all(street.nodes[name].terms.rules.private for name in (*street.ids, COORDINATOR))
 
 
+async def test_two_of_three_homes_that_only_reach_the_coordinator_still_plan_together(rolling):
+    street = rolling("coordinator", homes=3, links=[])
+    for name in (COORDINATOR, *street.ids[:2]):
+        await street.start(name)
+    assert (await settled(street)).homes == 2
+    assert street.nodes[COORDINATOR].machine.agreement is None
+    await street.start(street.ids[2])
+    assert (await settled(street)).homes == 3
+
+
 @pytest.mark.parametrize(
     ("community", "private"),
     [

@@ -262,6 +262,7 @@ class TooFew(Record, frozen=True, tag=43):
     """In place of `Begin`: a sum over so few homes would hide none of them."""
 
     homes: Homes
+    session: Count
 
 
 class RunOff(Record, frozen=True, tag=44):
@@ -276,12 +277,27 @@ class Places(Record, frozen=True, tag=45):
     total: bytes
 
 
+class Group(Record, frozen=True, tag=46):
+    """The others of those too few homes, once each has sent its `Introduction`."""
+
+    cards: Annotated[tuple[Card, ...], Meta(max_length=16)]
+
+
+class Relayed(Record, frozen=True, tag=47):
+    """A message between two homes of a `Group`."""
+
+    session: Count
+    home: Annotated[str, Meta(max_length=MAX_NAME_CHARS)]
+    """To the coordinator, the receiver; from it, the sender."""
+    sealed: bytes
+
+
 Answer = PlanReport | Introduction | MaskedReport
 """What a home sends within a coordinator's session."""
 
 Message = (
     End | Wave | Sum | Total | Gap | Go | Estimate | Call | Reply | Begin | Renew | PlanReport | PriceUpdate
-    | Introduction | Partners | MaskedReport | TooFew | RunOff | Places
+    | Introduction | Partners | MaskedReport | TooFew | RunOff | Places | Group | Relayed
 )  # fmt: skip
 
 

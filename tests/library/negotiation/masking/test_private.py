@@ -21,6 +21,7 @@ from peakshift.negotiation.wire.messages import (
     Partners,
     PlanReport,
     PriceUpdate,
+    Relayed,
     RunOff,
     decode,
     max_message_bytes,
@@ -258,7 +259,7 @@ def test_a_coordinator_without_masks_is_refused_and_gets_no_plan():
 
 
 @pytest.mark.parametrize("size", [3, 5])
-def test_too_few_homes_plan_together_without_the_coordinator_until_more_come(size):
+def test_too_few_homes_plan_together_unseen_by_the_coordinator_until_more_come(size):
     doc = with_links(cars(size), "ring")
     street = street_of(doc, private=True, absent=[f"h{n}" for n in range(2, size)])
     heard, network = overhear(street), street.network
@@ -270,7 +271,8 @@ def test_too_few_homes_plan_together_without_the_coordinator_until_more_come(siz
     assert settle(street).id != first.id
     for machine in network.machines.values():
         assert any(f"only 2 of {size} homes can reach" in each for each in machine.status().warnings)
-    assert not [each for _, to, each in heard if to == COORDINATOR] and not network.closed
+    assert {type(each) for _, to, each in heard if to == COORDINATOR} == {Introduction, Relayed}
+    assert not network.closed
     street.start("h2")
     network.run(network.now + 5)
     assert (settle(street).homes, settle(street).mode) == (3, "coordinator")
@@ -287,10 +289,37 @@ def test_two_of_three_homes_share_room_that_neither_could_use_alone():
     assert 2 * sum(plans_of(street).values()).max() <= 9 * 2 / 3
 
 
-def test_too_few_homes_that_are_no_neighbours_plan_alone():
-    street = street_of(with_links(cars(5), "ring"), private=True, absent=["h1", "h3", "h4"])
-    street.network.run(60)
-    assert {agent.state for agent in street.agents.values()} == {"alone"}
+def two_that_are_no_neighbours():
+    return street_of(with_links(cars(5), "ring"), private=True, absent=["h1", "h3", "h4"])
+
+
+def test_too_few_homes_need_no_link_of_their_own_and_the_coordinator_can_read_nothing():
+    street = two_that_are_no_neighbours()
+    heard = overhear(street)
+    assert settle(street, within_s=60).homes == 2
+    sealed = b"".join(each.sealed for _, _, each in heard if isinstance(each, Relayed))
+    counts = np.bincount(np.frombuffer(sealed, np.uint8), minlength=256)
+    assert len(sealed) > 5000 and counts.max() < 2.5 * counts.mean()  # plain doubles repeat their top byte
+    street.crash("h2")
+    street.network.run(street.network.now + 60)
+    assert street.agents["h0"].state == "kept"
+
+
+def test_too_few_homes_outlive_the_coordinator_and_meet_again_when_it_is_back():
+    street = two_that_are_no_neighbours()
+    settle(street)
+    street.crash(COORDINATOR)
+    street.network.run(street.network.now + 90)
+    assert {agent.state for agent in street.agents.values()} == {"kept"}
+    street.start(COORDINATOR)
+    assert settle(street, within_s=90).homes == 2
+
+
+def test_a_relayed_message_that_was_altered_is_not_used():
+    street = two_that_are_no_neighbours()
+    tamper(street, lambda it: structs.replace(it, sealed=it.sealed[::-1]) if isinstance(it, Relayed) else it)
+    street.network.run(200)
+    assert {agent.state for agent in street.agents.values()} == {"alone"} and not street.network.closed
 
 
 def test_a_street_of_two_is_told_that_masks_cannot_help():
