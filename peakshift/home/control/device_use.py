@@ -136,8 +136,7 @@ class DeviceUse:
             self._is_known = True
             if not isinstance(self.device, Appliance):
                 self._falling.append((now_s + FALL_S, self._most_a))
-        self._falling = [each for each in self._falling if each[0] > now_s]
-        self.retired = [each for each in self.retired if each[0] > now_s]
+        self._expire(now_s)
         measured_a = None
         if self.feedback and self.feedback.has_lease:
             measured_a = self.feedback.drawn_a if self.feedback.reachable else None
@@ -176,6 +175,7 @@ class DeviceUse:
 
     def tell(self, amps: float, now_s: float) -> None:
         if amps != self.told_a:
+            self._expire(now_s)  # a home with no limit observes nothing
             if max(amps, 0.0) < self.told_a and not isinstance(self.device, Appliance):
                 self._falling.append((now_s + FALL_S, self.told_a))
                 if not self.has_lease:
@@ -236,6 +236,10 @@ class DeviceUse:
             kept_a=(feedback.least_a if feedback.has_lease else self._most_a) if feedback else 0.0,
         )
         return self._claim
+
+    def _expire(self, now_s: float) -> None:
+        self._falling = [each for each in self._falling if each[0] > now_s]
+        self.retired = [each for each in self.retired if each[0] > now_s]
 
     @property
     def _most_a(self) -> float:

@@ -141,6 +141,12 @@ def test_devices_return_one_by_one_after_a_power_cut():
     assert running[-1] == 8 and len(set(running)) >= 6
 
 
+def test_a_home_with_no_limit_forgets_the_currents_that_have_fallen():
+    days = Days("2026-01-12T19:00", {"devices": [CAR]}, slot_minutes=60, replan_minutes=360)
+    days.wait(4 * 86400)
+    assert len(days.homes[0].core._live.steering._uses["car"]._falling) <= 1
+
+
 def test_a_run_that_goes_on_through_a_restart_is_not_said_to_wait():
     days = Days("2026-01-12T21:00", *[{"devices": [WASH]}] * 4)
     home = days.homes[0]
