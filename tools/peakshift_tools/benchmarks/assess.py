@@ -4,7 +4,6 @@ import os
 import tempfile
 from pathlib import Path
 
-from peakshift_tools.assessment.period import LEAST_DAYS, USUAL_DAYS
 from peakshift_tools.benchmarks import inputs
 from peakshift_tools.benchmarks.measure import (
     PEAKSHIFT,
@@ -16,13 +15,15 @@ from peakshift_tools.benchmarks.measure import (
 )
 
 HOMES = 24
+DAYS = 14
 TARGET_S = 180
 _FEW_HOMES = 4
+_FEW_DAYS = 2
 
 
 def run() -> list[Figure]:
     compile_packages()
-    use = _use(HOMES, USUAL_DAYS)
+    use = _use(HOMES, DAYS)
     what = f"`assess` of two weeks of {HOMES} homes, on {os.cpu_count()} cores"
     return [
         Figure(what, f"{use.wall_s:.0f} s; {use}", "", f"< {TARGET_S} s", use.wall_s < TARGET_S),
@@ -31,7 +32,7 @@ def run() -> list[Figure]:
 
 
 def growth() -> list[Figure]:
-    homes, days = _FEW_HOMES, LEAST_DAYS
+    homes, days = _FEW_HOMES, _FEW_DAYS
     usual = _use(homes, days)
     return [
         Figure(f"`assess` of {days} days of {homes} homes", str(usual)),
