@@ -140,6 +140,10 @@ class StreetWatch:
         return self._supply.has_limit or bool(self._supply.wiring.circuits)
 
     @property
+    def dead_s(self) -> float:
+        return self._timing.dead_s
+
+    @property
     def revision(self) -> int:
         """Counts the changes to what the safe shares rest on."""
         return self._relay.revision

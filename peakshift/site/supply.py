@@ -74,7 +74,9 @@ class Supply:
     @property
     def rests_on_plans(self) -> bool:
         """Whether this is a running street whose limit no meter guards. Only such a one has reserves."""
-        return self.meter_reader is None and self.has_limit and bool(np.any(self.reserve_kw))
+        on_total = self.has_limit and bool(np.any(self.reserve_kw))
+        on_circuits = bool(self.wiring.circuits) and self.fuse_reserve_amps is not None
+        return self.meter_reader is None and (on_total or on_circuits)
 
     @property
     def fuse_limits_amps(self) -> Vector:

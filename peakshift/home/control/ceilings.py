@@ -8,6 +8,8 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from msgspec.structs import replace
+
 from peakshift.allocation.claims import EXPORT, SURPLUS, Allowance, Loads, Room, allot
 from peakshift.home.control.device_use import DeviceUse
 from peakshift.home.devices.responses import AnyResponse, ApplianceResponse
@@ -17,6 +19,8 @@ HOME_LIMIT = "home_limit"
 RETURNING = "staggered_restart"
 UNANSWERED = "unanswered"
 """In place of a row, for a device whose request is under way."""
+_CARS = "\0"
+"""Marks the rows of `cars_room`, and is in no circuit's name."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +34,8 @@ class StreetCeiling:
     room_for_s: float = math.inf
     may_rise: bool = True
     falling_back: bool = False
+    cars_room: Loads = field(default_factory=dict)
+    """By row, for its cars alone."""
 
 
 @dataclass(slots=True)
@@ -59,7 +65,7 @@ def ceilings(
             and now_s >= use.run_until_s
         ):
             each.amps, each.bound_by = max(use.told_a, 0.0), UNANSWERED
-    home_room.left |= street.room
+    home_room.left |= street.room | {_CARS + row: most for row, most in street.cars_room.items()}
     due_s = math.inf
     if home_room.left or home_room.surplus_kw is not None:
         due_s = _keep_home_book(kinds, uses, demands, found, home_room, now_s)
@@ -89,6 +95,11 @@ def _keep_home_book(
     allowances = []
     for kind, use, demand, each in zip(kinds, uses, demands, found, strict=True):
         claim = use.claim(kind, demand, each.amps, now_s)
+        if (
+            kind.is_car
+            and (own := {_CARS + row: each for row, each in claim.weights.items()}).keys() & room.left
+        ):
+            claim = replace(claim, weights=claim.weights | own)
         use.local = use.local or Allowance(claim, max(use.told_a, 0.0))
         use.local.claim = claim
         allowances.append(use.local)
@@ -97,7 +108,7 @@ def _keep_home_book(
     for use, each in zip(uses, found, strict=True):
         assert use.local is not None
         if use.local.amps < each.amps and (use.local.bound_by or each.amps > 0):
-            each.amps, each.bound_by = use.local.amps, use.local.bound_by or each.bound_by
+            each.amps, each.bound_by = use.local.amps, use.local.bound_by.removeprefix(_CARS) or each.bound_by
             if each.bound_by in room.totals or each.bound_by == SURPLUS:
                 each.asked_a = each.amps
     return due_s

@@ -23,11 +23,12 @@ from peakshift.home.household import Household
 from peakshift.home.planning.outlook import Outlook
 from peakshift.home.records.setpoint import Setpoint
 from peakshift.home.state import HouseholdState
+from peakshift.model.home import Home
+from peakshift.model.plans import Plan
 from peakshift.negotiation.machine import Agreement, Timing
 from peakshift.negotiation.masking.keys import Keyring
 from peakshift.site.terms import Terms
 from peakshift.site.wiring import MAIN
-from peakshift.vectors import Vector
 
 if TYPE_CHECKING:
     from peakshift.allocation.watch import StreetWatch
@@ -163,7 +164,13 @@ class LiveLoop:
             self.watch.join_roster(*self.steering.least_turn(self.watch.pool), 1, moment)
 
     def agreed(
-        self, terms: Terms, agreement: Agreement | None, outlook: Outlook, devices_kwh: Vector, moment: Moment
+        self,
+        terms: Terms,
+        agreement: Agreement | None,
+        outlook: Outlook,
+        home: Home,
+        plan: Plan,
+        moment: Moment,
     ) -> None:
         self.steering.follow(AgreedPlan.of(terms, agreement, outlook))
         watch = self.watch
@@ -172,9 +179,9 @@ class LiveLoop:
         if watch:
             watch.join_roster(*self.steering.least_turn(watch.pool), homes_present(outlook), moment)
         if watch and not watch.reader:
-            self._unmetered.agreed(watch, terms, agreement, outlook, devices_kwh)
+            self._unmetered.agreed(watch, terms, agreement, outlook, home, plan)
 
-    def steer(self, moment: Moment, *, overdue: bool, changed: bool) -> list[Outgoing]:
+    def steer(self, moment: Moment, *, negotiating: bool, overdue: bool, changed: bool) -> list[Outgoing]:
         """`overdue`: the negotiation has given no outcome in time. `changed`: a change awaits its offer."""
         household, watch, steering = self._household, self.watch, self.steering
         if not household.awaits_clock:
@@ -187,7 +194,7 @@ class LiveLoop:
             steering.steer(StreetSignal(), _UNLIMITED, None, None, asks=False)
             return []
         if changed and not watch.reader:
-            self._unmetered.changed(watch)
+            self._unmetered.changed()
         told: list[Outgoing] = []
         changes = None
         while changes != watch.changes:  # on the reader, the answer comes at once
@@ -197,7 +204,7 @@ class LiveLoop:
             self._street, due_s = (
                 self._with_reader(watch, share, moment)
                 if watch.reader
-                else self._with_no_reader(watch, share, moment, overdue)
+                else self._with_no_reader(watch, share, moment, negotiating, overdue)
             )
             steering.steer(watch.signal, self._street, share, watch.pool, asks=watch.needs_allowances)
             steering.due_s = min(steering.due_s, due_s)
@@ -264,14 +271,15 @@ class LiveLoop:
         return moment.wall_s + times.renew_s if self._household.usual.devices else math.inf
 
     def _with_no_reader(
-        self, watch: "StreetWatch", share: Share | None, moment: Moment, overdue: bool
+        self, watch: "StreetWatch", share: Share | None, moment: Moment, negotiating: bool, overdue: bool
     ) -> tuple[StreetCeiling, float]:
         """Also returns when, on the wall clock, that changes by itself."""
         self._own_lease_s = math.inf
         if share is None:
             return _UNLIMITED, math.inf
-        told_kw = sum(each.power_kw or 0.0 for each in self.steering.setpoints.values())
-        ceiling, due_s = self._unmetered.ceiling(watch, share, self._other(), told_kw, overdue=overdue)
+        ceiling, due_s = self._unmetered.ceiling(
+            watch, share, self._other(), self.steering.uses, negotiating=negotiating, overdue=overdue
+        )
         if watch.calendar.rules.size > 1:
             due_s = min(due_s, self._renew_own_lease(watch, share if ceiling.falling_back else None, moment))
         return ceiling, due_s

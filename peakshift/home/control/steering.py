@@ -9,6 +9,7 @@ The plan stays as it is. The ledger books the setpoints as time passes, and jobs
 """
 
 import math
+from collections.abc import Mapping
 from itertools import count
 from typing import cast, get_args
 
@@ -97,6 +98,10 @@ class LiveSteering:
             use.retire(max(now_s + self._lease_s + FALL_S, use.run_until_s))
             self._gone += use.retired
         self._fallbacks = None, []
+
+    @property
+    def uses(self) -> Mapping[str, DeviceUse]:
+        return self._uses
 
     def follow(self, agreed: AgreedPlan) -> None:
         self.wants.follow(agreed)

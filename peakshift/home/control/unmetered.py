@@ -6,30 +6,40 @@ The sum fits whichever homes are dead or cut off, because:
 2. Each then keeps to its safe share, plus its part of the room that lies beyond *all* safe shares. These add
    up to the room, and a dead agent's devices stay within the first.
 3. Homes cut before anyone rises: neither they nor a dead agent's devices do so within `waiver_s`.
-4. A change that the street has not agreed to yet takes only an equal part of what plans have left.
+4. While all are there, a home's cars keep to its `AgreedParts` on every row, and so do all its devices after
+   a change that the street has not agreed to yet.
+5. Cars leave a part `FALL_S` before it ends. They take a new one only once any agent that died before then
+   would have been missed, since its cars keep the old one until their lease ends.
 """
 
 import math
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from peakshift.allocation.claims import TOTAL, Loads
+from peakshift.allocation.claims import FALL_S, Loads
 from peakshift.allocation.shared import AgreedRoom
 from peakshift.allocation.shares import Share
 from peakshift.home.control.ceilings import StreetCeiling
+from peakshift.home.control.device_use import DeviceUse
 from peakshift.home.household import Household
 from peakshift.home.planning.outlook import Outlook
+from peakshift.model.devices import Car
+from peakshift.model.home import Home
+from peakshift.model.plans import Plan
 from peakshift.negotiation.machine import Agreement
 from peakshift.site.terms import Terms
 from peakshift.site.wiring import MAIN
-from peakshift.vectors import Vector
 
 if TYPE_CHECKING:
     from peakshift.allocation.watch import StreetWatch
+    from peakshift.home.control.agreed_parts import AgreedParts
 
 _PASSING = 2
 """For so many renewals, a missing home may only be restarting or changing terms, and nothing is cut."""
+_TAKES_EFFECT_S = 60.0
+"""After an agreement. Its offers left the schedules as they were for about so long."""
 
 
 def homes_present(outlook: Outlook) -> int:
@@ -43,14 +53,15 @@ class UnmeteredStreet:
         self._has_outcome = False
         self._unsure_since_s = -math.inf
         """On the steady clock. Infinite while the whole street's agreement is the latest word."""
-        self._before_change: AgreedRoom | None = None
+        self._has_fallen_back = False
+        self._rises_from_s = -math.inf
+        self._parts: list[tuple[float, AgreedParts]] = []
+        """From when each counts. This and the rest are on the wall clock."""
         self._unagreed_until_s = -math.inf
-        """On the wall clock."""
+        self._negotiating_since_s = math.inf
 
-    def changed(self, watch: "StreetWatch") -> None:
+    def changed(self) -> None:
         """A wish or a reading has changed the home's schedules, and the street does not know yet."""
-        if self._household.state.ledger.at_s >= self._unagreed_until_s:
-            self._before_change = watch.book.agreed_room
         self._unagreed_until_s = math.inf
 
     def offered(self, cut_s: float) -> None:
@@ -63,16 +74,24 @@ class UnmeteredStreet:
         terms: Terms,
         agreement: Agreement | None,
         outlook: Outlook,
-        own_kwh: Vector,
+        home: Home,
+        plan: Plan,
     ) -> None:
-        """`own_kwh` is the plan for this home's devices."""
         self._has_outcome = True
         supply, hours = terms.supply, terms.grid.slot_hours
         if not (supply and agreement and homes_present(outlook) == terms.rules.size):
             return
         watch.book.agreed_room = None
-        # What a total leaves spare says nothing of the circuits.
-        if agreement.other_kwh is None or agreement.devices_kwh is None or supply.wiring.circuits:
+        if agreement.other_kwh is None or agreement.devices_kwh is None:
+            self._parts = []
+            return
+        if terms.rules.size > 1 and self._household.usual.devices:
+            from peakshift.home.control.agreed_parts import AgreedParts  # few streets have no meter
+
+            from_s = self._household.state.ledger.at_s + _TAKES_EFFECT_S if self._parts else -math.inf
+            self._parts = [each for each in self._parts if each[0] < from_s]
+            self._parts.append((from_s, AgreedParts(supply, agreement, home, plan)))
+        if supply.wiring.circuits:  # what a total leaves beyond the shares says nothing of them
             return
         other_kw = np.maximum(agreement.other_kwh / hours, watch.pool.declared_kw(MAIN))
         watch.book.agreed_room = AgreedRoom(
@@ -80,16 +99,23 @@ class UnmeteredStreet:
             hours * 3600,
             [None if math.isinf(kw) else round(kw, 4) for kw in (supply.limit_kw - other_kw).tolist()],
             (agreement.devices_kwh / hours).round(4).tolist(),
-            (own_kwh / hours).round(4).tolist(),
+            (home.devices_kwh(plan) / hours).round(4).tolist(),
             watch.pool.power_kw(watch.slots.tightest, outlook.planned_s),
         )
 
     def ceiling(
-        self, watch: "StreetWatch", share: Share, other: Loads, told_kw: float, *, overdue: bool
+        self,
+        watch: "StreetWatch",
+        share: Share,
+        other: Loads,
+        uses: Mapping[str, DeviceUse],
+        *,
+        negotiating: bool,
+        overdue: bool,
     ) -> tuple[StreetCeiling, float]:
         """Also returns when, on the wall clock, that changes by itself.
 
-        `other` is the home's own load, and `told_kw` what its devices have at present.
+        `other` is the home's own load.
         """
         household, times, size = self._household, watch.lease.times, watch.calendar.rules.size
         outlook, at_s, now_s = household.state.outlook, household.state.ledger.at_s, household.now.steady_s
@@ -99,15 +125,23 @@ class UnmeteredStreet:
         is_apart = size > 1 and (overdue or homes_present(outlook) < needed)
         is_sure = size == 1 or (self._has_outcome and not is_apart)
         self._unsure_since_s = math.inf if is_sure else min(self._unsure_since_s, now_s)
+        self._negotiating_since_s = min(self._negotiating_since_s, at_s) if negotiating else math.inf
+        first_s = min(self._negotiating_since_s, at_s) - watch.dead_s - FALL_S
+        while len(self._parts) > 1 and self._parts[1][0] <= first_s:
+            del self._parts[0]
         if not watch.is_limited(at_s, 0.0):
             return StreetCeiling(), math.inf
         unsure_s = now_s - self._unsure_since_s
         room = watch.pool.room_beside(other, watch.slots.present)
         if unsure_s < (_PASSING * times.renew_s if is_apart else times.lease_s):
-            most_kw, until_s = self._beside_the_plans(watch, told_kw)
-            if most_kw < room.get(TOTAL, -math.inf):
-                room[TOTAL] = most_kw
-            return StreetCeiling(room=room, may_rise=not is_apart), until_s
+            if self._has_fallen_back:  # the others leave their shares only now
+                self._has_fallen_back, self._rises_from_s = False, now_s + FALL_S
+            cars_room, due_s = self._within_parts(watch, uses, room, first_s)
+            if (wait_s := self._rises_from_s - now_s) > 0:
+                due_s = min(due_s, at_s + wait_s)
+            return StreetCeiling(room=room, may_rise=not is_apart and wait_s <= 0, cars_room=cars_room), due_s
+        self._parts = []
+        self._has_fallen_back = unsure_s < math.inf
         own_kw, spare_kw = self._beyond_the_shares(watch, at_s)
         powers_kw, untils_s = zip(share.at(at_s), watch.share_of(spare_kw).at(at_s), strict=True)
         for row, most in watch.pool.as_loads(own_kw + sum(powers_kw)).items():
@@ -116,18 +150,39 @@ class UnmeteredStreet:
         falling_back = is_apart or unsure_s < math.inf  # or else it has only just started
         return StreetCeiling(None, room, lasts_s, unsure_s >= times.waiver_s, falling_back), min(untils_s)
 
-    def _beside_the_plans(self, watch: "StreetWatch", told_kw: float) -> tuple[float, float]:
-        """What a home that has left its agreed plan may draw while the others keep theirs, and until when."""
+    def _within_parts(
+        self, watch: "StreetWatch", uses: Mapping[str, DeviceUse], room: Loads, first_s: float
+    ) -> tuple[Loads, float]:
+        """Lowers `room` for a home that has left its agreed plan. Returns its cars' room, and until when."""
         ledger = self._household.state.ledger
-        is_unagreed = ledger.at_s < self._unagreed_until_s and watch.calendar.rules.size > 1
-        agreed = self._before_change if is_unagreed else watch.book.agreed_room
-        parts = agreed.at(ledger.at_s, 0.0) if agreed and (is_unagreed or ledger.opted_out_until_s) else None
-        if parts is None:
-            return math.inf, math.inf
-        power_kw, until_s = watch.share_of(parts[1]).at(ledger.at_s)
-        if is_unagreed:
-            return max(parts[0] + power_kw, told_kw), min(until_s, self._unagreed_until_s)
-        return parts[0] + power_kw, until_s
+        weights = {name: use.weights for name, use in uses.items()}
+        is_unagreed, due_s = ledger.at_s < self._unagreed_until_s, math.inf
+        if is_unagreed or ledger.opted_out_until_s:
+            part, due_s = self._part_at(ledger.at_s, weights, watch)
+            for row in part.keys() & room.keys():
+                told = sum(use.told_a * use.weights.get(row, 0.0) for use in uses.values())
+                room[row] = min(room[row], max(part[row], told) if is_unagreed else part[row])
+            due_s = min(due_s, self._unagreed_until_s) if is_unagreed else due_s
+        cars = {name: weights[name] for name, use in uses.items() if isinstance(use.device, Car)}
+        cars_room, at_s = Loads(), first_s
+        while cars and at_s <= ledger.at_s + FALL_S:
+            part, until_s = self._part_at(at_s, cars, watch)
+            cars_room |= {row: min(most, cars_room.get(row, most)) for row, most in part.items()}
+            if at_s == first_s and self._negotiating_since_s == math.inf:
+                due_s = min(due_s, until_s + ledger.at_s - first_s)
+            at_s = until_s
+        return cars_room, min(due_s, at_s - FALL_S) if cars else due_s
+
+    def _part_at(
+        self, at_s: float, weights: Mapping[str, Loads], watch: "StreetWatch"
+    ) -> tuple[Loads, float]:
+        next_s = math.inf
+        for from_s, parts in reversed(self._parts):
+            if from_s <= at_s:
+                part, until_s = parts.at(at_s, weights, watch)
+                return part, min(until_s, next_s)
+            next_s = from_s
+        return {}, next_s
 
     def _beyond_the_shares(self, watch: "StreetWatch", at_s: float) -> tuple[float, float]:
         """This home's part of the room by the last whole agreement, and what all have equal parts of."""

@@ -220,7 +220,10 @@ class HomeCore:
                 commands.append(self._negotiate(moment))
         if live:
             if outgoing := live.steer(
-                moment, overdue=self.stage is Stage.OVERDUE, changed=self._changes.waiting
+                moment,
+                negotiating=self.stage is Stage.NEGOTIATING,
+                overdue=self.stage is Stage.OVERDUE,
+                changed=self._changes.waiting,
             ):
                 commands.append(Announce(outgoing))
             if live.take_new_record():
@@ -418,7 +421,7 @@ class HomeCore:
         estimated = self.market.estimated(terms.grid)
         outlook = make_outlook(plan, offer, terms, agreement, basis, estimated, moment.wall_s)
         if self._live:
-            self._live.agreed(terms, agreement, outlook, offer.home.devices_kwh(plan), moment)
+            self._live.agreed(terms, agreement, outlook, offer.home, plan, moment)
         if not household.state.in_use:
             self.offer = household.follow_whole(plan, outlook)
             return

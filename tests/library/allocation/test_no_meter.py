@@ -6,22 +6,21 @@ import pytest
 
 from peakshift.home.core.home_core import HomeSettings
 from peakshift.negotiation.machine import Peers, Timing
-from tests.helpers.virtual_days import Days
+from tests.helpers.virtual_days import BATTERY, Days
 from tests.helpers.virtual_garage import offer_a
 
 CAR = {"kind": "ev", "name": "car", "max_kw": 11, "phases": 3}
 LIMIT_KW, KW_PER_AMP = 44.16, 0.69
 STEP_S = 5
-LEAVING = 135 // STEP_S
 TIMING = Timing()
 
 
 class Street(Days):
     """Its chargers keep to their last word when their agent dies, and follow a cut late."""
 
-    def __init__(self, homes, mode="consensus", start="2026-01-12T19:05", supply=()):
-        supply = {"limit_amps": 64, "phases": 3, **dict(supply)}
-        community = {"tariff": {"c": 0.2}, "slot_minutes": 60, "mode": mode, "supply": supply}
+    def __init__(self, homes, mode="consensus", start="2026-01-12T19:05", supply=(), **more):
+        supply = {key: it for key, it in {"limit_amps": 64, "phases": 3, **dict(supply)}.items() if it}
+        community = {"tariff": {"c": 0.2}, "slot_minutes": 60, "mode": mode, "supply": supply, **more}
         super().__init__(start, *homes, started=False, timing=TIMING, **community)
         self.words, self.offers_a = {}, [[0] * len(homes)]
         if mode == "coordinator":
@@ -55,8 +54,7 @@ def mishaps(seed):
     for home in street.homes:
         if home not in idle:
             home.wish("charge", energy_kwh=60, ready_by="23:00")
-    street.live(90)
-    whole_kw, drawn_kw = street.live(15)[-1], []
+    whole_kw, drawn_kw = max(street.live(105)), []
     for _ in range(rng.randint(1, 3)):
         home = rng.choice([*idle, *street.homes])
         if (mishap := rng.choice(["crash", "crash", "cut"])) == "crash" and home.core:
@@ -74,9 +72,7 @@ def test_the_sum_fits_whichever_agents_are_dead_or_cut_off(seeds):
     used = []
     for seed in seeds:
         room_kw, whole_kw, drawn_kw = mishaps(seed)
-        # A whole street's plans fit as slot means, and last until the loss is noticed and leases have ended.
-        assert max(drawn_kw) <= max(room_kw, whole_kw) + 1e-6, f"seed {seed}"
-        assert max(drawn_kw[LEAVING:]) <= room_kw + 1e-6, f"seed {seed}"
+        assert max(whole_kw, *drawn_kw) <= room_kw + 1e-6, f"seed {seed}"
         used.append(max(drawn_kw[-100:]) / room_kw)
     assert sum(used) > 0.4 * len(used)
 
@@ -91,7 +87,7 @@ def test_the_others_make_room_for_a_dead_agents_share_and_take_it_back(mode):
     before_a = street.offers_a[-1]
     assert sum(before_a) * KW_PER_AMP > LIMIT_KW - 16 - 6 * KW_PER_AMP - 2
     idle.crash()
-    assert max(street.live(420)[LEAVING:]) <= LIMIT_KW - 16
+    assert max(street.live(420)) <= LIMIT_KW - 16
     assert street.offers_a[-1][-1] == 6 and min(street.offers_a[-1][:-1]) > 6
     assert {home.view().limit.state for home in others} == {"fallback"}
     idle.start()
@@ -99,14 +95,73 @@ def test_the_others_make_room_for_a_dead_agents_share_and_take_it_back(mode):
     assert {home.view().limit.state for home in street.homes} == {"planned"}
 
 
-def test_a_wish_takes_no_room_before_the_street_has_agreed_to_it():
+def test_neither_a_wish_nor_whole_amperes_take_more_than_the_room():
     street = Street([{"devices": [CAR], "fixed_kwh": 8}] * 3)
     for home in street.homes:
         home.wish("charge", energy_kwh=60, ready_by="23:00")
         street.live(20)
     street.live(180)
-    assert street.offers_a[1] == [9, 0, 0] and street.offers_a[-1] == [10, 10, 10]
-    assert max(map(sum, street.offers_a)) == 30  # the room is 29.2 A, and chargers take whole amperes
+    assert street.offers_a[1] == [9, 0, 0] and street.offers_a[-1] == [9, 9, 9]
+    assert max(map(sum, street.offers_a)) <= 29.2
+
+
+@pytest.mark.parametrize("device", [CAR, BATTERY | {"max_kw": 9, "phases": 3}], ids=["car", "battery"])
+@pytest.mark.parametrize("limit_amps", [64, None])
+def test_a_wish_takes_only_what_is_spare_on_its_circuit(device, limit_amps):
+    supply = {"circuits": [{"name": "garage", "limit_amps": 20}], "limit_amps": limit_amps}
+    street = Street([{"devices": [each | {"circuit": "garage"}]} for each in (CAR, device)], supply=supply)
+    first, second = street.homes
+    first.wish("charge", energy_kwh=60, ready_by="23:00")
+    assert street.live(150)[-1] == 16 * KW_PER_AMP
+    if device is CAR:
+        second.wish("charge", energy_kwh=60, ready_by="23:00")
+    else:
+        second.wish("boost")
+    drawn_kw = []
+    for _ in range(48):
+        street.live(STEP_S)
+        drawn_kw.append(
+            [home.core.setpoints[home.home_config.pattern.devices[0].name].power_kw for home in street.homes]
+        )
+    assert max(map(sum, drawn_kw)) <= 20 * KW_PER_AMP and drawn_kw[-1][1] > 0
+
+
+def changeover():
+    """Two cars share the fuse until 20:00, and one has all of it from then on."""
+    street = Street([{"devices": [CAR]}] * 2, start="2026-01-12T19:40", supply={"limit_amps": 17})
+    street.homes[0].wish("charge", energy_kwh=3.4, ready_by="20:00")
+    street.live(120)
+    street.homes[1].wish("charge", energy_kwh=22, ready_by="22:00")
+    street.live(180)
+    street.until("2026-01-12T19:59")
+    return street
+
+
+@pytest.mark.parametrize("dies_after_s", [None, 10, 40])
+def test_a_car_takes_over_only_room_that_the_last_one_has_left(dies_after_s):
+    street = changeover()
+    drawn_kw = street.live(dies_after_s or 10)
+    assert street.offers_a[-1][0] >= 10 and street.offers_a[-1][1] == 6
+    if dies_after_s:
+        street.homes[0].crash(power_cut=False)
+    drawn_kw += street.live(240)
+    assert max(drawn_kw) <= 17 * KW_PER_AMP
+    assert dies_after_s or street.offers_a[-1] == [0, 16]
+
+
+@pytest.mark.parametrize("seeds", [range(1), pytest.param(range(1, 12), marks=pytest.mark.long)], ids=str)
+def test_cars_that_keep_to_their_parts_are_ready(seeds):
+    for seed in seeds:
+        rng = Random(seed)
+        needs_kwh = [round(rng.uniform(3, 11), 2) for _ in range(4)]
+        street = Street(
+            [{"devices": [CAR]}] * 4, supply={"limit_amps": 25}, slot_minutes=rng.choice([15, 30, 60])
+        )
+        for home, need_kwh in zip(street.homes, needs_kwh, strict=True):
+            home.wish("charge", energy_kwh=need_kwh, ready_by="22:00")
+        assert max(street.live(175 * 60)) <= 25 * KW_PER_AMP, f"seed {seed}"
+        drawn_kwh = [home.hardware.drawn_kwh["car"] for home in street.homes]
+        assert drawn_kwh == pytest.approx(needs_kwh, abs=0.01), f"seed {seed}"
 
 
 def test_shares_fit_beside_the_evening_and_not_only_beside_the_night():
