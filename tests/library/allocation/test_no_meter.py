@@ -137,15 +137,18 @@ def changeover():
     return street
 
 
-@pytest.mark.parametrize("dies_after_s", [None, 10, 40])
+@pytest.mark.parametrize("dies_after_s", [None, 10, 45])
 def test_a_car_takes_over_only_room_that_the_last_one_has_left(dies_after_s):
     street = changeover()
-    drawn_kw = street.live(dies_after_s or 10)
+    first = len(street.offers_a)
+    street.live(dies_after_s or 10)
     assert street.offers_a[-1][0] >= 10 and street.offers_a[-1][1] == 6
     if dies_after_s:
+        street.network.partition(*([home.id] for home in street.homes))  # so that no link is seen to close
         street.homes[0].crash(power_cut=False)
-    drawn_kw += street.live(240)
-    assert max(drawn_kw) <= 17 * KW_PER_AMP
+    street.live(240)
+    for last in range(first + 4, len(street.offers_a)):  # a car may take 15 s to follow a cut
+        assert sum(map(max, *street.offers_a[last - 4 : last])) <= 17
     assert dies_after_s or street.offers_a[-1] == [0, 16]
 
 
