@@ -10,7 +10,7 @@ Nothing here is stored, and no wall clock is read. The sum holds through lost me
 4. A book that has just been opened raises nothing until it has heard every member, or until every lease of
    an earlier book has ended.
 5. What a device keeps beyond its lease, it may keep for ever. Once its member is unheard, that stays counted
-   on every row where no meter would show it.
+   on every row where no meter would show it. A later book counts it by the street's `KeptLoads`.
 """
 
 import math
@@ -95,7 +95,24 @@ class AllowanceBook:
         return max(members - heard, 0)
 
     def knows_every_lease(self, members: int, now_s: float) -> bool:
-        return now_s >= self._sure_from_s or sum(each.has_devices for each in self.requests) >= members
+        return now_s >= self._sure_from_s or not self.unknown(members)
+
+    def unknown(self, members: int) -> int:
+        """Of so many members with devices, those that this book has never heard."""
+        return max(members - sum(each.has_devices for each in self.requests), 0)
+
+    @property
+    def kept(self) -> list[Loads]:
+        """For each member that has any, what its devices would keep beyond their leases."""
+        found = []
+        for account in self._accounts.values():
+            loads: Loads = {}
+            for each in account.allowances.values():
+                if kept_a := each.claim.held_a if account.has_lapsed else each.claim.kept_a:
+                    _add(loads, each.claim.weights, min(each.counted_a, kept_a))
+            if loads:
+                found.append(loads)
+        return found
 
     @property
     def declared(self) -> Loads:

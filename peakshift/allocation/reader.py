@@ -13,7 +13,7 @@ from peakshift.allocation.operator_limits import LimitRecorder
 from peakshift.allocation.pool import SafePool
 from peakshift.allocation.room import CircuitMeter
 from peakshift.allocation.samples import CircuitSample, is_settled
-from peakshift.allocation.shared import HighLoad, StreetBook, day_of
+from peakshift.allocation.shared import HighLoad, KeptLoads, StreetBook, day_of
 from peakshift.allocation.shares import homes_with_devices, largest_share_kw
 from peakshift.allocation.signal import LeaseTimes, MeterStatus
 from peakshift.allocation.slots import ContractSlots
@@ -70,6 +70,9 @@ class StreetReader:
         self._room_due_s = self._send_at_s = now_s
         self._balance_due_s = math.inf
         self.trusts_roster = False
+        self.kept = self._kept_before = street.stored.kept
+        """As the street is to store it, and as an earlier book left it."""
+        self._kept_day: int | None = None
 
     @property
     def due_s(self) -> float:
@@ -199,7 +202,15 @@ class StreetReader:
         room = self._fuse_room(street.pool.limits(tight.limit_kw), tight.fallback_kw, moment)
         self._add_power_rows(room, moment)
         room.take(street.pool.as_loads(unheard_kw) if unheard_kw else {})
+        if street.stored.kept.version > self.kept.version:
+            self.kept = self._kept_before = street.stored.kept
+        # Until then nothing rises, and members that are only slow to ask must cause no cut.
+        is_sure = book.knows_every_lease(members, now_s)
+        left_on = self._kept_before.of_homes(book.unknown(members)) if is_sure else {}
+        room.take({row: load for row, load in left_on.items() if row not in room.measured})
         book.allocate(room, members, now_s)
+        if is_sure:
+            self._note_kept(left_on, day_of(moment.wall_s))
         self._follows_sun = any(claim.sure_a is not None for each in book.requests for claim in each.claims)
 
         self._withheld_kw = 0.0
@@ -215,6 +226,19 @@ class StreetReader:
         if self._bounds or street.margins.peak.rule or street.pool.operator_kw(moment.wall_s) < math.inf:
             dues_s.append(now_s + self._beat_s)
         self._room_due_s = min((at_s for at_s in dues_s if at_s > now_s), default=math.inf)
+
+    def _note_kept(self, left_on: Loads, day: int) -> None:
+        """It falls only once a day, so that it does not show when anyone charges."""
+        homes = self.book.kept
+        falls = self._kept_day not in (None, day) and not any(left_on.values())
+        self._kept_day = day
+        rows = {} if falls else dict(self.kept.rows)
+        for row in {row for each in homes for row in each}:
+            loads, (total, one) = [each.get(row, 0.0) for each in homes], rows.get(row, (0.0, 0.0))
+            now = sum(loads) + left_on.get(row, 0.0), max(loads)
+            rows[row] = max(total, math.ceil(now[0] - 1e-6)), max(one, math.ceil(now[1] - 1e-6))
+        if rows != self.kept.rows:
+            self.kept = KeptLoads(self.kept.version + 1, dict(sorted(rows.items())))
 
     def _unheard_kw(self, unheard: int, wall_s: float) -> float:
         """One that cannot be heard may not know of the latest high load."""

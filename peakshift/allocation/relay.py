@@ -12,7 +12,7 @@ from msgspec.structs import replace
 
 from peakshift.allocation.forecast_errors import StreetStatistics
 from peakshift.allocation.operator_limits import merged
-from peakshift.allocation.shared import FormerSettings, HighLoad, StreetBook
+from peakshift.allocation.shared import FormerSettings, HighLoad, KeptLoads, StreetBook
 from peakshift.allocation.shares import RosterEntry
 from peakshift.allocation.signal import (
     LEAST_GAP_S,
@@ -97,6 +97,8 @@ class LiveRelay:
             bodies.append(news("limits", self._book.limits))
         if self._book.high_loads:
             bodies.append(news("high_loads", self._book.high_loads))
+        if self._book.kept.version:
+            bodies.append(news("kept", self._book.kept))
         # The way to the reader must not lead back to where it came from.
         if self.status and now_s < self._expires_s < math.inf and peer != self.towards_reader:
             bodies.append(news("meter_status", replace(self.status, valid_s=self._expires_s - now_s)))
@@ -150,6 +152,14 @@ class LiveRelay:
             self.revision += 1
             self.changes += 1
         return [Outgoing(news("high_loads", new), came_from=peer)] if new else []
+
+    def take_kept(self, kept: KeptLoads, peer: str | None) -> list[Outgoing]:
+        if kept.version <= self._book.kept.version:
+            return []
+        self._book.kept = kept
+        self.revision += 1
+        self.changes += 1
+        return [Outgoing(news("kept", kept), came_from=peer)]
 
     def add_limits(self, limits: list[OperatorLimit], peer: str | None, now_s: float) -> list[Outgoing]:
         known = merged(self._book.limits, limits, now_s)

@@ -18,6 +18,9 @@ _FURTHEST_S = 2 * 86400.0
 _DAY_S = 86400
 _HIGH_LOAD_DAYS = 28
 _MOST_HIGH_LOADS = 500
+_MOST_ROWS = 500
+
+_Load = Annotated[float, Meta(ge=0, le=1e18)]
 
 
 class HighLoad(Struct, frozen=True, array_like=True):
@@ -30,6 +33,17 @@ class HighLoad(Struct, frozen=True, array_like=True):
 
     def outlasts(self, other: "HighLoad") -> bool:
         return self.circuit == other.circuit and self.day >= other.day and self.power_kw >= other.power_kw
+
+
+class KeptLoads(Struct, frozen=True, array_like=True):
+    """The most that devices have lately been left with beyond any lease, for a book that starts afresh."""
+
+    version: Annotated[int, Meta(ge=0, lt=1 << 48)] = 0
+    rows: Annotated[dict[str, tuple[_Load, _Load]], Meta(max_length=_MOST_ROWS)] = {}
+    """For all homes together, and for any one."""
+
+    def of_homes(self, homes: int) -> dict[str, float]:
+        return {row: min(total, homes * one) for row, (total, one) in self.rows.items()}
 
 
 class AgreedRoom(Struct, frozen=True):
@@ -76,6 +90,7 @@ class StreetBook(Struct):
     roster: dict[int, RosterEntry] = {}
     high_loads: list[HighLoad] = []
     limits: list[OperatorLimit] = []
+    kept: KeptLoads = KeptLoads()
     own_key: int | None = None
     agreed_room: AgreedRoom | None = None
     """These two are this member's own, and are not passed on."""

@@ -23,7 +23,7 @@ from peakshift.allocation.pool import SafePool
 from peakshift.allocation.reader import Street, StreetReader
 from peakshift.allocation.relay import LiveRelay
 from peakshift.allocation.samples import CircuitSample
-from peakshift.allocation.shared import HighLoad, StreetBook, day_of
+from peakshift.allocation.shared import HighLoad, KeptLoads, StreetBook, day_of
 from peakshift.allocation.shares import LONGEST_TURN_S, RosterEntry, Share, share_of
 from peakshift.allocation.signal import (
     Envelope,
@@ -299,6 +299,11 @@ class StreetWatch:
             return relay.add_high_loads(read_news(body, "high_loads", list[HighLoad]), peer, moment.wall_s)
         elif "limits" in body:
             return self.take_limits(read_news(body, "limits", list[OperatorLimit]), moment, peer)
+        elif "kept" in body:
+            told = relay.take_kept(read_news(body, "kept", KeptLoads), peer)
+            if told and self.keeper:
+                self.keeper.book.touch()
+            return told
         elif "former" in body:
             relay.hear_former(body)
         elif "roster" in body:
@@ -389,6 +394,7 @@ class StreetWatch:
                 told += self._keep_book(moment)
         if loads := keeper.take_high_loads():
             told += self._relay.add_high_loads(loads, None, moment.wall_s)
+        told += self._relay.take_kept(keeper.kept, None)
         return told + self._send_grants(keeper, moment)
 
     def _send_grants(self, keeper: StreetReader, moment: Moment) -> list[Outgoing]:

@@ -4,8 +4,10 @@ from dataclasses import replace
 
 import pytest
 
+from peakshift.allocation.shared import KeptLoads
 from peakshift.home.core.home_core import HomeSettings
 from peakshift.home.records.setpoint import ChargerFeedback
+from peakshift.home.state import decode_state, encode
 from peakshift.negotiation.machine import Peers, Timing
 from tests.helpers.virtual_days import Days, home_config_of
 from tests.helpers.virtual_garage import offer_a
@@ -88,6 +90,30 @@ def test_a_car_with_no_lease_stays_counted_until_it_is_reached_again(gone):
         stuck.start()
         stuck.wish("skip")
     feed_back(stuck)
+    board.live(240)
+    assert board.offers_a()[other.id] == 16
+
+
+@pytest.mark.parametrize("stores", [True, False], ids=["with its disk", "with nothing stored"])
+def test_a_reader_that_restarts_still_counts_a_dead_agents_car_with_no_lease(stores):
+    board = Board(0, 1, 1, supply={"fallback_kw": 1})
+    reader, stuck, other = board.homes
+    feed_back(stuck)
+    board.hurry(stuck)
+    assert board.live(60) == 16
+    board.stuck_a[stuck.id] = 16
+    stuck.crash()
+    reader.crash()
+    if not stores:
+        state = decode_state(reader.disk["daily"])
+        state.street.kept = KeptLoads()
+        reader.disk["daily"] = encode(state)
+    reader.start()
+    board.hurry(other)
+    assert board.live(600) <= BOARD_A and board.offers_a()[other.id] >= 6
+    del board.stuck_a[stuck.id]
+    stuck.start()
+    stuck.wish("skip")
     board.live(240)
     assert board.offers_a()[other.id] == 16
 
