@@ -26,6 +26,8 @@ class RosterEntry(Struct, frozen=True, array_like=True):
     turn_s: Annotated[float, Meta(ge=TURN_S, le=LONGEST_TURN_S)] = TURN_S
     lease_s: Annotated[float, Meta(ge=0, le=1e6)] = 0.0
     """The longest that it takes, from any reader."""
+    waiting: bool = False
+    """It is new, and turns go on as if it were not listed until every listed home can learn of it."""
 
 
 class Share(NamedTuple):
@@ -76,7 +78,7 @@ def homes_with_devices(size: int, roster: Mapping[int, RosterEntry]) -> int:
 def share_of(key: int, pool_kw: float, size: int, roster: Mapping[int, RosterEntry]) -> Share:
     """Homes whose devices cannot run on an equal share join theirs, and draw on them in turn.
 
-    A home that is not on the roster keeps its share to itself, so the sum never exceeds the pool.
+    A home that is not on the roster, or is `waiting` there, keeps its share to itself, so the sum never exceeds the pool.
     """
     steady_kw, takers, fitting = _takers(pool_kw, size, roster)
     if key in roster and roster[key].least_kw is None:
@@ -97,6 +99,7 @@ def _takers(
     pool_kw: float, size: int, roster: Mapping[int, RosterEntry]
 ) -> tuple[float, list[int], list[RosterEntry]]:
     """An equal share, the keys that take turns, and the entries that a turn can serve."""
+    size, roster = max(size, len(roster)), {key: each for key, each in roster.items() if not each.waiting}
     steady_kw = pool_kw / max(homes_with_devices(size, roster), 1)
     least_kw = {key: entry.least_kw for key, entry in roster.items() if entry.least_kw is not None}
     takers = sorted(key for key, kw in least_kw.items() if kw > steady_kw)

@@ -247,9 +247,18 @@ class StreetWatch:
 
         A change moves other homes' turns, so it waits until the `homes` that are present are all of them.
         """
-        if self._key not in self.book.roster or homes >= min(len(self.book.roster), self.book.size):
-            lease_s = LeaseTimes.of(self._timing).lease_s
-            self._relay.join_roster(RosterEntry(self._key, 0, least_kw, turn_s, lease_s), moment)
+        book = self.book
+        known = book.roster.get(self._key)
+        if known is None:
+            former = book.former.roster.get(self._key) if book.former else None
+            waiting = book.size > 1 and (former is None or former.waiting)
+        elif homes < min(len(book.roster), book.size):
+            return
+        else:  # a new home's roster may still lack the very home that is missing
+            has_roster = self._relay.has_heard_roster and homes > 1 and len(book.roster) == homes
+            waiting = known.waiting and homes < book.size and not has_roster
+        lease_s = LeaseTimes.of(self._timing).lease_s
+        self._relay.join_roster(RosterEntry(self._key, 0, least_kw, turn_s, lease_s, waiting), moment)
 
     def ask(
         self, claims: list[Claim], other: Loads, moment: Moment, *, has_devices: bool, generates: bool

@@ -25,11 +25,11 @@ def community(reader="home-0", **more):
 class Board(Days):
     """Cars on a circuit with no meter. Each keeps to the last word that has reached it."""
 
-    def __init__(self, *cars, timing=TIMING, supply=()):
+    def __init__(self, *cars, timing=TIMING, supply=(), started=True):
         homes = ({"devices": [CAR] * each} for each in cars)
         settings = community()
         settings["supply"] |= dict(supply)
-        super().__init__("2026-01-12T19:05", *homes, timing=timing, **settings)
+        super().__init__("2026-01-12T19:05", *homes, timing=timing, started=started, **settings)
         self.words, self.stuck_a, self.reading = {}, {}, {"home-0"}
 
     def offers_a(self, later_s=0):
@@ -40,7 +40,7 @@ class Board(Days):
         """Returns the highest current on the board."""
         highest_a = 0
         for _ in range(seconds // 5):
-            for name in self.reading:
+            for name in (each for each in self.reading if self.agents[each].core):
                 self.agents[name].read_street("street_kw", 2 + 0.69 * sum(self.offers_a().values()))
             self.wait(5)
             self.words |= {name: it.core.setpoints.get("car") for name, it in self.agents.items() if it.core}
@@ -193,3 +193,23 @@ def test_a_change_moves_no_turn_onto_that_of_a_home_that_cannot_hear_of_it(chang
         dead.start()
         board.live(60)
         assert board.in_turns_a() <= 21 and (board.words[last.id].turns or board.words[last.id].fallback_a)
+
+
+@pytest.mark.parametrize("new_homes", [1, 2])
+def test_a_home_that_connects_for_the_first_time_takes_no_turn_while_another_is_out_of_reach(new_homes):
+    board = Board(*[1] * 8, started=False)
+    known, late = board.homes[:5], board.homes[5 : 5 + new_homes]
+    for home in known:
+        home.start()
+    board.live(120)
+    turns = [board.words[home.id].turns for home in known]
+    assert all(turns)
+    known[0].crash()
+    for home in late:
+        home.start()
+    board.live(120)
+    assert [board.words[home.id].turns for home in known] == turns
+    assert not any(board.words[home.id].turns for home in late)
+    known[0].start()
+    board.live(120)
+    assert all(board.words[home.id].turns for home in (*known, *late)) and board.in_turns_a() <= 21
