@@ -32,6 +32,7 @@ from peakshift.site.wiring import MAIN
 
 if TYPE_CHECKING:
     from peakshift.allocation.watch import StreetWatch
+    from peakshift.home.control.handover import Handover
 
 _REPLAN_KWH = 1.0
 """Devices that have gone without this much are planned again before the hour."""
@@ -43,8 +44,8 @@ _RETURN_S_PER_HOME = 15.0
 _MOST_RETURN_S = 300.0
 _UNLIMITED = StreetCeiling()
 _HANDOVER = (
-    "Not every home has the settings that name the new meter reader, so devices on circuits keep to a "
-    "safe share. Bring the missing home back, or take it off the member list."
+    "Not every home has the settings that name the new meter reader, so devices rise slowly, and those on "
+    "circuits keep to a safe share. Bring the missing home back, or take it off the member list."
 )
 
 
@@ -73,7 +74,7 @@ class LiveLoop:
         """On the steady clock: the lease that the home gives its devices while it has none itself."""
         self._stamped: tuple[object, float, dict[str, Setpoint]] = None, math.inf, {}
         self._recorded: object = None
-        self._handover_s = math.inf
+        self._handover: Handover | None = None
 
     @property
     def warnings(self) -> list[str]:
@@ -228,9 +229,9 @@ class LiveLoop:
         has_limit = watch.is_limited(moment.wall_s, times.ended_s)
         if (allowances := watch.allowances(now_s)) is not None:
             is_unseen = has_limit and watch.signal.meter_state is not MeterState.SEEN
-            if share and self._awaits_handover:
-                return self._beside_another_book(watch, allowances, share, moment)
-            self._handover_s = math.inf
+            if share and has_limit and self._awaits_handover:
+                return self._beside_another_book(watch, allowances, share, moment, is_unseen)
+            self._handover = None
             return StreetCeiling(allowances, falling_back=is_unseen), math.inf
         due_s = self._renew_own_lease(watch, share if has_limit else None, moment)
         if share is None or not has_limit:
@@ -245,21 +246,28 @@ class LiveLoop:
     @property
     def _awaits_handover(self) -> bool:
         watch = self.watch
-        return bool(
-            watch and watch.reader and watch.book.may_have_two_readers and watch.calendar.wiring.circuits
-        )
+        return bool(watch and watch.reader and watch.book.may_have_two_readers and watch.has_limit)
 
     def _beside_another_book(
-        self, watch: "StreetWatch", allowances: Mapping[int, tuple[float, str]], share: Share, moment: Moment
+        self,
+        watch: "StreetWatch",
+        allowances: Mapping[int, tuple[float, str]],
+        share: Share,
+        moment: Moment,
+        is_unseen: bool,
     ) -> tuple[StreetCeiling, float]:
-        """The main's meter shows each book the other's devices. Below it, only the share is left free."""
-        self._handover_s = min(self._handover_s, moment.steady_s)
-        waived_s = self._handover_s + watch.lease.waiver_s - moment.steady_s
+        from peakshift.home.control.handover import Handover  # few streets ever change their reader
+
+        now_s = moment.steady_s
+        handover = self._handover = self._handover or Handover(now_s, watch.lease.waiver_s)
+        waived_s = handover.began_s + watch.lease.waiver_s - now_s
         power_kw, until_s = share.at(moment.wall_s)
-        seen = {TOTAL, *watch.pool.rows[MAIN]}
-        room = {row: most for row, most in watch.pool.as_loads(power_kw).items() if row not in seen}
-        ceiling = StreetCeiling(allowances, room, may_rise=waived_s <= 0, falling_back=True)
-        return ceiling, min(until_s, moment.wall_s + waived_s if waived_s > 0 else math.inf)
+        room, seen = watch.pool.as_loads(power_kw), handover.seen(self.steering.claims or [], now_s)
+        for row in (TOTAL, *watch.pool.rows[MAIN]):
+            room[row] += seen.get(row, 0.0)
+        falling_back = is_unseen or bool(watch.calendar.wiring.circuits)
+        ceiling = StreetCeiling(allowances, room, may_rise=waived_s <= 0, falling_back=falling_back)
+        return ceiling, min(until_s, moment.wall_s + handover.due_s - now_s)
 
     def _renew_own_lease(self, watch: "StreetWatch", share: Share | None, moment: Moment) -> float:
         """It ends with the home's turn on `share`. Returns when, on the wall clock, it is due again."""

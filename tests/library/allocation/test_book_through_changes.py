@@ -153,6 +153,36 @@ def test_a_new_reader_and_an_old_one_that_lacks_the_update_never_fill_a_circuit_
     assert sum(board.offers_a().values()) > BOARD_A - 2 and not third.core.warnings
 
 
+def test_two_readers_that_see_the_main_never_hand_out_its_room_twice():
+    supply = {"limit_amps": 40, "phases": 3, "meter_reader": "home-0"}
+    car = {key: value for key, value in CAR.items() if key != "circuit"}
+    settings = {"tariff": {"c": 0.2}, "slot_minutes": 60, "supply": supply}
+    street = Days("2026-01-12T19:05", *[{"devices": [car]}] * 2, timing=TIMING, **settings)
+    old, new = street.homes
+
+    def live(seconds, other_a):
+        drawn_a = []
+        for _ in range(seconds // 5):
+            drawn_a.append([offer_a(home.core.setpoints["car"], street.now_s) for home in street.homes])
+            for home in street.homes:
+                home.agent.read_street("street_kw", 0.69 * (other_a + sum(drawn_a[-1])))
+            street.wait(5)
+        return drawn_a
+
+    live(30, 10)
+    street.network.partition([old.id], [new.id])
+    settings |= {"supply": supply | {"meter_reader": new.id}, "revision": 1, "size": 2}
+    config = home_config_of({"id": new.id, "devices": [car]}, **settings)
+    new.agent.settings = replace(new.agent.settings, home_config=config)
+    new.agent.handle(lambda core, moment: core.reconfigure(new.agent.settings, moment))
+    for home in street.homes:
+        home.wish("charge", energy_kwh=60, ready_by="23:00")
+    assert not any(live(600, 36)[-1])
+    drawn_a = live(1500, 14)
+    assert 18 <= max(map(sum, drawn_a)) <= 40 - 14
+    assert max(amps for _, amps in drawn_a) > 6, "more than its share"
+
+
 def test_a_reader_that_comes_back_with_a_shorter_lease_waits_for_the_long_ones():
     board = Board(1, 1, timing=Timing(dead_s=600))
     reader, other = board.homes
