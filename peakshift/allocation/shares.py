@@ -78,7 +78,7 @@ def homes_with_devices(size: int, roster: Mapping[int, RosterEntry]) -> int:
 def share_of(key: int, pool_kw: float, size: int, roster: Mapping[int, RosterEntry]) -> Share:
     """Homes whose devices cannot run on an equal share join theirs, and draw on them in turn.
 
-    A home that is not on the roster, or is `waiting` there, keeps its share to itself, so the sum never exceeds the pool.
+    A home that is not on the roster, or is `waiting`, keeps its share to itself, so the sum fits the pool.
     """
     steady_kw, takers, fitting = _takers(pool_kw, size, roster)
     if key in roster and roster[key].least_kw is None:
