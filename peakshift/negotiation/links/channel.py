@@ -58,11 +58,6 @@ class Channel:
         self._retry_at = -math.inf if initiates else math.inf
         self._retry_s = timing.resend_s
 
-    @property
-    def is_idle(self) -> bool:
-        """The link is up, and neither end has anything to confirm."""
-        return self.token is not None and self._ack_at == self._retry_at == math.inf
-
     def status(self, now: float) -> LinkStatus:
         if self.problem:
             return LinkStatus("refused", self.problem)

@@ -56,8 +56,7 @@ class Endpoint(ABC):
             self._actions.append(Close(peer, str(error)))
             channel.ban(f"it {error}", now)
             self._report_link_change(peer, channel, token)
-        if not channel.is_idle:
-            self._poll_soon()
+        self._poll_soon()
         return self._flush()
 
     def tick(self, now: float) -> list[Action]:
