@@ -59,6 +59,7 @@ def judged(folder, name, **options):
     result.write(folder / "replay.json")
     verdict = referee(path, folder / "replay.json")
     found = verdict["replay"]
+    print(name, options, found, f"{result.not_converged} of {result.negotiations} not converged")
     assert found["bill"] == pytest.approx(result.figures["peakshift"].bill, abs=0.02)
     assert found["longest_overload_minutes"] == result.longest_overload_minutes
     assert found["hours_over_limit"] == 0
