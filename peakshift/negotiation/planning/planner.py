@@ -14,7 +14,7 @@ from peakshift.model.home import Home
 from peakshift.model.plans import HomeModel, Plan
 from peakshift.negotiation.machine import Agreement
 from peakshift.negotiation.methods.curve import curve_of
-from peakshift.negotiation.planning.bill import PricedBill, rounded_up
+from peakshift.negotiation.planning.bill import WORTH_A_MOVE, PricedBill, rounded_up
 from peakshift.negotiation.stopping import coarse_gap, record
 from peakshift.negotiation.wire.bounds import Bounds
 from peakshift.negotiation.wire.messages import (
@@ -237,7 +237,7 @@ class Planner:
         return finding
 
     def _keeps_choices(self, bill: PricedBill, check: CheckRequest) -> bool:
-        """A running home's chargers move only for a need, a limit or the peak.
+        """A running home's chargers move only for a need, a limit, the peak or a notable gain.
 
         Their rounding was already a search at the price, and the next replan relaxes them again.
         """
@@ -248,6 +248,7 @@ class Planner:
             and all(device.kind == "ev" for device in home.devices)
             and not (curve.is_smooth or curve.peak or any(each.shortfall_kwh for each in bill.plan.devices))
             and not curve.beyond_limits_kwh(bill.load_kwh).any()
+            and bill.gap(self.model, self._terms.rules.gap, relaxed=True) <= WORTH_A_MOVE
         )
 
     def totals_kwh(self, plan: Plan | None = None) -> Vector:
