@@ -31,6 +31,7 @@ from peakshift.home.control.ceilings import (
 )
 from peakshift.home.control.device_use import DeviceUse
 from peakshift.home.control.fallbacks import even_share, fallbacks
+from peakshift.home.control.highest_load import HighestLoad
 from peakshift.home.control.home_meter import HomeMeter
 from peakshift.home.control.wants import Wants
 from peakshift.home.devices.base import OFF_KW
@@ -63,6 +64,7 @@ class LiveSteering:
         self._household = household
         self._lease_s = lease_s
         self._meter = HomeMeter()
+        self._highest = HighestLoad()
         self._heard: object = None
         """The readings that `_meter` was last given."""
         self._told_kw: dict[str, float] = {}
@@ -146,6 +148,10 @@ class LiveSteering:
         on_trial = self._review_vehicles(kinds, uses)
         self._read_meter(kinds)
         other_kw = self._other_kw()
+        if other_kw is not None and household.usual.import_limit_kw < math.inf:
+            reading = held(ledger, "meter_kw", ledger.at_s) or held(ledger, "load_kw", ledger.at_s)
+            assert reading is not None and reading.at_s is not None
+            self._highest.note(household.state.usage, reading.at_s, other_kw)
         planned_kw = [power_kw(ledger.schedule(kind.name), ledger.at_s) for kind in kinds]
         demands = self.wants.demands(kinds, planned_kw, self._told_kw, signal, street, other_kw, on_trial)
         home_room = self._home_room(other_kw)
@@ -218,10 +224,14 @@ class LiveSteering:
     def _fallbacks_of(
         self, uses: list[DeviceUse], share: Share | None, pool: SafePool | None
     ) -> list[Setpoint]:
-        if self._fallbacks[0] != (share,):
-            household = self._household
-            kinds = [response_of(use.device, household.state.ledger) for use in uses]
-            self._fallbacks = (share,), fallbacks(kinds, uses, share, pool, household.usual.import_limit_kw)
+        state, usual = self._household.state, self._household.usual
+        limit_kw = usual.import_limit_kw
+        other_kw = (
+            self._highest.power_kw(state.usage, usual, state.ledger.at_s) if limit_kw < math.inf else 0.0
+        )
+        if self._fallbacks[0] != (share, other_kw):
+            kinds = [response_of(use.device, state.ledger) for use in uses]
+            self._fallbacks = (share, other_kw), fallbacks(kinds, uses, share, pool, limit_kw, other_kw)
         return self._fallbacks[1]
 
     def _observe(self, kind: AnyResponse, use: DeviceUse, fallback: Setpoint) -> None:

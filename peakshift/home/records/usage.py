@@ -35,6 +35,8 @@ class Usage(Struct, omit_defaults=True):
     """How far the readings of power have been entered."""
     other_kw: Amount | None = None
     """The last `meter_kw`, less what the devices drew just then. None if the two did not add up."""
+    high_kw: dict[int, Amount] = {}
+    """By day, counted from 1970: the highest other load that lasted. Only under the home's own limit."""
     forecast_solar_kw: dict[Cell, Amount] = {}
     forecast_outdoor_c: dict[Cell, Amount] = {}
     """The weather that was forecast for those days, and that is for the next."""
@@ -43,6 +45,7 @@ class Usage(Struct, omit_defaults=True):
         kept = range(int(now_s - KEEP_DAYS * DAY_S) // CELL_S, int(now_s // CELL_S) + 1)
         self.cells = {cell: entry for cell, entry in self.cells.items() if cell in kept}
         self.solar_cells = {cell: entry for cell, entry in self.solar_cells.items() if cell in kept}
+        self.high_kw = {day: kw for day, kw in self.high_kw.items() if 0 <= now_s // DAY_S - day <= KEEP_DAYS}
         self.forecast_solar_kw = {
             cell: kw for cell, kw in self.forecast_solar_kw.items() if cell >= kept.start
         }

@@ -66,7 +66,7 @@ def test_the_reason_names_the_limit_that_binds():
 @pytest.mark.parametrize(
     ("supply", "expected_kw"),
     [
-        ({}, {"room": 3, "car": 4, "wash": 2, "battery": 0}),
+        ({}, {"room": 3, "car": 3, "wash": 2, "battery": 0}),
         ({"limit_kw": 30, "fallback_kw": 5}, {"room": 3, "car": 2, "wash": 0, "battery": 0}),
     ],
 )
@@ -74,6 +74,36 @@ def test_fallbacks_keep_both_the_streets_and_the_homes_limit(supply, expected_kw
     table = {"import_limit_kw": 8, "devices": [CHARGER, WASH, BATTERY, ROOM]}
     (home,) = Days("2026-01-12T19:00", table, supply=supply).homes
     assert {name: each.fallback_kw for name, each in home.core.setpoints.items()} == expected_kw
+
+
+@pytest.mark.parametrize(("other_kw", "expected_kw"), [(0.5, 4), (6, 2), (7.5, 0)])
+def test_a_cars_fallback_fits_beside_the_load_that_its_home_expects(other_kw, expected_kw):
+    car = CHARGER | {"min_kw": 1.4}
+    table = {"import_limit_kw": 8, "fixed_kwh": other_kw / 2, "devices": [car]}
+    (home,) = Days("2026-01-12T19:00", table).homes
+    assert home.core.setpoints["car"].fallback_kw == pytest.approx(expected_kw, abs=0.2)
+
+
+@pytest.mark.parametrize("name", ["meter_kw", "load_kw"])
+def test_a_cars_fallback_fits_beside_the_highest_load_that_lasted(name):
+    days = Days("2026-01-12T19:00", {"import_limit_kw": 8, "devices": [CHARGER]})
+    (home,) = days.homes
+
+    def fallback_after(load_kw, duration_s):
+        for _ in range(duration_s // 10):
+            home.report(None, name, load_kw)
+            days.wait(10)
+        return home.core.setpoints["car"].fallback_kw
+
+    assert fallback_after(0.5, 300) == fallback_after(7, 20) == fallback_after(0.5, 60) == 4
+    assert fallback_after(6, 120) == fallback_after(0.5, 600) == 2
+    home.stop()
+    home.start()
+    assert fallback_after(0.5, 10) == 2
+    home.stop()
+    days.wait(16 * 86400)
+    home.start()
+    assert fallback_after(0.5, 120) == 4
 
 
 def test_a_reading_for_a_device_that_has_since_gone_is_dropped():
