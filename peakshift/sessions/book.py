@@ -5,6 +5,7 @@ every step finds its session by what the message says, and taking a message twic
 """
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 from peakshift.sessions.record import ChargeRecord, CounterReading, SlotAt
 
@@ -57,10 +58,11 @@ class ChargeBook:
         if (before := self.latest(new.device)) and before.started_s > new.started_s:
             new.ended_s = new.started_s  # it was queued, and another has begun since
         else:
-            self.vacate(new.device)
+            self.vacate(new.device, new.started_s)
         self.pages[key].append(new)
         self._index(key, new)
         self._changed.add(key)
+        self._infer_rests(new)
 
     def count(self, charge_point: str, transaction_id: int, device: str, reading: CounterReading) -> bool:
         """Returns whether it belongs to a session. One that names none belongs to the one that runs."""
@@ -71,10 +73,15 @@ class ChargeBook:
             if found is None or (found[1].ended_s is not None and transaction_id >= 0):
                 return False
         key, record = found
+        is_latest = record is self.latest(record.device)
+        record.drop_inferred_rest()
         if record.count(reading, self._slot_at):
             self._changed.add(key)
             if record.ended_s is not None:  # its end was only inferred
-                record.ended_s = None if record is self.latest(record.device) else reading.at_s
+                record.ended_s = None if is_latest else reading.at_s
+                record.vacated_s = None if is_latest else record.vacated_s
+        if not is_latest:
+            self._infer_rests(record)
         return True
 
     def stop(self, charge_point: str, transaction_id: int, reading: CounterReading) -> None:
@@ -83,11 +90,22 @@ class ChargeBook:
             found[1].stop(reading, self._slot_at)
             self._changed.add(found[0])
 
-    def vacate(self, device: str) -> None:
-        """Its session is over, and ends with its last reading unless the charger still reports its end."""
+    def vacate(self, device: str, at_s: float) -> None:
+        """Its session is over, and ends with its last reading until its end or the next start tells more."""
         if (record := self.latest(device)) and record.ended_s is None:
-            record.ended_s = record.last.at_s
+            record.ended_s, record.vacated_s = record.last.at_s, at_s
             self._changed.add(self._latest[device][0])
+
+    def _infer_rests(self, changed: ChargeRecord) -> None:
+        """For that session and the one before it on its connector, if their ends were not reported."""
+        own = (each for each in self._by_charger[changed.charge_point] if each[1].device == changed.device)
+        for (key, record), (_, following) in pairwise(sorted(own, key=lambda each: each[1].started_s)):
+            is_concerned = record is changed or following is changed
+            if is_concerned and record.meter_stop_kwh is None:
+                record.drop_inferred_rest()
+                if (first_kwh := following.meter_start_kwh) is not None:
+                    record.infer_rest(CounterReading(following.started_s, first_kwh), self._slot_at)
+                self._changed.add(key)
 
     def _index(self, key: str, record: ChargeRecord) -> None:
         self._by_charger.setdefault(record.charge_point, []).append((key, record))

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 MOST_CAR_KWH = 200.0
 _MOST_KW = 100.0
@@ -54,6 +55,10 @@ class ChargeRecord(Struct, omit_defaults=True):
     stray: CounterReading | None = None
     """The latest reading, if it did not follow from `last`."""
     slots: list[ChargedSlot] = []
+    vacated_s: float | None = None
+    """When its bay was seen empty, if that came before the report of its end."""
+    counted_slots: list[ChargedSlot] | None = None
+    """What its own readings showed, while `slots` also hold a rest that only the next session's start did."""
 
     @property
     def energy_kwh(self) -> float:
@@ -86,6 +91,7 @@ class ChargeRecord(Struct, omit_defaults=True):
 
     def stop(self, reading: CounterReading, slot_at: SlotAt) -> None:
         """The first and the last reading outrank those between, unless they cannot both be right."""
+        self.drop_inferred_rest()
         counted_kwh = self.energy_kwh
         self.ended_s = max(reading.at_s, self.started_s)
         first = CounterReading(self.started_s, self.meter_start_kwh or 0.0)
@@ -99,6 +105,23 @@ class ChargeRecord(Struct, omit_defaults=True):
             for slot in self.slots:
                 slot.energy_kwh *= 1 + rest_kwh / counted_kwh
         self.meter_stop_kwh, self.stray = reading.counter_kwh, None
+
+    def infer_rest(self, following: CounterReading, slot_at: SlotAt) -> None:
+        """With no report of its end, it drew what the counter gained until the next session's start."""
+        first_kwh, counted_kwh = self.meter_start_kwh, self.energy_kwh
+        rest_kwh = following.counter_kwh - self.last.counter_kwh
+        if first_kwh is not None and 0 <= following.counter_kwh - first_kwh <= MOST_CAR_KWH:
+            rest_kwh = following.counter_kwh - first_kwh - counted_kwh
+        until_s = max(min(following.at_s, self.vacated_s or following.at_s), self.last.at_s)
+        # Any more is from a new counter, or from a session that was never heard of.
+        most_kwh = min(MOST_CAR_KWH - counted_kwh, _MOST_KW * (until_s - self.last.at_s) / 3600)
+        if 1e-6 < rest_kwh <= most_kwh:
+            self.counted_slots, self.ended_s = [replace(slot) for slot in self.slots], until_s
+            self._spread(rest_kwh, self.last.at_s, until_s, slot_at)
+
+    def drop_inferred_rest(self) -> None:
+        if self.counted_slots is not None:
+            self.slots, self.counted_slots, self.ended_s = self.counted_slots, None, self.last.at_s
 
     def _spread(self, energy_kwh: float, first_s: float, last_s: float, slot_at: SlotAt) -> None:
         at_s = first_s if last_s - first_s < LONGEST_SESSION_S else last_s

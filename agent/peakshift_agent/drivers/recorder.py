@@ -87,7 +87,7 @@ class SessionRecorder:
         self._save()
 
     def vacate(self, device: str) -> None:
-        self.book.vacate(device)
+        self.book.vacate(device, wall_clock.wall_s())
         self._save()
 
     async def flush(self) -> bool:

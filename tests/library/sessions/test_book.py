@@ -79,10 +79,51 @@ def test_a_lost_end_is_inferred_and_a_late_one_corrects_it():
     count(book, 1, 1, 103)
     start(book, 2, 5, 110)
     first, second = book
-    assert (first.ended_s, first.energy_kwh, first.energy_estimated) == (3600, 3, True)
+    assert (first.ended_s, first.energy_kwh, first.energy_estimated) == (5 * 3600, pytest.approx(10), True)
     stop(book, 1, 4, 110)
     assert (first.ended_s, first.energy_kwh, first.energy_estimated) == (4 * 3600, pytest.approx(10), False)
+    assert first.slots[-1].end_s == 4 * 3600
     assert second.ended_s is None and book.latest("bay") is second
+
+
+@pytest.mark.parametrize(
+    ("first", "between", "empty_hour", "following", "energy_kwh"),
+    [
+        pytest.param(100, [103], None, 110, 10, id="the rest"),
+        pytest.param(100, [], 3, 110, 10, id="no reading at all"),
+        pytest.param(50, [1, 3], None, 60, 10, id="samples from zero"),
+        pytest.param(100, [102, 0.5, 1.5], None, 2.5, 4, id="a counter that was reset"),
+        pytest.param(0, [3], None, 0, 3, id="a counter for each session"),
+        pytest.param(100, [103], None, 900, 3, id="more than a car holds"),
+        pytest.param(100, [103], 1.001, 130, 3, id="drawn after the car had left"),
+    ],
+)
+def test_the_next_start_closes_a_session_whose_end_was_lost(
+    first, between, empty_hour, following, energy_kwh
+):
+    book = new_book()
+    start(book, 1, 0, first)
+    for hour, kwh in enumerate(between, 1):
+        count(book, 1, hour, kwh)
+    if empty_hour:
+        book.vacate("bay", empty_hour * 3600)
+    start(book, 2, 48, following)
+    record, _ = book
+    assert (record.energy_kwh, record.energy_estimated) == (pytest.approx(energy_kwh), True)
+    assert record.slots[-1].start_s < record.ended_s <= (empty_hour or 48) * 3600
+
+
+def test_a_queued_session_takes_back_what_was_put_down_to_the_one_before():
+    book = new_book()
+    start(book, 1, 0, 100)
+    start(book, 3, 10, 130)
+    stored = msgspec.json.encode(book.pages["day"])
+    book = ChargeBook(hour_at)
+    book.load("day", msgspec.json.decode(stored, type=list[ChargeRecord]))
+    count(book, 1, 1, 103)
+    assert [record.energy_kwh for record in book] == pytest.approx([30, 0])
+    start(book, 2, 5, 110)
+    assert [record.energy_kwh for record in book] == pytest.approx([10, 0, 20])
 
 
 def test_a_charger_whose_clock_stands_still_has_a_session_each_night():
