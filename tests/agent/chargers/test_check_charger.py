@@ -91,9 +91,13 @@ async def test_the_command_checks_a_charger_and_leaves_it_safe(garage, monkeypat
     path, box = str(garage.street.write(garage.street.ids[0])), Wallbox(lambda: EVENING_S + now_s)
     garage.box, garage.url = box, f"ws://127.0.0.1:{garage.file['ocpp']['listen']}"
     assert await asyncio.to_thread(main, ["check-charger", path, "--device", "cra"]) == 2
-    assert await asyncio.to_thread(main, ["check-charger", path, "--wait", "0"]) == 1
+    for unsafe in ([], ["--spare-amps", "5"]):
+        assert await asyncio.to_thread(main, ["check-charger", path, "--wait", "0", *unsafe]) == 2
+        assert "--spare-amps" in capsys.readouterr().err
+    command = ["check-charger", path, "--spare-amps", "10"]
+    assert await asyncio.to_thread(main, [*command, "--wait", "0"]) == 1
     assert "| connect  | FAIL" in capsys.readouterr().out
-    checking = asyncio.create_task(asyncio.to_thread(main, ["check-charger", path]))
+    checking = asyncio.create_task(asyncio.to_thread(main, command))
     box.boot()
     box.plug()
     while not garage.lines:
@@ -108,4 +112,10 @@ async def test_the_command_checks_a_charger_and_leaves_it_safe(garage, monkeypat
             box.sample()
     text = capsys.readouterr().out
     assert (await checking, text.count("| pass "), box.power_kw) == (0, 8, 0), text
+    schedules = [
+        call["csChargingProfiles"]["chargingSchedule"]
+        for name, call in box.requests
+        if name == "SetChargingProfile"
+    ]
+    assert max(period["limit"] for each in schedules for period in each["chargingSchedulePeriod"]) == 10
     assert "Test, Box" in text and "xyzzy" not in text

@@ -16,8 +16,8 @@ STEP_S = 270.0
 PAUSE_S = 30.0
 LEASE_S = 30.0
 FOLLOW_S = 40.0
+HIGH_A = 13
 
-_HIGH_A = 13
 _SLOW_CAR_S = 60.0
 _SAME_A = 1.0
 
@@ -47,7 +47,7 @@ class ChargerTrial:
         self._connector = station.connectors[outlet.connector]
         self._steering = station.steerings[outlet.connector]
         self._lines = lines
-        self._high_a = max(min(_HIGH_A, most_a), LEAST_A)
+        self._high_a = max(min(HIGH_A, most_a), LEAST_A)
         self._low_a = (self._high_a + LEAST_A) // 2
         self._full_a: float | None = None
         """What the car drew when it was offered the most."""

@@ -10,7 +10,7 @@ from peakshift.errors import InputError, shown
 from peakshift.fields import suggest
 from peakshift.model.devices import Car
 from peakshift_agent.chargers.central import CentralSystem, NamedCharger
-from peakshift_agent.chargers.orders import NOTHING, ChargeLimit, ChargeOrder
+from peakshift_agent.chargers.orders import LEAST_A, NOTHING, ChargeLimit, ChargeOrder
 from peakshift_agent.chargers.settings import OcppSettings, read_ocpp
 from peakshift_agent.config import AgentConfig, parse_agent_config
 from peakshift_agent.outlets import Outlet
@@ -19,7 +19,7 @@ from peakshift_service.configuration.includes import read_settings
 from peakshift_service.configuration.tables import Overrides, managed_state_dir
 from peakshift_service.logs import MemberLog, printable
 from peakshift_tools.charger_check.report import habits, table
-from peakshift_tools.charger_check.trial import ChargerTrial, StepResult
+from peakshift_tools.charger_check.trial import HIGH_A, ChargerTrial, StepResult
 from peakshift_tools.doctor.chargers import is_limited
 
 FAILED = 1
@@ -31,12 +31,18 @@ _PARTING_TICKS = 60
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = (
         "Stop the agent first, and plug in a car that is not full. It draws up to 13 A for a few minutes, "
-        "whatever the street's load. Exit status: 0 if no step fails, 1 if one does, 2 for a bad file."
+        "and no more than --spare-amps. Exit status: 0 if no step fails, 1 if one does, 2 for a bad file."
     )
     parser.add_argument("config", type=Path, metavar="CONFIG.toml", help="the agent's file")
     parser.add_argument("--device", help="the car whose charger to check; not needed with one")
     parser.add_argument(
         "--wait", type=float, default=180, metavar="SECONDS", help="for the charger to dial in; default: 180"
+    )
+    parser.add_argument(
+        "--spare-amps",
+        type=int,
+        metavar="AMPS",
+        help="what every fuse above the charger can spare on each line meanwhile; needed under a limit",
     )
     parser.add_argument("--insecure", action="store_true", help="as given to the agent")
 
@@ -52,10 +58,27 @@ def run(args: argparse.Namespace) -> int:
     if name not in outlets:
         problem = f"is {shown(name)}, which has no charger" if name else "is needed, with several chargers"
         raise InputError("--device", problem, suggest(name or "", outlets))
-    return asyncio.run(_check(config, settings, outlets[name], args.wait))
+    spare_a = _spare_a(args.spare_amps, config)
+    return asyncio.run(_check(config, settings, outlets[name], args.wait, spare_a))
 
 
-async def _check(config: AgentConfig, settings: OcppSettings, outlet: Outlet, wait_s: float) -> int:
+def _spare_a(stated_a: int | None, config: AgentConfig) -> int:
+    """With the agent stopped, nothing here reads a meter or asks the street for room."""
+    if stated_a is None and is_limited(config):
+        fix = (
+            "give the amperes that every fuse above the charger can spare on each line, beside other load "
+            f"and other cars; the check takes {LEAST_A} to {HIGH_A} A"
+        )
+        raise InputError("--spare-amps", "is needed, since the street or the home has a limit", fix)
+    if stated_a is not None and stated_a < LEAST_A:
+        problem = f"is {stated_a}, and no car charges on less than {LEAST_A} A"
+        raise InputError("--spare-amps", problem, "check when more is free, or switch other load off")
+    return stated_a or HIGH_A
+
+
+async def _check(
+    config: AgentConfig, settings: OcppSettings, outlet: Outlet, wait_s: float, spare_a: int
+) -> int:
     faults: list[BaseException] = []
     central = CentralSystem(settings, MemberLog(config.id), faults.append, lambda charger: None)
     own = tuple(each for each in config.outlets if each.charge_point == outlet.charge_point)
@@ -69,7 +92,8 @@ async def _check(config: AgentConfig, settings: OcppSettings, outlet: Outlet, wa
         for each in own
         for limit in [NOTHING if is_limited(config) else ChargeLimit.at(each, most_a[each.device])]
     }
-    trial = ChargerTrial(charger.station, outlet, most_a[outlet.device], cars[outlet.device].placement.lines)
+    high_a = min(most_a[outlet.device], spare_a)
+    trial = ChargerTrial(charger.station, outlet, high_a, cars[outlet.device].placement.lines)
     central.give(parting | {outlet.device: trial.order})
     try:
         await central.start(f"{config.path}: ocpp: listen")
