@@ -7,7 +7,7 @@ import os
 import shutil
 import signal
 import subprocess
-from contextlib import suppress
+from contextlib import closing, suppress
 from datetime import UTC, datetime, timedelta
 
 import aiomqtt
@@ -17,6 +17,9 @@ from cryptography.hazmat.primitives import hashes, serialization
 
 from peakshift_tools.membership.authority import key_pem, new_key
 from tests.helpers.street_harness import PATIENCE_S, reserve_port, until
+
+OTHER_VERSION = b"\x20\x02\x00\x01"
+"""The CONNACK with which MQTT 3.1.1 refuses a protocol level."""
 
 
 def find_program(name):
@@ -34,6 +37,30 @@ class Mosquitto:
         # Started by root it would become a user who may not read the test's folder.
         self._lines = [f"user {getpass.getuser()}", "per_listener_settings true", "set_tcp_nodelay true"]
         self.port = self.add_listener("allow_anonymous true")
+
+    def configure(self, line):
+        self._lines.insert(2, line)
+
+    async def add_old_listener(self, refusal=OTHER_VERSION):
+        """A port that passes on only MQTT 3.1.1."""
+
+        async def copy(reader, writer):
+            with closing(writer), suppress(ConnectionError):
+                while data := await reader.read(1 << 16):
+                    writer.write(data)
+
+        async def serve(reader, writer):
+            with closing(writer):
+                first = await reader.read(1 << 16)
+                if b"MQTT\x04" not in first:
+                    writer.write(refusal)
+                    return
+                answers, onward = await asyncio.open_connection("127.0.0.1", self.port)
+                onward.write(first)
+                await asyncio.gather(copy(reader, onward), copy(answers, writer))
+
+        self._holders.append(server := await asyncio.start_server(serve, "127.0.0.1", 0))
+        return server.sockets[0].getsockname()[1]
 
     def add_listener(self, *lines):
         self._holders.append(reserve_port())

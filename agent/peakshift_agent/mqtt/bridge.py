@@ -34,6 +34,8 @@ FIRST_REFRESHES_S = (1.0, 2.0, 5.0, 10.0)
 """Home Assistant subscribes to an entity's topics some time after it has read the discovery message."""
 PAUSE_S = 0.1
 """Between two rounds of publishing, however much changes."""
+SESSION_S = 600
+"""The broker keeps commands this long for an agent that is away: for a restart, but not for another day."""
 
 _STEADY_S = 60.0
 """A connection that ends sooner counts as a failed attempt, so that the delays between them grow."""
@@ -55,6 +57,8 @@ class Bridge(Extension):
         """The platform of each component that Home Assistant may know of."""
         self._unheard: dict[str, str] = {}
         """Own topics on which nothing has come back over this connection, each with its access rule."""
+        self._has_backlog = False
+        """What arrives may be from before this connection, until the agent's own "online" comes back."""
 
     async def start(self) -> None:
         self._settings.broker.load_password()
@@ -132,7 +136,9 @@ class Bridge(Extension):
         while True:
             began = clock()
             try:
-                async with connect(settings.broker, topics.client_id, will) as connection:
+                async with connect(
+                    settings.broker, topics.client_id, will, session_s=SESSION_S
+                ) as connection:
                     await self._serve(connection, settings)
             except InputError as error:
                 self._agent.warn("mqtt", str(error))
@@ -143,10 +149,12 @@ class Bridge(Extension):
 
     async def _serve(self, connection: BrokerConnection, settings: MqttSettings) -> None:
         topics = settings.topics
-        wanted = [settings.birth_topic, topics.wish, topics.reading, topics.limit, *topics.commands]
-        wanted += [source.topic for source in settings.sources]
+        queued = [settings.birth_topic, topics.wish, topics.limit, *topics.commands]
+        readings = [topics.reading, *(source.topic for source in settings.sources)]
         # The broker's copy of the last discovery message shows which devices have gone since.
-        refused = set(await connection.listen([*wanted, topics.discovery, topics.availability])) & set(wanted)
+        echoed = [topics.discovery, topics.availability]
+        refused = set(await connection.listen([*readings, *echoed], queued=queued)) - set(echoed)
+        self._has_backlog = True
         self._unheard = {topics.availability: f"{topics.base}/#", topics.discovery: topics.discovery}
         denial = f"the MQTT broker will not send {', '.join(sorted(refused))}; let this user read there"
         self._agent.warn("mqtt", denial if refused else None)
@@ -168,6 +176,7 @@ class Bridge(Extension):
     async def _watch_for_echoes(self, settings: MqttSettings) -> None:
         """An access list denies in silence, and may be mended while the connection stays open."""
         await asyncio.sleep(ECHO_S)
+        self._has_backlog = False
         while self._unheard:
             self._agent.warn("mqtt access", str(dropping_error(settings.broker, self._unheard.values())))
             self._announce_soon()
@@ -179,6 +188,7 @@ class Bridge(Extension):
             topic, payload = message.topic.value, message.payload
             if not message.retain:
                 self._unheard.pop(topic, None)
+                self._has_backlog &= (topic, payload) != (settings.topics.availability, ONLINE)
             if topic == settings.topics.discovery and message.retain:
                 self._announced |= platforms_in(payload)
                 if self._announced.keys() - self._components.keys():
@@ -188,7 +198,7 @@ class Bridge(Extension):
                 if self._is_reachable:
                     self._announce_soon()
             before = self._inbox.last_wish
-            self._inbox.take(topic, payload, message.retain)
+            self._inbox.take(topic, payload, retained=message.retain, queued=self._has_backlog)
             if self._inbox.last_wish != before:
                 await self._daily.finish_urgent_save()
                 self._woken.set()

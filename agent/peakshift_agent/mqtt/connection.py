@@ -32,6 +32,7 @@ ONLINE, OFFLINE = b"online", b"offline"
 _MOST_QUEUED = 1000
 _NOT_AUTHORISED = (134, 135)
 """The reason codes for a bad user name or password, and for a client that may not connect."""
+_OTHER_VERSION = 132
 _CERTIFICATE_FIXES = {
     9: "set this machine's clock, or the broker's",
     10: "renew the broker's certificate, or its authority's",
@@ -49,6 +50,10 @@ class BrokerError(InputError):
     """The broker cannot be used for now. The agent carries on, and tries again."""
 
 
+class _HungUp(aiomqtt.MqttError):
+    """Before it answered the login."""
+
+
 class BrokerConnection(aiomqtt.Client):
     """aiomqtt's client, with a way to hang up at once whatever state it is in.
 
@@ -61,11 +66,11 @@ class BrokerConnection(aiomqtt.Client):
         async with asyncio.timeout(ANSWER_S):
             await self.publish(topic, payload, qos=1, retain=retain, timeout=math.inf)
 
-    async def listen(self, topics: Iterable[str]) -> list[str]:
-        """Returns the topics that the broker refuses."""
-        wanted = list(dict.fromkeys(topics))
+    async def listen(self, topics: Iterable[str], *, queued: Iterable[str] = ()) -> list[str]:
+        """Returns the topics that the broker refuses. A lasting session keeps messages on `queued` ones."""
+        wanted = dict.fromkeys(topics, 0) | dict.fromkeys(queued, 1)
         async with asyncio.timeout(ANSWER_S):
-            codes = await self.subscribe([(topic, 1) for topic in wanted], timeout=math.inf)
+            codes = await self.subscribe(list(wanted.items()), timeout=math.inf)
         return [topic for topic, code in zip(wanted, codes, strict=False) if code not in (0, 1, 2)]
 
     async def leave(self) -> None:
@@ -96,7 +101,7 @@ class BrokerConnection(aiomqtt.Client):
 
     def _give_up(self) -> None:
         if not self._connected.done():
-            self._connected.set_exception(aiomqtt.MqttError("it hung up"))
+            self._connected.set_exception(_HungUp("it hung up"))
             self._connected.exception()
 
     def _on_disconnect(self, *arguments: Any, **options: Any) -> None:
@@ -114,18 +119,57 @@ class BrokerConnection(aiomqtt.Client):
 
 @asynccontextmanager
 async def connect(
-    broker: Broker, client_id: str, will: aiomqtt.Will | None = None, will_delay_s: int = 0
+    broker: Broker,
+    client_id: str,
+    will: aiomqtt.Will | None = None,
+    *,
+    will_delay_s: int = 0,
+    session_s: int = 0,
 ) -> AsyncIterator[BrokerConnection]:
     """Raises `InputError`: a `BrokerError`, unless a file is at fault. Files are read anew each time.
 
-    A will that waits needs MQTT 5, and a session that lasts as long. Coming back cancels it.
+    The session outlasts the connection by `session_s`, and coming back cancels a will that waits. Both need
+    MQTT 5. An older broker gets no such will, and a clean session, since its sessions would never expire.
     """
-    session: dict[str, Any] = {"clean_session": True}  # so the broker keeps no commands for later
-    if will and will_delay_s:
-        lasting, waiting = map(Properties, (PacketTypes.CONNECT, PacketTypes.WILLMESSAGE))
-        lasting.SessionExpiryInterval, waiting.WillDelayInterval = 2 * will_delay_s, will_delay_s
-        session = {"protocol": aiomqtt.ProtocolVersion.V5, "clean_start": False, "properties": lasting}
-        will = replace(will, properties=waiting)
+    try:
+        connection = None
+        if session_s := max(session_s, 2 * will_delay_s):
+            connection = await _open_lasting(broker, client_id, will, will_delay_s, session_s)
+        if connection is None:
+            connection = await _open(broker, client_id, None if will_delay_s else will, clean_session=True)
+    except aiomqtt.MqttError as error:
+        raise _explain(error, broker) from None
+    try:
+        yield connection
+    except (aiomqtt.MqttError, TimeoutError) as error:
+        problem = "stopped answering" if isinstance(error, TimeoutError) else "closed the connection"
+        fix = "check that it is running, and that no other agent on it has this home's id"
+        raise _error(broker, problem, fix) from None
+    finally:
+        connection.close()
+
+
+async def _open_lasting(
+    broker: Broker, client_id: str, will: aiomqtt.Will | None, will_delay_s: int, session_s: int
+) -> BrokerConnection | None:
+    """None for a broker that lacks MQTT 5. It says so, or hangs up."""
+    lasting, waiting = map(Properties, (PacketTypes.CONNECT, PacketTypes.WILLMESSAGE))
+    lasting.SessionExpiryInterval, waiting.WillDelayInterval = session_s, will_delay_s
+    will = will and replace(will, properties=waiting)
+    version = aiomqtt.ProtocolVersion.V5
+    try:
+        return await _open(broker, client_id, will, protocol=version, clean_start=False, properties=lasting)
+    except _HungUp:
+        return None
+    except MqttConnectError as error:
+        if error.rc != _OTHER_VERSION:
+            raise
+        return None
+
+
+async def _open(
+    broker: Broker, client_id: str, will: aiomqtt.Will | None, **session: Any
+) -> BrokerConnection:
     password, context = await asyncio.to_thread(lambda: (broker.load_password(), broker.load_context()))
     connection = BrokerConnection(
         broker.address.host,
@@ -142,18 +186,8 @@ async def connect(
         logger=_SILENT,
         **session,
     )
-    try:
-        await connection.open()
-    except aiomqtt.MqttError as error:
-        raise _explain(error, broker) from None
-    try:
-        yield connection
-    except (aiomqtt.MqttError, TimeoutError) as error:
-        problem = "stopped answering" if isinstance(error, TimeoutError) else "closed the connection"
-        fix = "check that it is running, and that no other agent on it has this home's id"
-        raise _error(broker, problem, fix) from None
-    finally:
-        connection.close()
+    await connection.open()
+    return connection
 
 
 async def check_broker(broker: Broker, topics: Topics) -> None:

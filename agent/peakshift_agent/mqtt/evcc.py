@@ -2,7 +2,7 @@
 
 import asyncio
 import math
-from contextlib import AsyncExitStack, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from aiomqtt import Will
 from peakshift.errors import InputError, shown
 from peakshift.home.records.setpoint import ChargerFeedback
 from peakshift_agent.daily import HomeDriver
-from peakshift_agent.mqtt.connection import BrokerConnection, BrokerError, connect
+from peakshift_agent.mqtt.connection import BrokerConnection, connect
 from peakshift_agent.mqtt.settings import Loadpoint, MqttSettings
 from peakshift_agent.node import HomeNode
 from peakshift_service import wall_clock
@@ -100,9 +100,11 @@ class EvccDriver:
                 if (wanted := self._wanted()) is None:
                     await self._woken.wait()
                     continue
+                key, value, delay_s = wanted.will
+                will = Will(self._command_topic(key), value.encode(), qos=1, retain=False)
+                broker = self._settings.broker
                 try:
-                    async with AsyncExitStack() as stack:
-                        connection = await self._connect(stack, client_id, wanted.will)
+                    async with connect(broker, client_id, will, will_delay_s=delay_s) as connection:
                         await self._serve(connection, wanted.will)
                         await connection.leave()
                     delays = redial_delays()
@@ -112,17 +114,6 @@ class EvccDriver:
         finally:
             unsubscribe()
             self._warn(disobeys=False, must_stay_off=False)
-
-    async def _connect(self, stack: AsyncExitStack, client_id: str, will: _LastWill) -> BrokerConnection:
-        """A broker without MQTT 5 cannot hold a will back, so it gets none that raises the current."""
-        broker = self._settings.broker
-        message = Will(self._command_topic(will.key), will.value.encode(), qos=1, retain=False)
-        try:
-            return await stack.enter_async_context(connect(broker, client_id, message, will.delay_s))
-        except BrokerError:
-            if not will.delay_s:
-                raise
-            return await stack.enter_async_context(connect(broker, client_id))
 
     def _report(self, *, reachable: bool) -> None:
         """evcc takes a setting at once, and passes it on to its charger only in its next cycle."""

@@ -57,14 +57,17 @@ class Inbox:
         for key in list(self._warned):
             self._warn(key, None)
 
-    def take(self, topic: str, payload: bytes, retained: bool) -> None:
-        """`retained` marks an old message, replayed to a new subscriber."""
+    def take(self, topic: str, payload: bytes, *, retained: bool, queued: bool = False) -> None:
+        """`retained` marks an old message, replayed to a new subscriber. A `queued` one may be minutes old.
+
+        Some brokers queue readings too, though they were not asked to.
+        """
         for source in self._sources.get(topic, ()):
-            self._take_reading(topic, payload, retained, source)
+            self._take_reading(topic, payload, retained or queued, source)
         if topic == self._topics.reading and payload:
-            self._take_reading(topic, payload, retained, None)
+            self._take_reading(topic, payload, retained or queued, None)
         if topic == self._topics.limit and payload:
-            self._take_limit(topic, payload, retained)
+            self._take_limit(topic, payload, retained, queued)
         # An empty payload is how a retained message is deleted, and every subscriber gets a copy of that.
         if not payload or (topic != self._topics.wish and topic not in self._controls):
             return
@@ -94,7 +97,7 @@ class Inbox:
             with suppress(InputError):  # a forecast that is out of date
                 self._daily.report(reading)
 
-    def _take_limit(self, topic: str, payload: bytes, retained: bool) -> None:
+    def _take_limit(self, topic: str, payload: bytes, retained: bool, queued: bool) -> None:
         """A retained limit names its own end, so it holds for an agent that was away. Lifting does not."""
         limits, refusal = self._agent.extension(OperatorLimits), None
         try:
@@ -103,11 +106,11 @@ class Inbox:
             elif not retained:
                 limits.lift(topic)
         except InputError as error:
-            has_ended = retained and isinstance(error, LimitEndedError)
+            has_ended = (retained or queued) and isinstance(error, LimitEndedError)
             refusal = None if has_ended else f"an operator's limit over MQTT is ignored. {error}"
         self._agent.warn("mqtt limit", refusal)
 
-    def _take_reading(self, topic: str, payload: bytes, retained: bool, source: Source | None) -> None:
+    def _take_reading(self, topic: str, payload: bytes, is_old: bool, source: Source | None) -> None:
         key = f"mqtt {source or topic}"
         try:
             document = sensor_document(payload, source) if source else read_document(payload, topic)
@@ -119,12 +122,10 @@ class Inbox:
         self._warn(key, None)
         if source:
             self._understood.add(source)
-        if retained and isinstance(
-            report, StreetMeterReading
-        ):  # of unknown age, so it must not guard a limit
+        if is_old and isinstance(report, StreetMeterReading):  # of unknown age, so it must not guard a limit
             return
         # Hearing a measurement again at each connection must not make it new: a car would be charged twice.
-        if retained and isinstance(report.value, float):
+        if is_old and isinstance(report.value, float):
             known = {(each.device, each.name): each.value for each in self._daily.view().readings}
             if known.get((report.device, report.name)) == report.value:
                 return

@@ -1,5 +1,6 @@
 """Discovery, states, commands and readings, between real agents and a real Mosquitto."""
 
+import asyncio
 import json
 import re
 
@@ -7,6 +8,7 @@ import pytest
 
 from peakshift_agent.daily import HomeDriver
 from tests.helpers.browser import HOSTILE_NAMES
+from tests.helpers.mosquitto import OTHER_VERSION
 from tests.helpers.rolling_harness import settled
 from tests.helpers.street_harness import until
 from tests.helpers.virtual_days import BATTERY, CAR, ROOM, WASH
@@ -208,7 +210,7 @@ async def test_a_retained_command_is_never_replayed(wired, broker, caplog):
     watcher = await (await broker.start()).watch()
     await watcher.send(f"{street.base}/devices/wash/set/start", "PRESS", retain=True)
     await watcher.send(f"{street.base}/wish", {"wish": "opt_out"}, retain=True)
-    (agent,) = await street.start_all()
+    await street.start_all()
     await watcher.hear(f"{street.base}/availability", b"online")
     await watcher.send(f"{street.base}/devices/wash/set/start", b"", retain=True)  # deleting it is no press
     await barrier(street, watcher)
@@ -216,13 +218,55 @@ async def test_a_retained_command_is_never_replayed(wired, broker, caplog):
     assert (view.devices[1].power_kw, view.opted_out_until) == (0, None)
     assert caplog.text.count("a retained command") == 2
 
-    await street.stop(agent.id)
+
+async def restart(street, watcher, messages, away_s=0):
+    """Sends `messages` while the agent is away, and returns its view once it is back."""
+    await street.stop(street.ids[0])
     await watcher.hear(f"{street.base}/availability", b"offline")
-    await watcher.send(f"{street.base}/devices/wash/set/start", "PRESS")  # nor is one kept for its return
+    for topic, payload in messages.items():
+        await watcher.send(f"{street.base}/{topic}", payload)
+    await asyncio.sleep(away_s)
     await street.start_all()
     await watcher.hear(f"{street.base}/availability", b"online")
     await barrier(street, watcher)
-    assert (await settled(street)).devices[1].power_kw == 0
+    return await settled(street)
+
+
+@pytest.mark.parametrize("queues_readings", [False, True])
+async def test_commands_wait_for_an_agent_that_restarts_but_readings_do_not(wired, broker, queues_readings):
+    broker.configure(f"queue_qos0_messages {str(queues_readings).lower()}")
+    street = wired()
+    street.file["community"]["supply"] = {"limit_kw": 30, "meter_reader": street.ids[0]}
+    _, watcher = await start(street, broker)
+    messages = {
+        "wish": {"wish": "charge", "energy_kwh": 31},
+        "devices/car/set/ready_by": "05:00",
+        "limit": {"limit_kw": 20, "until": "2026-01-12T21:00+01:00"},
+        "reading": {"name": "street_kw", "value": 1},
+    }
+    view = await restart(street, watcher, messages)
+    car = view.devices[0]
+    assert (car.energy_kwh, car.ready_by.hour) == (pytest.approx(31, abs=0.1), 5)
+    assert (view.limit.limit_kw, view.limit.street_kw) == (20, None)
+    await watcher.send(f"{street.base}/devices/car/set/ready_by", "06:00")
+    await barrier(street, watcher)
+    assert (await restart(street, watcher, {})).devices[0].ready_by.hour == 6  # none comes twice
+
+
+@pytest.mark.long
+async def test_a_command_is_not_kept_for_an_agent_that_stays_away(wired, broker, monkeypatch):
+    monkeypatch.setattr("peakshift_agent.mqtt.bridge.SESSION_S", 1)
+    street = wired()
+    _, watcher = await start(street, broker)
+    view = await restart(street, watcher, {"wish": {"wish": "opt_out"}}, away_s=4)
+    assert view.opted_out_until is None
+
+
+@pytest.mark.parametrize("refusal", [OTHER_VERSION, b""], ids=["says so", "hangs up"])
+async def test_a_broker_without_version_5_keeps_no_command_for_ever(wired, broker, refusal):
+    street = wired(broker=await broker.add_old_listener(refusal))
+    _, watcher = await start(street, broker)
+    assert (await restart(street, watcher, {"wish": {"wish": "opt_out"}})).opted_out_until is None
 
 
 async def test_readings_arrive_in_their_units_and_move_the_plan(wired, broker):

@@ -12,7 +12,6 @@ from peakshift.home.core.home_core import HomeCore
 from peakshift.home.records.setpoint import Setpoint
 from peakshift_agent.config import read_agent_config
 from peakshift_agent.daily import HomeDriver
-from peakshift_agent.mqtt.connection import BrokerError, connect
 from peakshift_agent.mqtt.settings import read_mqtt
 from peakshift_service import wall_clock
 from peakshift_tools.doctor.chargers import check_evcc
@@ -140,17 +139,11 @@ async def test_the_will_lowers_at_once_and_raises_only_when_others_have_made_roo
 
 @pytest.mark.long
 @pytest.mark.parametrize("case", ["is back in time", "has an old broker"])
-async def test_a_paused_car_stays_paused_if_its_agent(recipe, monkeypatch, case):
+async def test_a_paused_car_stays_paused_if_its_agent(recipe, broker, monkeypatch, case):
     street, evcc = recipe
     setting = lease(monkeypatch, 0)
-
-    def without_version_5(broker, client_id, will=None, will_delay_s=0):
-        if will_delay_s:
-            raise BrokerError("the broker", "refuses the connection", "see its log")
-        return connect(broker, client_id, will)
-
     if case == "has an old broker":
-        monkeypatch.setattr("peakshift_agent.mqtt.evcc.connect", without_version_5)
+        street.file["mqtt"]["broker"] = await broker.add_old_listener()
     (agent,) = await street.start_all()
     await until(lambda: evcc.setting == setting)
     evcc.history.clear()
