@@ -1,5 +1,6 @@
 """A usual day's solar output in one month, carried to the others by the sun's path."""
 
+from collections.abc import Iterator
 from datetime import datetime, tzinfo
 from functools import cache
 from importlib.resources import files
@@ -17,16 +18,22 @@ _DIFFUSE = 0.1
 _DARKEST = 0.05
 _SHORTEST_HOURS = 4.0
 """Near the polar night, a month says too little about the others to be taken at its word."""
+_FAR_LINKS = {"Iceland": "Atlantic/Reykjavik", "Atlantic/Jan_Mayen": "America/Scoresbysund"}
+"""tzdata links these to cities that share their clocks, but not their sun."""
 
 
 @cache
 def zone_latitude(zone: tzinfo) -> float | None:
-    """That of the city which names the time zone. A zone such as UTC has none."""
-    for line in files("tzdata.zoneinfo").joinpath("zone.tab").read_text("utf-8").splitlines():
-        cells = line.split("\t")
-        if cells[2:3] == [str(zone)]:
-            return float(cells[1][0] + "1") * (int(cells[1][1:3]) + int(cells[1][3:5]) / 60)
-    return None
+    """That of the city which names the time zone, or which it is an alias of. A zone such as UTC has none."""
+    places = {row[2]: row[1] for row in _rows("zone.tab")}
+    links = {row[2]: row[1] for row in _rows("tzdata.zi") if row[0] == "L"} | _FAR_LINKS
+    place = places.get(str(zone)) or places.get(links.get(str(zone), ""))
+    return float(place[0] + "1") * (int(place[1:3]) + int(place[3:5]) / 60) if place else None
+
+
+def _rows(name: str) -> Iterator[list[str]]:
+    lines = files("tzdata.zoneinfo").joinpath(name).read_text("utf-8").splitlines()
+    return (line.split() for line in lines if line and not line.startswith("#"))
 
 
 def through_the_seasons(day_kwh: Vector, month: int, latitude: float, grid: TimeGrid, zone: tzinfo) -> Vector:

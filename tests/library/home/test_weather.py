@@ -139,6 +139,20 @@ def test_junes_sun_is_not_expected_in_december(zone, least, most):
     assert least <= stated_sun(6, "2026-12-10", timezone=zone).sum() / sum(SUN_KW) <= most
 
 
+@pytest.mark.parametrize(
+    ("alias", "city"),
+    [
+        ("US/Eastern", "America/New_York"),
+        ("Europe/Kiev", "Europe/Kyiv"),
+        ("NZ", "Pacific/Auckland"),
+        ("Iceland", "Atlantic/Reykjavik"),
+    ],
+)
+def test_an_alias_of_a_time_zone_has_its_citys_seasons(alias, city):
+    found, wanted = (stated_sun(6, "2026-12-10", timezone=zone).tolist() for zone in (alias, city))
+    assert found == wanted != SUN_KW
+
+
 def test_a_winters_day_is_shorter_and_has_no_summer_time():
     winter_kwh = stated_sun(6, "2026-12-10")
     assert (winter_kwh > 0).sum() < sum(kw > 0 for kw in SUN_KW) / 2
