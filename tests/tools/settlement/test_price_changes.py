@@ -100,3 +100,37 @@ def test_the_months_exchange_rate_is_asked_for(street, capsys):
     assert "--exchange-rate: is missing" in question(street, capsys, contract, "2026-02")
     assert total(street, contract, "2026-02", "--exchange-rate", "1.150") == pytest.approx(28 * 24 * 0.415)
     assert total(street, contract, "2026-02", "--invoice", "280") == 280
+
+
+def run_named(street, name, contract, month, out=None):
+    (settings := street.folder / name).write_text(HEAD + contract)
+    files = [street.folder / "meters", "--settings", settings, "--out", street.folder / (out or month)]
+    return main(["settle", *map(str, files), "--month", month])
+
+
+def test_new_prices_in_a_file_of_a_new_name_are_asked_about(street, capsys):
+    total(street, FLAT, "2026-01")
+    assert run_named(street, "new.toml", DEARER, "2026-02") == 2
+    assert "by which 2026-01 was billed" in capsys.readouterr().err
+    os.utime(street.out / "billed-settings.toml", (1e9, 1e9))
+    assert run_named(street, "new.toml", DEARER, "2026-01") == 2
+    assert run_named(street, "new.toml", FLAT, "2026-02") == 0
+
+
+@pytest.mark.parametrize("is_deployed", [False, True])
+def test_what_was_deployed_counts_whatever_the_file_is_called(street, capsys, is_deployed):
+    _, members = street.members("id,address\nash,192.168.1.21\nelm,192.168.1.22\n")
+    command = ["deploy", members, "--out", str(street.folder / "street"), "--effective", "2026-02-08T00:00Z"]
+    for name, contract in [("old.toml", FLAT), ("new.toml", DEARER)][: 1 + is_deployed]:
+        (street.folder / name).write_text(HEAD + contract)
+        assert main([*command, "--settings", str(street.folder / name)]) == 0
+    assert run_named(street, "new.toml", DEARER, "2026-02") == 2
+    assert "deployed as revision 1" in capsys.readouterr().err
+
+
+def test_two_streets_in_one_folder_each_go_by_their_own_past(street):
+    assert run_named(street, "other.toml", DEARER, "2026-01", "other-1") == 0
+    total(street, FLAT, "2026-01", "--reprice")
+    assert run_named(street, "other.toml", DEARER, "2026-02", "other-2") == 0
+    os.utime(street.folder / "other-2/billed-settings.toml", (1e9, 1e9))
+    assert total(street, FLAT, "2026-02") == pytest.approx(28 * 24 * 0.3)

@@ -44,15 +44,21 @@ def check_no_other_prices(settings: Path, earlier: Sequence[Path], out: Path, gr
 
 
 def _copies(pattern: str, settings: Path, out: Path) -> list[KeptSettings]:
-    """Of these settings, in the folders beside them and beside the statements."""
+    """In the folders beside the settings and beside the statements."""
     folders = {folder.resolve(): folder for folder in (out.parent, settings.parent)}.values()
-    paths = (path for folder in folders for path in folder.glob(f"*/{pattern}"))
-    return [each for each in read_kept(paths) if each.origin == settings.resolve()]
+    return read_kept(path for folder in folders for path in folder.glob(f"*/{pattern}"))
+
+
+def _own(copies: list[KeptSettings], settings: Path) -> list[KeptSettings]:
+    """With none, the file may have a new name. With some, the rest are another street's."""
+    return [each for each in copies if each.origin == settings.resolve()]
 
 
 def _deployed(settings: Path, out: Path, grid: TimeGrid) -> Iterator[tuple[KeptSettings, str, str]]:
     """The revisions that were in force in the month, latest first. The earliest stands for all before it."""
     copies = sorted(_copies(f"{HISTORY_FOLDER}/*.toml", settings, out), key=lambda each: each.path.parent)
+    if streets := {each.path.parent for each in _own(copies, settings)}:
+        copies = [each for each in copies if each.path.parent in streets]
     for _, revisions in groupby(copies, lambda each: each.path.parent):
         until: datetime | None = None
         for kept in reversed(list(revisions)):
@@ -67,10 +73,13 @@ def _deployed(settings: Path, out: Path, grid: TimeGrid) -> Iterator[tuple[KeptS
 def _billed(settings: Path, out: Path, grid: TimeGrid) -> Iterator[tuple[KeptSettings, str, str]]:
     """The last month before, and this one. Statements of the last day are drafts, which may be corrected."""
     month, copies = f"{grid.start:%Y-%m}", _copies(BILLED_FILE, settings, out)
-    same = [
-        each for each in copies if each.month == month and each.path.stat().st_mtime < time.time() - DAY_S
-    ]
-    for kept in [each for each in copies if each.month < month][-1:] + same:
+    latest = max((each.month for each in copies if each.month < month), default=None)
+    before = [each for each in copies if each.month == latest]
+    same = [each for each in copies if each.month == month]
+    if own := _own(before + same, settings):
+        before = _own(before, settings) or before
+        same = [each for each in same if each in own or each.path.parent.resolve() == out.resolve()]
+    for kept in before[-1:] + [each for each in same if each.path.stat().st_mtime < time.time() - DAY_S]:
         yield kept, f"by which {kept.month} was billed", "DAY"
 
 
