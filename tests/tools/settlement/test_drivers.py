@@ -88,10 +88,10 @@ def test_random_sessions_round_a_clock_change_match_plain_arithmetic(garage, cap
             by_hour[time.timestamp() // 3600] = by_hour.get(time.timestamp() // 3600, 0) + kwh / minutes
     garage.rows(*rows)
     contract, peak = NIGHT + "peak_price = 7\n" + CARS_ONLY, 7 * max(by_hour.values())
-    assert garage.run(contract, month=f"2026-{month}") == 2  # the hours, and so the peak, are a guess
+    assert garage.run(contract, "--spread", month=f"2026-{month}") == 2  # the peak is still a guess
     assert f"which costs {float(peak):.2f}" in capsys.readouterr().err
     flags = "--markup", "0,025", "--monthly-fee", "4.50", "--peak-charge", f"{float(peak):.2f}"
-    found = garage.settle(contract, *flags, month=f"2026-{month}")
+    found = garage.settle(contract, *flags, "--spread", month=f"2026-{month}")
     assert found.keys() == energy.keys()
     for name, row in found.items():
         assert abs(Fraction(row["energy_kwh"]) - energy[name]) <= Fraction(1, 2000)

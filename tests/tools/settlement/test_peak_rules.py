@@ -180,3 +180,12 @@ def test_the_page_the_history_and_the_statement_give_one_figure(street, rule):
     assert month.peak_charge == pytest.approx(sum(column(statements, "peak_charge").values()), abs=0.02)
     if "peak_steps" in rule:
         assert (month.step.charge, month.next_step.from_kw, month.next_step.charge) == (468, 15, 604)
+
+
+@pytest.mark.parametrize("flags", [(), ("--spread",)])
+def test_hourly_files_cannot_give_the_peak_of_a_shorter_slot(street, capsys, flags):
+    street.meter("a", 2)
+    assert street.run(FLAT + "peak_price = 5", *flags, minutes=15) == 2
+    assert "set peak_minutes = 60" in capsys.readouterr().err
+    rows = street.settle(FLAT + "peak_price = 5\npeak_minutes = 60", *flags, minutes=15)
+    assert column(rows, "peak_charge") == {"a": 10}

@@ -239,9 +239,9 @@ def test_daily_readings_are_billed_unasked_only_where_the_hour_does_not_matter(s
     street.meter("ash", 24, hours()[::24])
     assert total(street.settle(FLAT)) == Decimal("201.60")
     night = FLAT + '[[community.tariff.periods]]\nfrom = "00:00"\nto = "06:00"\nc = 0.10\n'
-    for contract in (night, FLAT + "peak_price = 5\n"):
+    for contract, words in (night, "--spread"), (FLAT + "peak_price = 5\n", "readings of 1,440 minutes"):
         assert street.run(contract) == 2
-        assert "readings of 24 hours" in capsys.readouterr().err
+        assert words in capsys.readouterr().err
     assert total(street.settle(night, "--spread")) == Decimal("168.00")
 
 

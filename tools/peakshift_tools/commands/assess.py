@@ -139,7 +139,7 @@ def _read_street(args: argparse.Namespace) -> AssessedStreet:
     period = choose_days(meters, whole_street, calendar, markets, first_day, args.days)
     terms = terms_on(period, calendar, markets)
     readings = MonthReadings(meters, period.grid, period.zone, str(args.meters))
-    if calendar.contract:
+    if calendar.contract and calendar.contract.peak.minutes:
         check_intervals(readings, [common.main] if common.main else meters, calendar.contract.peak)
     usage = read_usage(readings, period, common, args.estimate)
     place = None if args.latitude is None else (args.latitude, args.longitude)

@@ -32,6 +32,7 @@ from peakshift_tools.settlement.month_contract import (
 )
 from peakshift_tools.settlement.price_changes import billed_copy, check_no_other_prices
 from peakshift_tools.settlement.readings import ESTIMATES, MonthReadings, open_question
+from peakshift_tools.settlement.spreading import refuse_spread_readings, refuse_spread_sessions
 from peakshift_tools.settlement.tenancy import read_tenancies, whole_month
 from peakshift_tools.settlement.usage import common_meters, month_usage
 from peakshift_tools.settlement.wording import change_remarks, money, peak_words
@@ -40,7 +41,7 @@ _MOST_LISTED = 30
 _LARGE_DIFFERENCE = 0.1
 _OF_HOMES = (
     "members", "common", "main_meter", "estimate", "unit", "stamps", "values", "production", "import_columns",
-    "export_columns", "meter", "spread",
+    "export_columns", "meter",
 )  # fmt: skip
 _FINE_AMOUNTS = ("--markup", "--exchange-rate")
 """These often have three decimals."""
@@ -54,7 +55,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--out", type=Path, required=True, metavar="DIR", help="the folder for this month's statements")
     add("--members", type=Path, metavar="MEMBERS.csv", help="with the columns name, joined, left or meter")
     add("--estimate", choices=ESTIMATES, help="what to bill where a file has a gap (default: stop)")
-    add("--spread", action="store_true", help="bill readings of over an hour evenly over their time")
+    add("--spread", action="store_true", help="bill long readings and sessions evenly over their time")
     add("--common-by", choices=SHARING_KEYS, default="days", help="how common load is shared (default: days)")
     add("--invoice", metavar="AMOUNT", help="what the supplier charged for the month")
     add("--difference-by", choices=SHARING_KEYS, default="energy", help="(default: energy)")
@@ -113,6 +114,8 @@ def _settle_drivers(args: argparse.Namespace, contract: MonthContract, files: li
     month = month_charges(log, payers, contract)
     if not args.reprice:
         check_prices(month, contract)
+    if not args.spread:
+        refuse_spread_sessions(month, contract)
     settlement = settle_garage(contract, month, payers, terms, _cars_peak(args, contract, month))
     if not any(bill.charges or bill.total_cents for bill in settlement.bills):
         why = f" ({month.unbilled[0].where}: {month.unbilled[0].reason})" if month.unbilled else ""
@@ -159,8 +162,8 @@ def _settle_homes(args: argparse.Namespace, contract: MonthContract, first_day: 
     readings.refuse_guesses()
     usage = month_usage(readings, tenancies, common, args.estimate, shared_meter=contract.prices.shared_meter)
     charged_kwh = charged_draw_kwh(contract, readings, usage, common, args.estimate)
-    if contract.depends_on_time(usage) and not args.spread:
-        readings.refuse_coarse([*(each.meter for each in tenancies), *common.names])
+    if not args.spread:
+        refuse_spread_readings(contract, readings, usage, common, charged_kwh)
     settlement = settle_month(contract, usage, sharing, charged_kwh)
     write_folder(settlement, args.out, billed_copy(args.settings, args.out, contract.grid))
     _print_summary(settlement)

@@ -55,13 +55,6 @@ class MonthContract:
         assert self.prices.peak is not None
         return self.prices.peak
 
-    def depends_on_time(self, usage: MonthUsage) -> bool:
-        """Whether the same energy at other hours could cost something else."""
-        prices, exports = self.prices, usage.export_kwh.any()
-        if np.ptp(prices.import_price) or self.peak or self.agreed is not None:
-            return True
-        return bool(exports and (prices.shared_meter or np.ptp(prices.export_price)))
-
 
 @dataclass(frozen=True)
 class Sharing:

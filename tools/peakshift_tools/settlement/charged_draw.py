@@ -36,7 +36,8 @@ def charged_draw_kwh(
     meters = [each.meter for each, charged in zip(tenancies, is_charged, strict=True) if charged]
     if circuit == MAIN:
         meters = [common.main] if common.main else [*meters, *common.loads]
-    check_intervals(readings, meters, peak.rule)
+    if peak or peak.rule.minutes:
+        check_intervals(readings, meters, peak.rule)
     if peak.grid != readings.grid:
         finer = replace(readings, grid=peak.grid)
         usage = month_usage(finer, tenancies, common, estimate, shared_meter=contract.prices.shared_meter)
@@ -53,16 +54,22 @@ def _hangs_from(tenancy: Tenancy, circuit: str, contract: MonthContract) -> bool
 
 def check_intervals(readings: MonthReadings, meters: Iterable[str], rule: PeakRule) -> None:
     """Raises `InputError` for a meter whose readings are longer than the operator's interval."""
-    if rule.minutes:
-        for name in meters:
-            _check_interval(readings, name, rule.minutes)
+    for name in meters:
+        _check_interval(readings, name, rule.minutes)
 
 
-def _check_interval(readings: MonthReadings, name: str, minutes: int) -> None:
+def _check_interval(readings: MonthReadings, name: str, peak_minutes: int | None) -> None:
+    minutes = peak_minutes or readings.grid.slot_minutes
     if usual_minutes := readings.longer_than(name, minutes):
+        interval = f"peak_minutes = {minutes}" if peak_minutes else f"a slot of {minutes:g}"
+        own = round(usual_minutes)
+        other = (
+            "take the peak charge out of the settings and bill it with --invoice"
+            if 60 % own
+            else f"set peak_minutes = {own} if that is what the grid operator measures"
+        )
         raise InputError(
             f"{readings.source}: {shown(name)}",
-            f"has readings of {usual_minutes:,.0f} minutes, "
-            f"which cannot give a peak over peak_minutes = {minutes}",
-            f"export it with a reading every {minutes} minutes, or correct peak_minutes",
+            f"has readings of {own:,} minutes, which cannot give a peak over {interval}",
+            f"export it with a reading every {minutes:g} minutes, or {other}",
         )

@@ -26,7 +26,7 @@ ESTIMATES = {
 _USUAL_DAYS = 28
 _ROUNDING = 1e-6
 """Less than this share of a slot is no gap."""
-_CLOCK_DRIFT = 1.05
+CLOCK_DRIFT = 1.05
 _MOST_NAMED = 5
 _THURSDAY = 3
 """The weekday of 1 January 1970."""
@@ -66,18 +66,8 @@ class MonthReadings:
         flow, grid = self.meters[name].inflow, self.grid
         in_month = (flow.end_s > grid.start.timestamp()) & (flow.start_s < grid.end.timestamp())
         lengths_s = (flow.end_s - flow.start_s)[in_month]
-        longer_s = lengths_s[lengths_s > _CLOCK_DRIFT * 60 * minutes]
+        longer_s = lengths_s[lengths_s > CLOCK_DRIFT * 60 * minutes]
         return float(np.median(longer_s)) / 60 if longer_s.sum() > lengths_s.sum() / 10 else None
-
-    def refuse_coarse(self, names: Iterable[str]) -> None:
-        """For a bill that depends on the hour."""
-        for name in names:
-            if minutes := self.longer_than(name, 60):
-                raise InputError(
-                    f"{self.source}: {shown(name)}",
-                    f"has readings of {minutes / 60:,.3g} hours, and the bill depends on the hour",
-                    "export it by hour or finer, or give --spread to bill each reading evenly over its time",
-                )
 
     def complete(
         self, needed: Mapping[str, Vector], homes: list[str], estimate: str | None
