@@ -4,6 +4,7 @@ Handshakes use the standard library alone, so links never pay for importing `cry
 """
 
 import hashlib
+import re
 import ssl
 import time
 from contextlib import suppress
@@ -26,6 +27,8 @@ FILE_NAMES = {
     "key": "key.pem",
     "revoked": "revoked.pem",
 }
+EVER_REVOKED_NAME = "ever-revoked.txt"
+"""Beside the received files. An organiser who restores an old backup signs lists that lack later entries."""
 RENEW_WITHIN_S = 30 * 24 * 3600
 MAX_PEM_BYTES = 1 << 20
 MAX_LIST_BYTES = 1 << 24
@@ -116,6 +119,15 @@ def read_revoked_serials(path: Path) -> frozenset[int]:
     return serials
 
 
+def read_ever_revoked(folder: Path) -> frozenset[int]:
+    """A serial number on each line, in hexadecimal. A damaged line costs only itself."""
+    try:
+        data = read_bytes(folder / EVER_REVOKED_NAME, MAX_LIST_BYTES)
+    except InputError:
+        return frozenset()
+    return frozenset(int(line, 16) for line in re.findall(rb"(?m)^[0-9a-f]+$", data))
+
+
 @lru_cache(maxsize=4)
 def _serials_on(list_pem: bytes) -> frozenset[int] | None:
     return in_child(revoked_serials, list_pem)
@@ -169,6 +181,11 @@ class Credentials:
         return self._loaded.pems
 
     @property
+    def revoked_serials(self) -> frozenset[int]:
+        """Of every list that this member has had, while OpenSSL applies only one of them."""
+        return self._loaded.revoked_serials
+
+    @property
     def client_context(self) -> ssl.SSLContext:
         """Fetch it for each dial, and compare `identify`'s answer with the member that was dialled."""
         return self._loaded.client
@@ -210,19 +227,24 @@ class Credentials:
         if stamp == self._stamp:
             return False
         self._stamp = stamp
-        self._loaded = self._load_newest(self.identity.id)
+        before, loaded = self._loaded, self._load_newest(self.identity.id)
+        kept = before.revoked_serials if before.pems.authority == loaded.pems.authority else frozenset()
+        self._loaded = replace(loaded, revoked_serials=loaded.revoked_serials | kept)
         return True
 
     def _load_newest(self, member: str | None) -> _Loaded:
-        """A received file counts if it fits the others and is newer. Revocation lists only ever grow."""
+        """A received file counts if it fits the others and is newer. No revocation is ever undone."""
         files = self.files
         loaded = _load(files, member)
         if self._state_dir is None:
             return loaded
         self.received = received_folder(self._state_dir, files.authority)
         received = TlsFiles.in_folder(self.received)
+        revoked = loaded.revoked_serials | read_ever_revoked(self.received)
         with suppress(InputError):
-            if len(read_revoked_serials(received.revoked)) > len(loaded.revoked_serials):
+            listed = read_revoked_serials(received.revoked)
+            revoked |= listed
+            if len(listed) > len(loaded.revoked_serials):
                 loaded = _load(replace(files, revoked=received.revoked), member)
                 files = replace(files, revoked=received.revoked)
         with suppress(InputError):
@@ -230,7 +252,7 @@ class Credentials:
             loaded = max(
                 loaded, renewed, key=lambda each: (each.identity.valid_from_s, each.identity.expires_s)
             )
-        return loaded
+        return replace(loaded, revoked_serials=revoked)
 
     def _current_stamp(self) -> list[tuple[int, int, int] | None]:
         paths = list(astuple(self.files))

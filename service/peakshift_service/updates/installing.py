@@ -22,7 +22,7 @@ from peakshift_service.configuration.received import (
     with_checksum,
 )
 from peakshift_service.configuration.tables import ServiceConfig, Settings
-from peakshift_service.links.tls import FILE_NAMES
+from peakshift_service.links.tls import EVER_REVOKED_NAME, FILE_NAMES, read_ever_revoked
 from peakshift_service.updates.signed import (
     MAX_UPDATE_BYTES,
     UPDATE_FILE,
@@ -43,6 +43,12 @@ class UpdateInstaller:
     settings_changed: bool = False
     sources: list[Path] = field(default_factory=list)
     """The member's own files that the outcome depends on."""
+
+    def keep_revoked(self, serials: frozenset[int]) -> None:
+        """Raises `InputError`."""
+        if serials := serials | read_ever_revoked(self.folder):
+            lines = (b"%x\n" % serial for serial in sorted(serials))
+            self._write(self.folder / EVER_REVOKED_NAME, b"".join(lines))
 
     def install(self, data: bytes, update: Update) -> None:
         """Raises `InputError`. Revocations go first, and count even if the settings do not fit this home."""

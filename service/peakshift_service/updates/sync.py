@@ -70,6 +70,8 @@ async def _post(address: Address, context: ssl.SSLContext, own: SyncMessage) -> 
             new_session() as session,
             session.post(url, data=body, ssl=context, timeout=timeout) as response,
         ):
+            if response.status == 403:
+                raise PeerError("it holds this certificate to be revoked")
             if response.status != 200:
                 raise PeerError(f"it answered {response.status}; it may need an upgrade of Peakshift")
             return await read_sync(response.content)

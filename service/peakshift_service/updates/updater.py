@@ -81,6 +81,7 @@ class Updater(Extension):
         self._source_stamps: dict[Path, object] = {}
         self._retry_at = math.inf
         self._file_stamp: object = None
+        self._kept_revoked: frozenset[int] = frozenset()
 
     async def start(self) -> None:
         await self._open_folder()
@@ -98,6 +99,7 @@ class Updater(Extension):
         while True:
             if self._credentials.received != self._folder:
                 await self._open_folder()
+            await self._keep_revoked()
             await self._take_file()
             await self._take_download()
             moved = any(change_stamp(path) != stamp for path, stamp in self._source_stamps.items())
@@ -113,12 +115,22 @@ class Updater(Extension):
             self._folder = self._credentials.received
             self._relay = Relay(self._node.send_bulletin)
             self._source_stamps = {}
+            self._kept_revoked = frozenset()
             self._retry_at = math.inf
             self._node.warn("update", None)
             if self._folder is not None:
                 with suppress(InputError):
                     data = read_bytes(self._folder / UPDATE_FILE, MAX_UPDATE_BYTES)
                     await self._install(data, read_stored(data, UPDATE_FILE))
+
+    async def _keep_revoked(self) -> None:
+        """However a list came, its entries outlast it."""
+        serials = self._credentials.revoked_serials
+        if self._folder is not None and serials != self._kept_revoked:
+            installer = UpdateInstaller(self._node.config, self._folder, self._parse)
+            with suppress(InputError):  # tried again; a disk that cannot be written has its own warning
+                await asyncio.to_thread(installer.keep_revoked, serials)
+                self._kept_revoked = serials
 
     async def _take_file(self) -> None:
         path = self._node.config.path.parent / UPDATE_FILE
@@ -169,6 +181,7 @@ class Updater(Extension):
         installer = UpdateInstaller(node.config, self._folder, self._parse)
         before = {path: change_stamp(path) for path in (node.config.path, *self._source_stamps)}
         problem = None
+        await self._keep_revoked()
         try:
             await asyncio.to_thread(installer.install, data, update)
         except InputError as error:
@@ -186,6 +199,9 @@ class Updater(Extension):
             self._relay.give_receipt(update.members.index(node.config.id), taken=problem is None)
 
     async def _answer_sync(self, request: web.BaseRequest) -> web.Response:
+        certificate = request.get_extra_info("peercert") or {}
+        if int(certificate.get("serialNumber", "0"), 16) in self._credentials.revoked_serials:
+            return web.Response(status=403)
         try:
             async with asyncio.timeout(SYNC_S), self._syncing:
                 theirs = await read_sync(request.content)

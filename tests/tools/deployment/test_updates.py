@@ -1,5 +1,6 @@
 """Signed updates in streets with real TLS. Each member runs from a copy of its folder, as on its own host."""
 
+import asyncio
 import json
 import shutil
 import tomllib
@@ -14,7 +15,7 @@ from peakshift_agent.agent import Agent
 from peakshift_agent.config import read_agent_config
 from peakshift_coordinator.config import read_coordinator_config
 from peakshift_coordinator.coordinator import Coordinator
-from peakshift_service.links.tls import Credentials
+from peakshift_service.links.tls import Credentials, read_ever_revoked
 from peakshift_service.updates.relay import UpdateStatus
 from peakshift_service.updates.signed import UPDATE_FILE, pack_signed
 from peakshift_service.updates.sync import sync
@@ -342,3 +343,31 @@ async def test_an_update_that_reaches_nobody_is_an_error_and_is_kept(hosts, caps
     register = read_register(hosts.street)
     assert "gap = 0.001" in latest_update(register)[0].common
     assert sign_update(register, read_deployment(hosts.street)) == latest_update(register)
+
+
+@pytest.mark.parametrize("way", ["sent", "mailed", "carried"])
+async def test_an_organisers_old_backup_lets_nobody_in_again(hosts, tmp_path, capsys, way):
+    await hosts.deploy("abcd")
+    await hosts.start("a")
+    stolen, gone = (Credentials(read_agent_config(hosts.street / f"homes/{n}/agent.toml").tls) for n in "bc")
+    shutil.copytree(hosts.street, old := tmp_path / "old")
+
+    async def revoke(street, name, credentials, way):
+        flags = ("--to", "a", "--wait", 0) if way == "sent" else ()
+        assert await in_thread("community", "revoke", street, name, *flags) == 0
+        if way != "sent":
+            shutil.copy(street / (UPDATE_FILE if way == "mailed" else "revoked.pem"), hosts.host("a"))
+        node = hosts.nodes["a"]
+        await until(lambda: credentials.identity.serial in read_ever_revoked(node.credentials.received))
+
+    await revoke(hosts.street, "b", stolen, way)
+    await asyncio.sleep(1)  # an update's serial is a time in seconds
+    await revoke(old, "c", gone, way)
+    assert ("Revoked meanwhile: home 'b'" in capsys.readouterr().out) == (way == "sent")
+    assert read_register(old).enrolled == (["a", "d"] if way == "sent" else ["a", "b", "d"])
+    await hosts.stop("a")
+    await hosts.start("a")
+    for credentials in (stolen, gone):
+        assert "revoked" in hosts.nodes["a"].credentials.refusal(credentials.identity)
+        with pytest.raises(PeerError, match=r"revoked|hung up|TLS failed"):
+            await sync(hosts.nodes["a"].link_address, credentials.client_context, None)

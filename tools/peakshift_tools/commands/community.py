@@ -10,7 +10,7 @@ from peakshift.fields import MAX_NAME_CHARS, is_name
 from peakshift.negotiation.machine import COORDINATOR
 from peakshift_service.links.tls import RENEW_WITHIN_S, TlsFiles, member_label
 from peakshift_tools.deployment.record import RECORD_FILE, Deployment, read_deployment
-from peakshift_tools.deployment.sending import UpdateSender, sync_addresses
+from peakshift_tools.deployment.sending import UpdateSender, send_update, sync_addresses
 from peakshift_tools.deployment.signing import latest_update, sign_update
 from peakshift_tools.membership.authority import AUTHORITY_DAYS, MEMBER_DAYS
 from peakshift_tools.membership.register import (
@@ -76,10 +76,9 @@ def run(args: argparse.Namespace) -> int:
             if args.action != "send":
                 _change(register, args, sending=sending)
             deployment = _deployment(args.folder)
-            update, data = sign_update(register, deployment)
+            sign_update(register, deployment)
     if sending:
-        places = sync_addresses(register, deployment, args.to)
-        print("\n".join(UpdateSender(register, update, data).send(places, args.wait).summary()))
+        print("\n".join(send_update(register, deployment, args.to, args.wait)))
     elif args.action in ("renew", "revoke"):
         print(f"Or let it spread by itself: peakshift community send {args.folder}")
     return 0

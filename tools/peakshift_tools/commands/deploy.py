@@ -21,7 +21,7 @@ from peakshift_tools.deployment.members import optional_address, read_members
 from peakshift_tools.deployment.planning import DEFAULT_IMAGE, Request
 from peakshift_tools.deployment.record import TARGETS, Deployment
 from peakshift_tools.deployment.rollout import Rollout, roll_out
-from peakshift_tools.deployment.sending import UpdateSender, sync_addresses
+from peakshift_tools.deployment.sending import send_update
 from peakshift_tools.deployment.signing import sign_update
 from peakshift_tools.membership.register import PRIVATE_FOLDER, exclusive, read_register
 from peakshift_tools.number_text import quantity
@@ -79,8 +79,8 @@ def run(args: argparse.Namespace) -> int:
     if request.sent and rollout.earlier is not None:
         with exclusive(args.out):
             register = read_register(args.out)
-            sender = UpdateSender(register, *sign_update(register, deployment))
-        print("\n".join(sender.send(sync_addresses(register, deployment, args.to), args.wait).summary()))
+            sign_update(register, deployment)
+        print("\n".join(send_update(register, deployment, args.to, args.wait)))
     return 0
 
 

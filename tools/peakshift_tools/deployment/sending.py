@@ -4,9 +4,13 @@ import asyncio
 import ssl
 import tempfile
 import time
+from collections.abc import Callable, Coroutine, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
+from datetime import datetime
 from pathlib import Path
+
+from cryptography import x509
 
 from peakshift.errors import InputError, PeerError, shown
 from peakshift.fields import Fields
@@ -15,12 +19,13 @@ from peakshift_service.configuration.tables import LINK_PORT
 from peakshift_service.links.addresses import Address, parse_address
 from peakshift_service.links.tls import FILE_NAMES, base_context, member_label
 from peakshift_service.updates.relay import UpdateStatus, has_bit
-from peakshift_service.updates.signed import UPDATE_FILE, Update, update_name
+from peakshift_service.updates.signed import UPDATE_FILE, Update, read_verified, update_name
 from peakshift_service.updates.sync import sync
 from peakshift_tools.deployment.members import optional_address
 from peakshift_tools.deployment.record import Deployment
+from peakshift_tools.deployment.signing import sign_update
 from peakshift_tools.membership.authority import PEM, key_pem, new_key
-from peakshift_tools.membership.register import Register
+from peakshift_tools.membership.register import Register, exclusive, read_register
 from peakshift_tools.number_text import first_few
 
 _AT_ONCE = 8
@@ -108,7 +113,7 @@ class UpdateSender:
         own = UpdateStatus(self._update.serial, len(self._data))
         answers: dict[str, UpdateStatus | None] = {}
 
-        async def call(label: str) -> None:
+        async def call(label: str, answered: Callable[[], None]) -> None:
             try:
                 answer = await sync(places[label], self._context, own, data)
             except PeerError as error:
@@ -120,14 +125,65 @@ class UpdateSender:
                 problems[label] = f"it refuses the update: {shown(answer.refusal, 120)}"
             else:
                 answers[label] = answer.news if answer.serial == own.serial else None
-                if not patience.expired():
-                    patience.reschedule(asyncio.get_running_loop().time() + _PATIENCE_S)
+                answered()
 
-        with suppress(TimeoutError):
-            async with asyncio.timeout(None) as patience, asyncio.TaskGroup() as calls:
-                for label in places:
-                    calls.create_task(call(label))
+        await _call_all(places, call)
         return answers
+
+
+def send_update(
+    register: Register, deployment: Deployment | None, to: str | None, wait_s: float
+) -> list[str]:
+    """Gives the report. A folder from a backup first learns whom the street has revoked since."""
+    places = sync_addresses(register, deployment, to)
+    revoked = asyncio.run(_revoked_in_street(register, places))
+    with exclusive(register.root):
+        register = read_register(register.root)
+        enrolled, lines = register.enrolled, []
+        if unknown := revoked.keys() - register.revoked.keys():
+            register.revoked |= {serial: revoked[serial] for serial in unknown}
+            register.save()
+            lines.append("This folder was older than the street, and now has its later revocations.")
+        if gone := [name for name in enrolled if not register.is_enrolled(name)]:
+            lines.append(f"Revoked meanwhile: {_names(gone)}. Enrol again those who still belong.")
+        sender = UpdateSender(register, *sign_update(register, deployment))
+    return lines + sender.send(places, wait_s).summary()
+
+
+async def _revoked_in_street(register: Register, places: dict[str, Address]) -> dict[int, datetime]:
+    """By the signed updates of the first members that answer."""
+    context, authority = _client_context(register), register.authority.certificate.public_bytes(PEM)
+    found: dict[int, datetime] = {}
+
+    async def call(label: str, answered: Callable[[], None]) -> None:
+        with suppress(PeerError, InputError, ValueError):
+            data = (await sync(places[label], context, None)).update
+            if data is not None:
+                listed = x509.load_pem_x509_crl(read_verified(data, authority, label).revoked)
+                found.update({entry.serial_number: entry.revocation_date_utc for entry in listed})
+            answered()
+
+    labels = list(places)
+    for first in range(0, len(labels), _AT_ONCE):
+        if await _call_all(labels[first : first + _AT_ONCE], call):
+            break
+    return found
+
+
+async def _call_all(
+    labels: Iterable[str], call: Callable[[str, Callable[[], None]], Coroutine[object, object, None]]
+) -> bool:
+    """Each call is handed a function by which to say that its member has answered. Says whether any has."""
+
+    def answered() -> None:
+        if not patience.expired():
+            patience.reschedule(asyncio.get_running_loop().time() + _PATIENCE_S)
+
+    with suppress(TimeoutError):
+        async with asyncio.timeout(None) as patience, asyncio.TaskGroup() as calls:
+            for label in labels:
+                calls.create_task(call(label, answered))
+    return patience.when() is not None
 
 
 def sync_addresses(register: Register, deployment: Deployment | None, to: str | None) -> dict[str, Address]:
