@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from enum import Enum, auto
 
 from peakshift.model.game import Checkpoint
-from peakshift.negotiation.methods.curve import MARGIN, ROOM_TO_SPARE, Fit, SupplyCurve
+from peakshift.negotiation.methods.curve import MARGIN, ROOM_TO_SPARE, ROOM_UNDER_PEAK, Fit, SupplyCurve
 from peakshift.negotiation.methods.step_size import StepSize
 from peakshift.negotiation.wire.codec import pack_vector
 from peakshift.negotiation.wire.messages import (
@@ -227,7 +227,9 @@ class StoppingRule:
     def _done(self, outcome: _Outcome, totals_kwh: Vector) -> End | None:
         """On these plans if they are settled and no earlier ones kept a limit that they break."""
         finding, excess, rounds = outcome.finding, outcome.fit.excess, outcome.reported_rounds
-        is_settled = self._is_settled(outcome)
+        is_settled = self._is_settled(outcome) and (
+            excess > 0 or self._curve.room_under_peak(outcome.fit) <= ROOM_UNDER_PEAK
+        )
         if not (is_settled or outcome.is_last):
             return None
         self.stage = StoppingStage.DONE

@@ -31,6 +31,8 @@ MARGIN = 0.002
 """Plans aim this share under a limit, so that it holds exactly after finitely many rounds."""
 ROOM_TO_SPARE = 0.005
 """No surcharge may stand in a slot whose load is further than this share below the aim."""
+ROOM_UNDER_PEAK = 3 * ROOM_TO_SPARE
+"""Likewise below the load's own peak, which is the one billed, and may lie above the aim."""
 RAMP = 0.01
 """A fuse's price starts to rise this share of it below the aim.
 
@@ -222,6 +224,20 @@ class SupplyCurve:
             spare=float(spare.max()),
             waste=waste / turnover,
         )
+
+    def room_under_peak(self, fit: Fit) -> float:
+        """The most that a slot which pays for the peak lies below the load's highest, as a share of its own.
+
+        `Fit.waste` bounds this in money, which says little where the peak charge is small.
+        """
+        if not self.peak:
+            return 0.0
+        offered_kwh = fit.load_kwh - fit.miss_kwh
+        carried_kwh = np.maximum(offered_kwh + self.rows.other_kwh, self.least_usual_kwh)
+        meant_kwh = self.peak.room_kwh(offered_kwh)
+        pays = (fit.surcharge > 0) & (meant_kwh <= ROOM_TO_SPARE * carried_kwh)
+        room_kwh = self.peak.room_kwh(fit.load_kwh)[pays] - meant_kwh[pays]
+        return float((room_kwh / carried_kwh[pays]).max(initial=0.0))
 
     def _step_costs(self, load_kwh: Vector) -> float:
         """The area under the curve's steps, which here stand at the true limits, without a margin."""

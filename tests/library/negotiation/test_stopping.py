@@ -9,7 +9,8 @@ from peakshift.negotiation.stopping import (
     StoppingStage,
 )
 from peakshift.negotiation.wire.messages import ChoiceOrder, End, Finding, Search
-from tests.helpers.chaos import cars, street_of
+from tests.helpers.chaos import MODES, audit_supply, cars, plans_of, settle, street_of, with_limit, with_links
+from tests.helpers.neighbourhoods import random_neighbourhood
 
 RELAXED_FAR = Finding(0.1, True, None, 0)
 RELAXED_NEAR = Finding(1e-3, True, None, 0)
@@ -65,3 +66,31 @@ def test_without_a_contract_homes_search_once_they_have_settled_and_before_the_e
 def test_relaxed_plans_never_end_it(gap):
     [(_, _, decision)] = decisions(cars(3), [Finding(gap, True, None, 0)])
     assert not isinstance(decision, End) and not decision.keep
+
+
+@pytest.mark.parametrize(("highest_kwh", "is_agreed"), [(1.0, True), (1.01, True), (1.025, False)])
+def test_no_slot_pays_for_a_peak_that_it_lies_well_below(highest_kwh, is_agreed):
+    """The charge is so small that the bill hardly shows which slot is the highest."""
+    terms = street_of(cars(3) | {"tariff": {"c": 0.2}, "supply": {"peak_price": 0.02}}).setup.terms
+    rule = StoppingRule(terms.rules, SupplyCurve(terms), 0, may_move=False)
+    load_kwh, slope = np.ones((2, terms.grid.slots))
+    load_kwh[0] = highest_kwh
+    price = terms.tariff.c + 0.02 / terms.grid.slot_hours / terms.grid.slots
+    price[0] -= (highest_kwh - 1) * slope[0]  # so the curve offers 1 kWh in every slot
+    fit = rule.observe(load_kwh, price, slope, 1)
+    assert (fit.surcharge > 0).all() and fit.spare == pytest.approx(0, abs=1e-9)
+    decision = rule.decide(SETTLED, fit, np.zeros(0), 1, 1)
+    assert (isinstance(decision, End) and decision.converged) == is_agreed
+
+
+@pytest.mark.parametrize(("seed", "in_prices"), [(32, 0.2), (67, 0.2), (91, 0.05), (479, 0.05)])
+def test_under_a_small_peak_charge_the_agreed_price_fits_the_real_peak(seed, in_prices):
+    homes = random_neighbourhood(seed, homes=2 + seed % 5, wild=False)
+    document = with_limit(with_links(homes, "ring"), seed)
+    prices, limit_kw = document["tariff"]["c"], 3 * document["supply"]["limit_kw"]
+    supply = {"limit_kw": limit_kw, "peak_price": float(np.abs(prices).mean() * in_prices)}
+    document |= {"tariff": {"c": prices}, "supply": supply}
+    street = street_of(document, seed, mode=MODES[seed % 3])
+    agreement = settle(street)
+    assert agreement.converged
+    audit_supply(document, plans_of(street), agreement.price, 1e-3)
