@@ -18,6 +18,7 @@ from tests.helpers.garage_drivers import bays  # noqa: F401
 from tests.helpers.rolling_harness import rolling, set_clock, settled  # noqa: F401
 from tests.helpers.street_harness import make_street  # noqa: F401
 from tests.helpers.virtual_garage import Garage
+from tests.tools.settlement.test_settle import FLAT, Street
 
 
 @pytest.fixture
@@ -183,3 +184,20 @@ def test_a_name_that_leaves_the_folder_is_refused(tmp_path, name):
     (tmp_path / "odd.tar.gz").write_bytes(data)
     assert peakshift("restore", tmp_path / "odd.tar.gz", "--out", tmp_path / "out") == 2
     assert [path.name for path in tmp_path.iterdir()] == ["odd.tar.gz"]
+
+
+def test_a_streets_backup_has_the_list_the_settings_and_the_statements(tmp_path):
+    (office := tmp_path / "office").mkdir()
+    street = Street(office)
+    street.meter("ash", 1)
+    _, members = street.members("id,address,name\nash,192.168.1.21,Ada\n")
+    street.settle(FLAT)
+    (office / "bank").mkdir()
+    (office / "bank/statements.csv").write_text("date,amount\n")
+    settings, folder = office / "settings.toml", tmp_path / "street"
+    assert peakshift("deploy", members, "--settings", settings, "--out", folder) == 0
+    found = there_and_back(folder, tmp_path)
+    assert contents(tmp_path / "back/statements/out") == contents(street.out)
+    assert not any("bank" in name for name in found)
+    for name in ("members.csv", "settings.toml"):
+        assert found[f"given/{name}"] == (office / name).read_bytes()

@@ -106,7 +106,9 @@ def test_a_scenarios_links_are_kept_and_made_safe(deploy, street):
 def test_running_it_again_changes_nothing_and_remembers_the_options(deploy, street, capsys):
     deploy(ROWS, "--coordinator", "hub.example", "--gap", "1e-3")
     before = contents(street)
-    assert deploy(ROWS) == deploy(ROWS[::-1]) == 0
+    assert deploy(ROWS[::-1]) == 0
+    assert {name for name, _ in contents(street).items() ^ before.items()} == {"given/members.csv"}
+    assert deploy(ROWS) == 0
     assert capsys.readouterr().out.count("Nothing has changed") == 2
     assert contents(street) == before
 

@@ -19,8 +19,11 @@ from peakshift_service.updates.signed import UPDATE_FILE
 from peakshift_tools.backups.archive import MANIFEST, MOST_BYTES, Backup, SavedFile, is_backup, stays_inside
 from peakshift_tools.deployment.record import RECORD_FILE
 from peakshift_tools.membership.register import PRIVATE_FOLDER, exclusive
+from peakshift_tools.options.kept_settings import HISTORY_FOLDER, read_kept
+from peakshift_tools.options.statements_table import TABLE_FILE, is_statements_table
 
 _ELSEWHERE = "elsewhere"
+_STATEMENTS = "statements"
 _FILE_KEY = re.compile(r"(\w+_)?(file|source|key|certificate|authority)")
 _DATE = re.compile(r"\{date[^{}]*\}")
 
@@ -46,19 +49,35 @@ def _street(root: Path) -> Backup:
         raise InputError(str(root), "is not an organiser's folder", fix)
     backup = Backup()
 
-    def add(folder: Path, above: frozenset[Path]) -> None:
+    def add(folder: Path, prefix: str, above: frozenset[Path]) -> None:
         for path in sorted(folder.iterdir()):
-            name = path.relative_to(root).as_posix()
+            name = prefix + path.name
             if (path / "store" / "member").is_dir():  # a member that runs from this folder
                 _add_state(backup, path, name)
             elif path.is_dir() and path.resolve() not in above:
-                add(path, above | {path.resolve()})
+                add(path, f"{name}/", above | {path.resolve()})
             elif path.is_file() and not path.match(".*.tmp") and not is_backup(path):
                 backup.files[name] = _saved(path)
 
     with exclusive(root):
-        add(root, frozenset([root.resolve()]))
+        add(root, "", frozenset([root.resolve()]))
+    for folder, name in _statements_beside(root):
+        add(folder, f"{_STATEMENTS}/{name}/", frozenset([root.resolve(), folder]))
     return backup
+
+
+def _statements_beside(root: Path) -> Iterator[tuple[Path, str]]:
+    """The months' folders beside the street's or its settings, or in `statements` there, with a name."""
+    root = root.resolve()
+    origins = (each.origin.parent for each in read_kept(root.glob(f"{HISTORY_FOLDER}/*.toml")))
+    found: dict[Path, str] = {}
+    for place in dict.fromkeys([root.parent, *origins]):
+        for pattern in (f"*/{TABLE_FILE}", f"{_STATEMENTS}/*/{TABLE_FILE}"):
+            for folder in sorted(each.parent for each in place.glob(pattern) if is_statements_table(each)):
+                if not folder.resolve().is_relative_to(root):
+                    name = folder.name + f"-{len(found)}" * (folder.name in found.values())
+                    found.setdefault(folder.resolve(), name)
+    yield from found.items()
 
 
 def _member(path: Path) -> Backup:

@@ -16,6 +16,7 @@ from peakshift_service.configuration.tables import LINK_PORT
 from peakshift_service.links.tls import member_label
 from peakshift_service.updates.signed import UPDATE_FILE
 from peakshift_tools.deployment.folders import own_file
+from peakshift_tools.deployment.history import keep_given
 from peakshift_tools.deployment.links import fewest_dialable
 from peakshift_tools.deployment.members import optional_address, read_members
 from peakshift_tools.deployment.planning import DEFAULT_IMAGE, Request
@@ -67,6 +68,7 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(str(args.out), "is a file", "give --out a folder")
     with exclusive(args.out):
         rollout = roll_out(args.out, request, effective=effective, remove=args.remove)
+        keep_given(args.out, args.addresses if request.scenario else args.source, args.settings)
     print("\n".join(_report(rollout, args.out, sent=request.sent)))
     deployment = rollout.deployment
     dialable = [name for name in deployment.homes if deployment.sites[name].address]

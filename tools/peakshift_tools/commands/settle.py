@@ -15,6 +15,7 @@ from peakshift_tools.charging_logs.recognition import is_charging_log
 from peakshift_tools.number_text import aligned
 from peakshift_tools.options.community_file import read_any_settings
 from peakshift_tools.options.meter_flags import add_street_arguments, given_options, meter_options
+from peakshift_tools.options.statements_table import TABLE_FILE
 from peakshift_tools.scenarios.metered_street import listed_exports, read_homes
 from peakshift_tools.settlement.accounts import SHARING_KEYS, MonthContract, Settlement, Sharing, settle_month
 from peakshift_tools.settlement.charged_draw import charged_draw_kwh
@@ -24,7 +25,7 @@ from peakshift_tools.settlement.drivers.month_charges import MonthCharges, check
 from peakshift_tools.settlement.drivers.payers import check_one_car_each, read_payers
 from peakshift_tools.settlement.drivers.peak import CarsPeak, cars_peak
 from peakshift_tools.settlement.drivers.wording import notices, summary
-from peakshift_tools.settlement.folder import TABLE_FILE, UNBILLED_FILE, check_folder, write_folder
+from peakshift_tools.settlement.folder import UNBILLED_FILE, check_folder, write_folder
 from peakshift_tools.settlement.month_contract import (
     EarlierSettings,
     fixed_exchange_rate,

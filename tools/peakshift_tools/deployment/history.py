@@ -1,12 +1,25 @@
-"""The settings of each revision, kept so that a past month is not billed at later prices."""
+"""The organiser's own files, for a backup, and each revision's settings, for billing a past month."""
 
 from pathlib import Path
 
-from peakshift.files import write_output
+from peakshift.files import read_bytes, write_output
 from peakshift_tools.deployment import price_copies
 from peakshift_tools.deployment.record import Deployment
 from peakshift_tools.membership.authority import SECRET
+from peakshift_tools.membership.register import write_if_changed
 from peakshift_tools.options.kept_settings import HISTORY_FOLDER, KeptSettings, read_kept
+
+GIVEN_FOLDER = "given"
+
+_MOST_BYTES = 1 << 28
+
+
+def keep_given(root: Path, members: Path | None, settings: Path | None) -> None:
+    """Whole, since a list has names and dates that the deployment does not. A pipe cannot be read again."""
+    for stem, path in ("members", members), ("settings", settings):
+        if path and path.is_file():
+            copy = root / GIVEN_FOLDER / f"{stem}{path.suffix}"
+            write_if_changed(copy, read_bytes(path, _MOST_BYTES), SECRET)
 
 
 def keep_history(root: Path, settings: Path | None, new: Deployment, earlier: Deployment | None) -> None:

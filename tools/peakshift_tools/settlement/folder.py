@@ -7,11 +7,11 @@ from peakshift.errors import InputError
 from peakshift.files import write_output
 from peakshift_tools.membership.labels import choose_labels
 from peakshift_tools.options.kept_settings import BILLED_FILE, MARK
+from peakshift_tools.options.statements_table import TABLE_FILE
 from peakshift_tools.settlement.accounts import Settlement
 from peakshift_tools.settlement.sheets import slot_starts, slots_csv, statements_csv
 from peakshift_tools.settlement.statement import statement_page
 
-TABLE_FILE = "statements.csv"
 UNBILLED_FILE = "unbilled.csv"
 PAGE = ".html"
 SLOTS = "-slots.csv"

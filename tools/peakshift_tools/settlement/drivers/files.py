@@ -7,11 +7,12 @@ from pathlib import Path
 
 from peakshift.files import text_cell
 from peakshift_tools.membership.labels import choose_labels
+from peakshift_tools.options.statements_table import TABLE_FILE
 from peakshift_tools.pages import render
 from peakshift_tools.settlement.cents import written
 from peakshift_tools.settlement.drivers import wording
 from peakshift_tools.settlement.drivers.bills import DriverBill, DriverItem, GarageSettlement
-from peakshift_tools.settlement.folder import PAGE, SLOTS, TABLE_FILE, UNBILLED_FILE, write_statements
+from peakshift_tools.settlement.folder import PAGE, SLOTS, UNBILLED_FILE, write_statements
 from peakshift_tools.settlement.sheets import FORMAT, decimal_cell, sheet, slot_starts
 
 _COLUMNS = (
