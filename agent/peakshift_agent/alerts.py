@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING
 
@@ -9,13 +10,16 @@ from peakshift.errors import shown
 from peakshift.files import read_bytes
 from peakshift.home.records.view import DeviceView
 from peakshift_agent.daily import HomeDriver
+from peakshift_agent.drivers.stored import SESSIONS
 from peakshift_agent.node import HomeNode
+from peakshift_service import wall_clock
 from peakshift_service.alerts.alerter import Alerter
 from peakshift_service.alerts.policy import AlertCondition
 from peakshift_service.configuration.alerts import OWNER
 from peakshift_service.configuration.paths import read_path
 from peakshift_service.links.signatures import expiry_s, in_child
 from peakshift_service.links.tls import MAX_LIST_BYTES
+from peakshift_service.store.records import BACKUP_STAMP, RecordStore
 
 if TYPE_CHECKING:
     from peakshift_agent.drivers.desk import DriverDesk
@@ -24,6 +28,8 @@ _LEAST_SHORT_KWH = 0.1
 """Under a kilometre's worth is no news."""
 _RENEW_WITHIN_S = 14 * 86400.0
 """A public authority's certificate is often renewed by itself with 30 days left, which is no news either."""
+_BACKUP_WITHIN_S = 32 * 86400.0
+"""So that a backup on the same day of each month is in time."""
 
 
 def alerter_for(node: HomeNode, home: HomeDriver, desk: "DriverDesk | None") -> Alerter:
@@ -32,7 +38,30 @@ def alerter_for(node: HomeNode, home: HomeDriver, desk: "DriverDesk | None") -> 
     if ocpp is not None and "certificate" in ocpp:
         path = read_path(ocpp, "certificate", node.config.path.parent)
         expires_s = in_child(expiry_s, read_bytes(path, MAX_LIST_BYTES))
-    return Alerter(node, lambda: [*_cars(node, home, desk), *_chargers_certificate(expires_s)])
+    backups = _BackupWatch(node.storage.store)
+    return Alerter(
+        node, lambda: [*_cars(node, home, desk), *_chargers_certificate(expires_s), *backups.due()]
+    )
+
+
+class _BackupWatch:
+    """Bills rest on the charging sessions, which no other member holds."""
+
+    def __init__(self, store: RecordStore) -> None:
+        self._store = store
+        self._first_day = ""
+        """Looked for only until it is found, since the pages are kept for good."""
+
+    def due(self) -> Iterator[AlertCondition]:
+        self._first_day = self._first_day or min(self._store.keys(SESSIONS), default="")
+        oldest_s = wall_clock.wall_s() - _BACKUP_WITHIN_S
+        if not "" < self._first_day < f"{datetime.fromtimestamp(max(oldest_s, 0), UTC):%Y-%m-%d}":
+            return
+        with suppress(OSError):
+            if (self._store.folder / BACKUP_STAMP).stat().st_mtime >= oldest_s:
+                return
+        advice = "They would be lost with the disk. Run `peakshift backup`, and keep its file elsewhere."
+        yield AlertCondition("backup", "The charging sessions have had no backup for a month", advice)
 
 
 def _chargers_certificate(expires_s: float | None) -> Iterator[AlertCondition]:

@@ -5,6 +5,7 @@ import email
 import email.policy
 import json
 import logging
+import os
 import shutil
 import subprocess
 import sys
@@ -16,9 +17,12 @@ from aiosmtpd.smtp import SMTP
 
 from peakshift.errors import InputError
 from peakshift.negotiation.machine import COORDINATOR
+from peakshift_agent.alerts import _BackupWatch
 from peakshift_agent.config import read_agent_config
+from peakshift_agent.drivers.stored import SESSIONS
 from peakshift_service.alerts import sending
 from peakshift_service.configuration.alerts import AlertAddress
+from peakshift_service.store.records import BACKUP_STAMP, RecordStore
 from peakshift_tools.membership.authority import Authority
 from tests.helpers.deployed import in_thread
 from tests.helpers.rolling_harness import call, settled
@@ -150,6 +154,22 @@ async def test_a_send_that_hangs_ends_as_a_failure(post, monkeypatch):
     address = AlertAddress("", "urls[0]", post.mute_mail_url)
     await sending.send([sending.AlertMessage(address, "title", "body")], failures.__setitem__)
     assert failures[0].problem == "gave no answer in 0.5 s"
+
+
+async def test_sessions_with_no_backup_for_a_month_are_told_until_there_is_one(bays, post, tmp_path):
+    bays.file["alerts"] = {"urls": [post.url]}
+    await bays.start()
+    store = RecordStore(read_agent_config(path := bays.street.path(bays.id)).state_dir)
+    watch = _BackupWatch(store)
+    store.write(SESSIONS, b"[]", "2026-01-02")
+    assert not list(watch.due())
+    store.write(SESSIONS, b"[]", "2025-11-02")
+    await bays.restart(lambda: None)
+    await until(lambda: any("no backup for a month" in each["title"] for each in post.letters))
+    assert await in_thread("backup", path, "--out", tmp_path / "garage.tar.gz") == 0
+    assert not list(_BackupWatch(store).due())
+    os.utime(store.folder / BACKUP_STAMP, (1.7e9, 1.7e9))
+    assert list(_BackupWatch(store).due())
 
 
 async def test_a_lost_meter_a_fallback_overdue_prices_and_a_certificate_are_told(rolling, post):

@@ -34,6 +34,9 @@ CURRENT = "current"
 DAMAGED = "damaged"
 """The folder for files that were set aside."""
 
+BACKUP_STAMP = ".backed-up"
+"""An empty file in the state folder, as old as its last backup. A snapshot leaves it out."""
+
 _KEY = re.compile(r"[0-9A-Za-z_-]{1,100}")
 _HEAD = b'{"crc32":"%08x",'
 _HEAD_BYTES = len(_HEAD % 0)

@@ -36,6 +36,8 @@ class Backup:
     """A member's own file."""
     elsewhere: dict[str, str] = field(default_factory=dict)
     """By name, where a file or folder belongs that the service does not look for beside its settings."""
+    state_folders: list[Path] = field(default_factory=list)
+    """Those that were taken. They are no part of the archive's manifest."""
 
 
 class _Manifest(msgspec.Struct):

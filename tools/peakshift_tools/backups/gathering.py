@@ -142,6 +142,7 @@ def _named_files(table: dict[str, object], folder: Path) -> Iterator[Path]:
 
 
 def _add_state(backup: Backup, folder: Path, name: str) -> None:
+    backup.state_folders.append(folder)
     for inner, data in RecordStore(folder).snapshot().items():
         if inner.startswith("store/") or not is_backup(folder / inner):
             backup.files[f"{name}/{inner}"] = SavedFile(data)

@@ -2,10 +2,12 @@
 
 import argparse
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 from peakshift.errors import InputError
 from peakshift.files import check_output, write_output
+from peakshift_service.store.records import BACKUP_STAMP
 from peakshift_tools.backups.archive import is_backup, pack
 from peakshift_tools.backups.gathering import gather
 from peakshift_tools.number_text import quantity
@@ -25,6 +27,9 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(str(out), "exists, and is not a backup", "write to another file")
     backup = gather(args.source)
     write_output(out, pack(backup), 0o600)
+    for folder in backup.state_folders:
+        with suppress(InputError):  # a backup matters most when the disk can no longer be written
+            write_output(folder / BACKUP_STAMP, b"", 0o600)
     count = quantity(len(backup.files), "file")
     print(f"Wrote {out} with {count}. It holds keys: keep it private, on another machine.", file=sys.stderr)
     return 0
