@@ -9,8 +9,9 @@ Nothing here is stored, and no wall clock is read. The sum holds through lost me
    would still run out in time, so room for its share is made before it can take it.
 4. A book that has just been opened raises nothing until it has heard every member, or until every lease of
    an earlier book has ended.
-5. What a device keeps beyond its lease, it may keep for ever. Once its member is unheard, that stays counted
-   on every row where no meter would show it. A later book counts it by the street's `KeptLoads`.
+5. What a device keeps beyond its lease, or starts on unasked, it may keep for ever. Once its member is
+   unheard, that stays counted on every row where no meter would show it. A later book counts it by the
+   street's `KeptLoads`.
 """
 
 import math
@@ -108,8 +109,7 @@ class AllowanceBook:
         for account in self._accounts.values():
             loads: Loads = {}
             for each in account.allowances.values():
-                if kept_a := each.claim.held_a if account.has_lapsed else each.claim.kept_a:
-                    _add(loads, each.claim.weights, min(each.counted_a, kept_a))
+                _add(loads, each.claim.weights, each.claim.held_a if account.has_lapsed else each.kept_a)
             if loads:
                 found.append(loads)
         return found
@@ -202,7 +202,7 @@ class AllowanceBook:
                 account.allowances = {
                     number: Allowance(Claim(number, each.claim.weights, each.claim.rank, 0.0, held_a=kept_a))
                     for number, each in account.allowances.items()
-                    if (kept_a := min(each.counted_a, each.claim.kept_a))
+                    if (kept_a := each.kept_a)
                 }
                 self._draws = None
                 self.touch()
@@ -219,6 +219,7 @@ class AllowanceBook:
             else:
                 for each in account.allowances.values():
                     _add(kept if account.has_lapsed else frozen, each.claim.weights, each.counted_a)
+                    _add(kept, each.claim.weights, max(each.claim.unasked_a - each.counted_a, 0.0))
         room.take(frozen)
         if kept and self.unheard(members):  # or else its home has left the street
             room.take({row: load for row, load in kept.items() if row not in room.measured})

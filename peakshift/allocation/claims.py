@@ -91,6 +91,8 @@ class Claim(Struct, frozen=True, array_like=True):
     """The range in which a battery can be driven against its wish."""
     kept_a: _Size = 0.0
     """The most of its last setting that outlasts a lease: it holds none, or cannot be paused by one."""
+    unasked_a: _Size = 0.0
+    """What it may start on by itself once its member is silent, and then keep beyond its safe share."""
 
 
 @dataclass(slots=True, eq=False)
@@ -114,6 +116,11 @@ class Allowance:
     @property
     def counted_a(self) -> float:
         return max(self.amps, self.unconfirmed_a, self.claim.held_a, self.claim.floor_a)
+
+    @property
+    def kept_a(self) -> float:
+        """What it may draw for ever if its member falls silent now."""
+        return max(min(self.counted_a, self.claim.kept_a), self.claim.unasked_a)
 
 
 @dataclass(eq=False)

@@ -89,6 +89,8 @@ class EvccDriver:
         self._default_mode: str | None = None
         self._strayed: tuple[float, str] | None = None
         self._car_changed_s = -math.inf
+        self._stays_off: bool | None = None
+        """Whether a paused loadpoint does so through a change of car. None until one has shown it."""
 
     async def run(self) -> None:
         unsubscribe = self._home.subscribe(self._woken.set, setpoints=True)
@@ -121,9 +123,15 @@ class EvccDriver:
             is_enabled = self._shown.get("enabled") == "true"
             applied_a = (self._shown_number("offeredCurrent") or most_a) * is_enabled
             self._offered_a = max(most_a * (mode != "off"), applied_a)
-        device = self._loadpoint.device
+        device, wanted = self._loadpoint.device, self._wanted()
+        # A default mode undoes a will of "off", and then runs at the `maxCurrent` that was left.
+        may_start = wanted and not wanted.has_safe_current and not self._stays_off
         feedback = ChargerFeedback(
-            device=device, offered_a=self._offered_a, reachable=reachable, has_lease=False
+            device=device,
+            offered_a=self._offered_a,
+            reachable=reachable,
+            has_lease=False,
+            unasked_a=math.ceil(self._least_a) if may_start else 0.0,
         )
         if feedback != self._home.feedback.get(device):
             self._home.take_from_chargers([], [feedback])
@@ -133,11 +141,14 @@ class EvccDriver:
         setpoint = self._home.core.setpoints.get(self._loadpoint.device)
         if setpoint is None or setpoint.fallback_a is None:
             return None
-        floors_a = filter(None, map(self._shown_number, ("minCurrent", "effectiveMinCurrent")))
-        least_a = max(floors_a, default=_USUAL_LEAST_A)
         wait_s = max(setpoint.fallback_from_s - wall_clock.wall_s(), 0.0)
         delay_s = math.ceil(wait_s / DELAY_STEP_S) * DELAY_STEP_S
-        return _Settings.of(setpoint.current_a, setpoint.fallback_a, least_a, rise_delay_s=delay_s)
+        return _Settings.of(setpoint.current_a, setpoint.fallback_a, self._least_a, rise_delay_s=delay_s)
+
+    @property
+    def _least_a(self) -> float:
+        floors_a = filter(None, map(self._shown_number, ("minCurrent", "effectiveMinCurrent")))
+        return max(floors_a, default=_USUAL_LEAST_A)
 
     async def _serve(self, connection: BrokerConnection, will: _LastWill) -> None:
         """Returns when another will is needed."""
@@ -165,12 +176,14 @@ class EvccDriver:
         now_s = asyncio.get_running_loop().time()
         if key in _CAR_KEYS:
             if now_s - self._car_changed_s > _RESTORE_S and value in ("false", ""):
+                if (key, value) == ("connected", "false") and self._shown.get("mode") == "off":
+                    self._stays_off = self._stays_off is not False
                 self._default_mode = None
             self._car_changed_s = now_s
         elif key == "mode" and value not in ("off", self._sent_mode):
             self._strayed = now_s, value
         if self._strayed and abs(self._strayed[0] - self._car_changed_s) <= _RESTORE_S:
-            self._default_mode = self._strayed[1]
+            self._default_mode, self._stays_off = self._strayed[1], False
 
     async def _steer(self, connection: BrokerConnection, will: _LastWill) -> None:
         clock = asyncio.get_running_loop().time

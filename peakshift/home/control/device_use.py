@@ -187,12 +187,13 @@ class DeviceUse:
         told_a, measured_a, feedback = self.told_a, self._measured_a, self.feedback
         offered_a = feedback.offered_a or 0.0 if feedback else 0.0
         held_a = max(told_a, offered_a, 0.0, *(amps for _, amps in self._falling))
+        unasked_a = feedback.unasked_a if feedback else 0.0
         floor_a = floor_for_s = 0.0
         if self._over_since_s < math.inf:
             held_a = max(held_a, measured_a or 0.0)
             floor_a = held_a if now_s >= self._over_since_s + _STUBBORN_S else 0.0
         if not self.is_reachable:
-            floor_a = max(offered_a if self.has_lease else held_a, self.unreached_a)
+            floor_a = max(offered_a if self.has_lease else held_a, self.unreached_a, unasked_a)
         if now_s < self.run_until_s:
             floor_a, floor_for_s = self._most_a, math.ceil((self.run_until_s - now_s) / 300) * 300.0
         if not demand.would_take_kw:
@@ -234,6 +235,7 @@ class DeviceUse:
             lowest_a=demand.lowest_kw / self.kw_per_amp if kind.rank is Rank.BATTERY else 0.0,
             highest_a=demand.highest_kw / self.kw_per_amp,
             kept_a=(feedback.least_a if feedback.has_lease else self._most_a) if feedback else 0.0,
+            unasked_a=unasked_a,
         )
         return self._claim
 

@@ -306,7 +306,8 @@ class LiveSteering:
             claim = use.claim(kind, demand, ceiling.asked_a, now_s)
             if claim.sure_a is not None and not self.wants.shares_meter:
                 claim = replace(claim, sure_a=None, hoped_a=0.0)
-            if claim.wanted_a or claim.held_a or claim.floor_a or claim.drawn_a or kind.follows_meter:
+            may_draw = claim.held_a or claim.floor_a or claim.drawn_a or claim.unasked_a
+            if claim.wanted_a or may_draw or kind.follows_meter:
                 claims.append(claim)
             claims += [retired for _, retired in use.retired]
         return claims

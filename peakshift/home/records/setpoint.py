@@ -64,6 +64,8 @@ class ChargerFeedback(Struct, frozen=True, kw_only=True, tag=True):
 
     That holds for a device of any kind behind evcc or Home Assistant.
     """
+    unasked_a: float = 0.0
+    """With no lease: what it may start on while it cannot be reached, with nothing sure to stop it."""
     card_refused: bool = False
     """A vehicle is there, which counts as away because its session's card was refused."""
 

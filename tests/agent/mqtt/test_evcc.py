@@ -210,6 +210,21 @@ async def test_a_car_with_a_higher_least_current_can_still_be_switched_off(recip
     await until(lambda: evcc.history[-1:] == [("off", "10")])
 
 
+@pytest.mark.parametrize(("default", "unasked_a"), [("off", 0), ("pv", 6)])
+async def test_a_loadpoint_may_start_unasked_until_it_has_stayed_off_for_a_new_car(
+    recipe, default, unasked_a
+):
+    street, evcc = recipe
+    street.file["home"]["import_limit_kw"] = 1.0
+    await evcc.show(mode="off", connected="true")
+    (agent,) = await street.start_all()
+    home = agent.extension(HomeDriver)
+    await until(lambda: evcc.setting == ("off", "6") and home.feedback["car"].unasked_a == 6)
+    await evcc.show(connected="false", mode=default, enabled="true", offeredCurrent="7")
+    await until(lambda: evcc.setting == ("off", "6") and home.feedback["car"].offered_a == 7)
+    assert home.feedback["car"].unasked_a == unasked_a
+
+
 async def test_a_default_mode_that_undoes_the_last_will_is_found(recipe, monkeypatch):
     street, evcc = recipe
     monkeypatch.setattr("peakshift_tools.doctor.chargers.RETAINED_S", 0.3)

@@ -118,6 +118,26 @@ def test_a_reader_that_restarts_still_counts_a_dead_agents_car_with_no_lease(sto
     assert board.offers_a()[other.id] == 16
 
 
+@pytest.mark.parametrize("gone", ["the broker", "the agent", "the agent and the reader"])
+def test_a_paused_car_that_may_start_unasked_is_counted_only_while_it_is_out_of_reach(gone):
+    board = Board(0, 1, 1, supply={"fallback_kw": 1})
+    reader, paused, other = board.homes
+    feed_back(paused, unasked_a=10)
+    board.hurry(other)
+    board.live(60)
+    assert board.offers_a() == {reader.id: 0, paused.id: 0, other.id: 16}
+    if gone == "the broker":
+        feed_back(paused, unasked_a=10, reachable=False)
+    else:
+        paused.crash()
+    if "reader" in gone:
+        reader.crash()
+        reader.start()
+    board.live(150 if "reader" in gone else 60)
+    board.stuck_a[paused.id] = 10
+    assert board.live(600) <= BOARD_A and board.offers_a()[other.id] >= 6
+
+
 def test_chargers_that_cannot_pause_by_themselves_keep_their_least_current_after_their_agents_die():
     board = Board(1, 1, 1, 1, 1, supply={"fallback_kw": 4.2})
     reader, *others = board.homes
