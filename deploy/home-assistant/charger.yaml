@@ -63,8 +63,8 @@ blueprint:
       name: Current when nothing is known
       description: >-
         Used only if Home Assistant has started with neither the agent nor the broker's copy of the safe current.
-        In a street with a limit, make it no more than the safe current.
-      default: 6
+        At 0 the charger pauses. Under a street's or a home's limit, make it no more than the safe current.
+      default: 0
       selector:
         number: { min: 0, max: 80, unit_of_measurement: A, mode: box }
 

@@ -224,7 +224,8 @@ def charger(state, current_a):
 async def test_a_16_ampere_charger_follows_the_plan_and_charges_without_the_agent(house):
     street, hass, watcher = house
     await hass.use("charger").start()
-    await hass.shows(charger("on", 6))  # nothing is known yet
+    await hass.call("input_boolean.turn_on", "input_boolean.charger")
+    await hass.shows({"input_boolean.charger": "off"})  # nothing is known yet
     home = await start_agent(street, hass)
     await hass.shows({CURRENT: "0", "input_boolean.charger": "off"})
 
@@ -257,7 +258,7 @@ async def test_under_a_street_limit_a_charger_falls_back_even_with_the_broker_go
     street, hass, _ = house
     limit_street(street, fallback_kw=2.5)
     del street.file["home"]["devices"][1]
-    await hass.use("charger", charge=None, counter=None, last_resort=0).start()
+    await hass.use("charger", charge=None, counter=None).start()
     await start_agent(street, hass)
     await hass.shows({"sensor.peakshift_car_safe_current": "10", "input_boolean.charger": "off"})
     await street.stop(street.ids[0])
@@ -368,7 +369,7 @@ async def test_a_charger_with_no_switch_and_a_heater_with_only_a_relay(house):
     street, hass, watcher = house
     limit_street(street, fallback_kw=2.5)
     street.file["home"]["devices"][1] = {**ROOM, "on_off": True}
-    hass.picked["charger"] |= {"switch": None, "current": "input_number.pausing_current"}
+    hass.picked["charger"] |= {"switch": None, "current": "input_number.pausing_current", "last_resort": 6}
     hass.picked["heat_pump"] |= {"thermostat": None, "thermometer": "sensor.inside", "thrifty": 54}
     await watcher.send("room/inside", "68", retain=True)
     await hass.use("charger", "heat_pump").start()
