@@ -2,7 +2,7 @@ blueprint:
   name: "Peakshift: charger"
   description: >-
     Makes a car charger follow Peakshift's planned current, and puts it back when it strays.
-    While the agent is silent it charges at the safe current. Give the car `phases` in Peakshift first.
+    While the agent is silent it charges at the safe current, or in its turns. Give the car `phases` in Peakshift first.
   domain: automation
   homeassistant:
     min_version: 2024.11.0
@@ -107,7 +107,14 @@ actions:
       until: "{{ has_value(plan) }}"
       sequence:
         - variables:
-            allowed: "{{ states(plan) | float(states(safe) | float(remembered)) }}"
+            # Turns may change, so they are taken only from the broker, and never from memory.
+            turns: "{{ state_attr(safe, 'turns') }}"
+            now_s: "{{ now().timestamp() }}"
+            into_s: "{{ (now_s - turns.first_s) % turns.period_s if turns else 0 }}"
+            in_turn: "{{ into_s < turns.length_s if turns else false }}"
+            holds_s: "{{ [60, iif(in_turn, turns.length_s, turns.period_s) - into_s] | min if turns else 60 }}"
+            alone: "{{ turns.current_a if in_turn else states(safe) | float(remembered) }}"
+            allowed: "{{ states(plan) | float(alone) }}"
             least: "{{ state_attr(current, 'min') | float(0) }}"
             charging: "{{ allowed > 0 and allowed >= least }}"
             step: "{{ state_attr(current, 'step') | float(1) }}"
@@ -118,17 +125,19 @@ actions:
             - action: "{{ current.split('.')[0] }}.set_value"
               target: { entity_id: !input current }
               data: { value: "{{ setting }}" }
+              continue_on_error: true  # a new run would wait first, perhaps past the end of a turn
         - if: "{{ switch | count > 0 and states(switch) not in ['unavailable', iif(charging, 'on', 'off')] }}"
           then:
             - action: "homeassistant.turn_{{ iif(charging, 'on', 'off') }}"
               target: { entity_id: !input switch }
+              continue_on_error: true
         - if: "{{ not has_value(plan) }}"
           then:
             - wait_for_trigger:
                 - { trigger: state, entity_id: !input current, to: null, for: { seconds: 2 } }
                 - { trigger: state, entity_id: !input switch, to: null, for: { seconds: 2 } }
-                - { trigger: state, entity_id: !input safe, to: null }
-              timeout: { minutes: 1 }
+                - { trigger: state, entity_id: !input safe }
+              timeout: "{{ [now_s + holds_s - now().timestamp(), 0.1] | max | round(3) }}"
   - repeat:
       for_each: "{{ sensors | selectattr('entity') | list if state_attr(plan, 'reading_topic') else [] }}"
       sequence:

@@ -30,7 +30,8 @@ def _fallback(device: Device, setpoint: Setpoint) -> dict[str, object]:
         return {}
     power = {"fallback_kw": round(setpoint.fallback_kw, 3)}
     if isinstance(device, Car):
-        return {**power, "fallback_a": setpoint.fallback_a}
+        turns = {"turns": setpoint.turns} if setpoint.turns else {}
+        return {**power, "fallback_a": setpoint.fallback_a, **turns}
     # Left to itself, such a device takes its full power or nothing.
     full_kw = device.power_kw if isinstance(device, Appliance) else device.max_kw
     return {**power, "may_run_alone": setpoint.fallback_kw >= full_kw - 1e-3}

@@ -117,8 +117,13 @@ class Bridge(Extension):
         driven = {each.device for each in config.outlets} | {
             each.device for each in self._settings.loadpoints
         }
+        # Only Home Assistant ends a turn that it has begun, and it may die first.
+        setpoints = self._daily.core.setpoints
+        turns_a = {name: each.turns.current_a for name, each in setpoints.items() if each.turns}
         feedback = (
-            ChargerFeedback(device=each.name, reachable=reachable, has_lease=False)
+            ChargerFeedback(
+                device=each.name, reachable=reachable, has_lease=False, unasked_a=turns_a.get(each.name) or 0
+            )
             for each in config.home_config.pattern.devices
             if each.name not in driven and each.kind != "appliance"
         )
@@ -215,6 +220,7 @@ class Bridge(Extension):
                 waits_s, refresh_at = _refresh_waits_s(), clock()
             if refreshing := clock() >= refresh_at:
                 sent, refresh_at = {}, clock() + next(waits_s)
+            self._report(reachable=bool(self._is_reachable))  # the turns may have changed
             messages = blueprint_messages(self._daily.core.setpoints, self._daily.home_config.pattern, topics)
             messages |= state_messages(self._daily.view(), self._inbox.last_wish, topics)
             for topic, payload in messages.items():

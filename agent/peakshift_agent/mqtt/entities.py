@@ -75,7 +75,7 @@ _CURRENT = Entity("current_a", "sensor", "planned current", _measure("A", "curre
 _MODES: Config = {"device_class": "enum", "options": ["follow", "hold", "charge", "discharge"]}
 _MODE = Entity("mode", "sensor", "planned mode", _MODES | {"icon": "mdi:home-battery"})
 _SAFE_POWER = Entity("fallback_kw", "sensor", "safe power", _measure("kW", "power", 2), outlives_agent=True)
-_SAFE_CURRENT = Entity("fallback_a", "sensor", "safe current", _CURRENT.options, outlives_agent=True)
+_SAFE_CURRENT = Entity("fallback_a", "sensor", "safe current", _CURRENT.options, True, outlives_agent=True)
 _MAY_RUN_ALONE = Entity("may_run_alone", "binary_sensor", "may run alone", outlives_agent=True)
 
 _CONTROLS: dict[str, tuple[Entity, ...]] = {
@@ -224,7 +224,10 @@ def _config(device: str | None, entity: Entity, topics: Topics) -> Config:
         config |= {"availability_topic": topics.fallback, "availability_template": "online"} | _DIAGNOSTIC
     elif entity.platform in _SENSORS:
         config["expire_after"] = EXPIRE_S
-    if entity.has_attributes:
+    if entity.has_attributes and entity.outlives_agent and device is not None:
+        config["json_attributes_topic"] = topics.fallback
+        config["json_attributes_template"] = f"{{{{ value_json.get('{level(device)}', {{}}) | to_json }}}}"
+    elif entity.has_attributes:
         config["json_attributes_topic"] = topics.attributes(device, entity.key)
     if entity.wish:
         config["command_topic"] = topics.command(device, entity.key)

@@ -134,6 +134,20 @@ async def test_the_streets_limit_and_the_safe_currents_are_published(wired, brok
     assert await watcher.next_json(f"{street.base}/attributes/bill") == {"money": "contract"}
 
 
+async def test_turns_are_retained_for_the_blueprint_and_told_to_the_book(wired, broker):
+    street = wired(devices=[{**CAR, "phases": 1, "name": name} for name in ("car", "van")])
+    street.file["community"]["supply"] = {"limit_kw": 6, "fallback_kw": 1.5}
+    daily, _ = await start(street, broker)
+    safe = await (await broker.watch()).next_json(f"{street.base}/fallback")
+    assert [each["fallback_a"] for each in safe.values()] == [0, 0]
+    turns = [each["turns"] for each in safe.values()]
+    assert [(each["first_s"], each["length_s"], each["current_a"]) for each in turns] == [
+        (30, 3570, 6),
+        (3630, 3570, 6),
+    ]
+    assert [each.unasked_a for each in daily.feedback.values()] == [6, 6]
+
+
 async def test_the_streets_meter_is_a_source_but_an_old_retained_value_is_not_a_reading(wired, broker):
     street = wired(readings=[{"topic": "fuse", "name": "street_kw", "unit": "W"}])
     street.file["community"]["supply"] = {"limit_kw": 30, "meter_reader": street.ids[0]}

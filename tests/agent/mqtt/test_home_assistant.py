@@ -12,6 +12,7 @@ import re
 import shutil
 import time
 import tomllib
+from datetime import datetime
 
 import pytest
 import yaml
@@ -274,6 +275,36 @@ async def test_under_a_street_limit_a_charger_falls_back_even_with_the_broker_go
     await hass.shows({"sensor.peakshift_car_safe_current": "unavailable", **charger("on", 10)})
     await hass.call("input_number.set_value", "input_number.current", value=16)
     await hass.shows(charger("on", 10), patience_s=10)
+    await hass.stop()
+    assert not [line for line in hass.complaints if "automation" in line]
+    (hass.folder / "log").write_text("")  # it had much to say of the broker
+
+
+async def test_a_charger_takes_its_turns_while_it_has_the_broker(house, broker):
+    street, hass, watcher = house
+    limit_street(street, fallback_kw=1.5)
+    street.file["home"]["devices"][1] = street.file["home"]["devices"][0] | {"name": "van"}
+    await hass.use("charger").start()
+    await start_agent(street, hass)
+    await hass.shows({"sensor.peakshift_car_safe_current": "0"})
+    await street.stop(street.ids[0])
+    await hass.shows({CURRENT: "unavailable"})
+    topic = "peakshift/maple-3/fallback"
+    safe = await watcher.next_json(topic)
+    safe["car"]["turns"] |= {"first_s": 2, "length_s": 5, "period_s": 10}  # in place of hours
+    await watcher.send(topic, safe, retain=True)
+    await asyncio.sleep(4)
+    await hass.shows({"input_boolean.charger": "off"})
+    for state, at_s in (("on", 2), ("off", 7), ("on", 2)):
+        states = await hass.shows(charger(state, 6))
+        changed = datetime.fromisoformat(states["input_boolean.charger"]["last_changed"])
+        assert 0 <= changed.timestamp() % 10 - at_s < 2
+    assert hass.complaints == []
+    broker.kill()
+    await hass.shows({"sensor.peakshift_car_safe_current": "unavailable", "input_boolean.charger": "off"})
+    paused = (await hass.call())["input_boolean.charger"]
+    await asyncio.sleep(11)
+    assert (await hass.call())["input_boolean.charger"] == paused
     await hass.stop()
     assert not [line for line in hass.complaints if "automation" in line]
     (hass.folder / "log").write_text("")  # it had much to say of the broker
