@@ -1,6 +1,6 @@
 """The `[[drivers]]` of an agent's file."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 from peakshift.errors import shown
@@ -24,6 +24,20 @@ def card_key(card: str) -> str:
     """OCPP compares cards without case. What stands for no card at all is empty."""
     key = card.strip().upper()
     return "" if key == OWN_CARD.upper() else key
+
+
+def matching_cards(card: str, listed: Collection[str]) -> list[str]:
+    """The card itself, or else those of the same number: a spreadsheet drops an id's leading zeros."""
+    key = card_key(card)
+    if key in listed:
+        return [key]
+    return [each for each in listed if each and each.lstrip("0") == key.lstrip("0")] if key.isdigit() else []
+
+
+def holder_of(card: str, holders: Mapping[str, str]) -> str | None:
+    """`holders` are by `card_key`. A card that could be either of two drivers' is nobody's."""
+    names = {holders[each] for each in matching_cards(card, holders)}
+    return names.pop() if len(names) == 1 else None
 
 
 def read_card(fields: Fields, key: str, card: object) -> str:

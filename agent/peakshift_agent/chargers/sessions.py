@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 from peakshift_agent.chargers.orders import Payload
-from peakshift_agent.driver_list import card_key
+from peakshift_agent.driver_list import MOST_CARD_CHARS, matching_cards
 from peakshift_agent.outlets import Outlet
 
 if TYPE_CHECKING:
@@ -31,11 +31,26 @@ class Cards:
     def have_drivers(self) -> bool:
         return self.desk is not None and self.desk.register.is_in_use
 
+    @property
+    def are_needed(self) -> bool:
+        return bool(self.listed) or self.have_drivers
+
+    def known(self, devices: Sequence[str]) -> list[str]:
+        """Each that is accepted, also as chargers have lately spelt it. These bays' drivers come first."""
+        if self.desk is None:
+            return sorted(self.listed)
+        register = self.desk.register
+        seen = {record.card for record in self.desk.recorder.book if not record.refused}
+        cards = {*self.listed, *register.listed_cards, *register.grants.cards, *seen}
+        own = {register.driver_of("", device) for device in devices} - {None}
+        accepted = (card for card in cards if 0 < len(card) <= MOST_CARD_CHARS and self.accepts(card, ""))
+        return sorted(accepted, key=lambda card: (register.holder(card) not in own, card))
+
     def accepts(self, card: str, device: str) -> bool:
         """An empty one asks whether a car may charge with no card."""
         if self.desk and self.desk.register.driver_of(card, device):
             return True
-        return card_key(card) in self.listed or not (self.listed or self.have_drivers)
+        return not self.are_needed or bool(matching_cards(card, self.listed))
 
 
 @dataclass

@@ -10,7 +10,7 @@ from aiohttp import web
 from msgspec.structs import replace
 
 from peakshift.errors import InputError, shown
-from peakshift_agent.driver_list import MOST_CARD_CHARS, ListedDriver, card_key
+from peakshift_agent.driver_list import MOST_CARD_CHARS, ListedDriver, card_key, holder_of
 from peakshift_agent.drivers.stored import GRANTS, REFUSED_CARDS, DriverGrants, RefusedCard
 from peakshift_agent.node import HomeNode
 from peakshift_service import wall_clock
@@ -57,7 +57,7 @@ class DriverRegister:
         return [device for device, name in self._bays.items() if name == driver]
 
     def holder(self, card: str) -> str | None:
-        name = self.listed_cards.get(card_key(card)) or self.grants.cards.get(card_key(card))
+        name = holder_of(card, self.grants.cards | self.listed_cards)
         return name if name in self.drivers else None
 
     def driver_of(self, card: str, device: str) -> str | None:

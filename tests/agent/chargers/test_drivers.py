@@ -67,6 +67,17 @@ async def test_an_unknown_card_is_refused_until_the_owner_gives_it_to_a_driver(b
     assert len((await bays.ask("/api/drivers"))[1]["unknown_cards"]) == MOST_REFUSED
 
 
+async def test_a_card_that_lost_its_leading_zeros_in_a_spreadsheet_is_its_drivers(bays):
+    bays.file["drivers"][0]["cards"] = ["4711", "042", "A1"]
+    bays.file["drivers"][1]["cards"] = ["42"]
+    bays.file["ocpp"]["cards"] = ["99"]
+    await bays.start()
+    accepted, refused = ["0004711", "042", "42", "0099"], ["47110", "0042", "0A1", "000"]
+    assert [card for card in accepted + refused if await bays.authorise(card) == "Accepted"] == accepted
+    await bays.end(3, (await bays.begin(3, "0004711"))["transactionId"], 2000)
+    assert [(each["driver"], each["card"]) for each in await bays.sessions()] == [("Ada", "0004711")]
+
+
 async def test_a_bay_says_that_its_card_was_refused_until_the_car_leaves(bays):
     await bays.start()
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from peakshift.errors import InputError, shown
 from peakshift.fields import MAX_NAME_CHARS, is_name
-from peakshift_agent.driver_list import card_key, read_drivers
+from peakshift_agent.driver_list import card_key, holder_of, read_drivers
 from peakshift_tools.charging_logs.log_columns import spelling_key
 from peakshift_tools.charging_logs.logged import SHORTEST_STAY_S, LoggedCharge
 from peakshift_tools.options.community_file import read_any_settings
@@ -38,7 +38,7 @@ class ListedPayers:
         # A log with no column of drivers names each charge after its charger.
         is_by_charger = charge.driver == charge.charger and charge.driver not in self.names
         name = None if is_by_charger else charge.driver
-        name = name or self.by_card.get(card) or self._holder_without_zeros(card)
+        name = name or holder_of(card, self.by_card)
         if not name and not card and charge.parts is None:  # an agent has entered the bay's driver itself
             name = self.by_bay.get(spelling_key(charge.charger or "")) or charge.driver
         payer = Payer(not name, name or card)
@@ -46,13 +46,6 @@ class ListedPayers:
             fix = f"use up to {MAX_NAME_CHARS} printable characters"
             raise InputError(charge.where, f"names {shown(payer.name)}", fix)
         return payer if payer.name else None
-
-    def _holder_without_zeros(self, card: str) -> str | None:
-        """A spreadsheet drops the leading zeros of an id that is all digits."""
-        if not card.isdigit():
-            return None
-        holders = {name for own, name in self.by_card.items() if own.lstrip("0") == card.lstrip("0")}
-        return holders.pop() if len(holders) == 1 else None
 
 
 def read_payers(settings: Path) -> ListedPayers:
