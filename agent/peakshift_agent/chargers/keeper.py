@@ -129,6 +129,14 @@ class ProfileKeeper:
             yield "cannot offer 0 A, so it gives 6 A if this agent falls silent; update its firmware"
 
     @property
+    def holds_fallback(self) -> bool | None:
+        """Whether a session that starts by itself keeps to the safe current. None until that is known."""
+        search = self._fallback_search
+        if search.accepted is None:
+            return False if search.is_exhausted else None
+        return not (self.falls_back_to_least and self._fallback == NOTHING)
+
+    @property
     def falls_back_to_least(self) -> bool:
         form = self._fallback_search.accepted
         return form is not None and form.pause_a >= LEAST_A

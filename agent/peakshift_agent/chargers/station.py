@@ -9,6 +9,7 @@ from peakshift.home.records.setpoint import ChargerFeedback
 from peakshift_agent.chargers.clock import ChargerClock, ChargerTime, read_time, write_time
 from peakshift_agent.chargers.connector import STATUSES, Connector
 from peakshift_agent.chargers.forms import Abilities
+from peakshift_agent.chargers.local_list import LocalList
 from peakshift_agent.chargers.orders import ChargeLimit, ChargeOrder, ChargerRequest, Payload, is_accepted
 from peakshift_agent.chargers.samples import CURRENT, ENERGY, POWER, MeterSample, read_sample
 from peakshift_agent.chargers.sessions import Cards, ChargingSession, SessionLog
@@ -158,6 +159,7 @@ class Station:
         self._configured = self._was_answered = False
         self._silences = 0
         self._chores: list[ChargerRequest] = []
+        self._local_list: LocalList | None = None
         self._triggered_s: dict[tuple[str, int], float] = {}
         self._can_trigger = True
         for number, connector in self.connectors.items():
@@ -205,6 +207,9 @@ class Station:
                 yield self._trigger("MeterValues", number, now_s)
         if self._chores:
             yield self._chores.pop(0)
+        holding = [each.keeper.holds_fallback for each in self.steerings.values()]
+        if self._local_list and None not in holding:
+            yield self._local_list.next_request(now_s, holds_fallback=all(holding))
         if now_s - self._heard_s > 1.5 * HEARTBEAT_S:  # any answer shows that the link lives
             self._heard_s = now_s
             yield ChargerRequest("GetConfiguration", {"key": ["HeartbeatInterval"]})
@@ -253,6 +258,8 @@ class Station:
             if isinstance(entry, dict)
         }
         self._configured = True
+        devices = [each.outlet.device for each in self.connectors.values()]
+        self._local_list = LocalList(self.sessions.cards, devices, configuration)
         self.phase_rotation = configuration.get("ConnectorPhaseRotation")
         count = configuration.get("NumberOfConnectors", "")
         self._connector_count = int(count) if count.isdecimal() and len(count) < 4 else None
