@@ -6,6 +6,7 @@ from random import Random
 
 from aiohttp import web
 
+from peakshift.model.plans import Plan
 from peakshift.negotiation.negotiator import Negotiator
 from peakshift.site.terms import Terms
 from peakshift.vectors import Vector
@@ -21,7 +22,7 @@ from peakshift_service.links.pool import Roster
 from peakshift_service.status import NodeStatus
 from peakshift_service.web.api import json_response
 
-_Document = Callable[[NodeStatus, Negotiator, Terms], Horizon]
+_Document = Callable[[NodeStatus, Negotiator, Plan, Terms], Horizon]
 
 
 class Agent(HomeNode):
@@ -91,4 +92,5 @@ class Agent(HomeNode):
         await self.home.outcome_saved()
         if self.machine is None or self.terms is None:
             raise web.HTTPServiceUnavailable(text="there is no plan yet")
-        return json_response(document(self.status_document(), self.machine, self.terms))
+        plan = self.home.core.drawn_plan(self.machine)
+        return json_response(document(self.status_document(), self.machine, plan, self.terms))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from msgspec import Struct
 from msgspec.structs import asdict
 
+from peakshift.model.plans import Plan
 from peakshift.negotiation.machine import State
 from peakshift.negotiation.negotiator import Negotiator
 from peakshift.site.billing import MoneyKind, mean_price, money_kind, own_part
@@ -65,10 +66,9 @@ class _Money(NamedTuple):
         return float(self.payments.sum()) + self.peak_charge
 
 
-def describe_plan(status: NodeStatus, negotiator: Negotiator, terms: Terms) -> PlanDocument:
+def describe_plan(status: NodeStatus, negotiator: Negotiator, plan: Plan, terms: Terms) -> PlanDocument:
     """With all that a result file needs, so that one request gives one consistent answer."""
-    plan = negotiator.plan
-    money = _money(negotiator, terms)
+    money = _money(negotiator, plan, terms)
     return PlanDocument(
         **asdict(_horizon(status, terms)),
         mode=status.mode,
@@ -83,11 +83,11 @@ def describe_plan(status: NodeStatus, negotiator: Negotiator, terms: Terms) -> P
     )
 
 
-def describe_bill(status: NodeStatus, negotiator: Negotiator, terms: Terms) -> Bill:
-    money = _money(negotiator, terms)
+def describe_bill(status: NodeStatus, negotiator: Negotiator, plan: Plan, terms: Terms) -> Bill:
+    money = _money(negotiator, plan, terms)
     return Bill(
         **asdict(_horizon(status, terms)),
-        energy_kwh=float(negotiator.plan.net_kwh.sum()),
+        energy_kwh=float(plan.net_kwh.sum()),
         price=None if money is None else money.price.tolist(),
         payments=None if money is None else money.payments.tolist(),
         peak_charge=None if money is None else money.peak_charge,
@@ -108,14 +108,14 @@ def _horizon(status: NodeStatus, terms: Terms) -> Horizon:
     )
 
 
-def _money(negotiator: Negotiator, terms: Terms) -> _Money | None:
+def _money(negotiator: Negotiator, plan: Plan, terms: Terms) -> _Money | None:
     """At the latest agreed load. A home alone counts the absent at its own plan."""
-    net_kwh = negotiator.plan.net_kwh
+    net_kwh = plan.net_kwh
     agreement = negotiator.agreement
     if negotiator.state == "alone":
         load_kwh, export_kwh = terms.rules.size * net_kwh, None
     elif agreement is not None and len(agreement.load_kwh) == terms.grid.slots:
-        load_kwh, export_kwh = agreement.load_kwh, agreement.export_kwh
+        load_kwh, export_kwh = agreement.load_kwh - (negotiator.plan.net_kwh - net_kwh), agreement.export_kwh
     else:
         return None
     if terms.supply is None:

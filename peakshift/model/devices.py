@@ -47,6 +47,8 @@ _NOT_IN_FILES = (
     "usual_depart",
     "risk",
     "pulse_kw",
+    "keeps_to_slots",
+    "whole_slots_from",
 )
 
 Period = tuple[datetime, datetime]
@@ -234,6 +236,8 @@ class Appliance:
     """Its start in the plan in force, from which it moves only for a gain worth having."""
     phases: int | None = None
     placement: Placement = ON_MAIN
+    whole_slots_from: datetime | None = None
+    """From then on, its plan holds its full power in every slot that the run touches."""
 
     @classmethod
     def read(cls, fields: Fields, grid: TimeGrid, window: Period | None = None) -> Self:
@@ -287,6 +291,8 @@ class Thermal:
     switch: Switch | None = None
     phases: int | None = None
     placement: Placement = ON_MAIN
+    keeps_to_slots: bool = False
+    """With `pulse_kw`: it may run only in the slots in which its plan draws."""
 
     @classmethod
     def read(cls, fields: Fields, grid: TimeGrid) -> Self:

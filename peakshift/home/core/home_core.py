@@ -17,6 +17,7 @@ Whatever the stage, each step ends with the `LiveLoop`, which issues the devices
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from dataclasses import replace as with_fields
 from enum import Enum, auto
 from random import Random
 from typing import TYPE_CHECKING
@@ -50,6 +51,7 @@ from peakshift.home.records.day import DayRecord
 from peakshift.home.records.setpoint import ChargerFeedback, Setpoint
 from peakshift.home.records.view import Basis, OwnerView
 from peakshift.home.state import HouseholdState, encode
+from peakshift.model.plans import Plan
 from peakshift.negotiation.machine import DEFAULT_TIMING, Peers, Timing
 from peakshift.negotiation.masking.keys import Keyring
 from peakshift.negotiation.memory import Memory
@@ -62,6 +64,7 @@ from peakshift.vectors import Vector
 if TYPE_CHECKING:
     from peakshift.allocation.watch import StreetWatch
     from peakshift.home.control.live_loop import LiveLoop
+    from peakshift.home.planning.whole_slots import WholeSlots
 
 LEAD_S = 60.0
 """The time allowed for a negotiation. The old plan stays in force that long, and the new one knows it."""
@@ -124,6 +127,8 @@ class HomeCore:
         self.stage = Stage.NO_OFFER
         self.offer: Offer | None = None
         """The latest one."""
+        self._whole_slots: WholeSlots | None = None
+        """What is negotiated in its place, where the limit rests on plans."""
         self._keyring = keyring or Keyring(settings.home_config.id, rng)
         self._live = self._new_live_loop(stored)
         self._negotiations = Negotiations(memory, rng, on_step, self._keyring)
@@ -193,6 +198,11 @@ class HomeCore:
             ]
         warnings = list(dict.fromkeys([*view.warnings, *self.warnings]))
         return replace(view, devices=devices, warnings=warnings, limit=self.limit_view())
+
+    def drawn_plan(self, negotiator: Negotiator) -> Plan:
+        """Its plan, without the room that devices hold for the rest of a slot in which they run."""
+        whole_slots = self._whole_slots if negotiator is self.negotiator else None
+        return whole_slots.as_drawn(negotiator.plan) if whole_slots else negotiator.plan
 
     def limit_view(self) -> LimitView | None:
         return self._live.view() if self._live else None
@@ -401,6 +411,12 @@ class HomeCore:
         at_s = self.household.state.ledger.at_s
         self.market.move_to(at_s)
         terms = self._terms()
+        home, self._whole_slots = self.offer.home, None
+        if terms.supply and terms.supply.rests_on_plans and home.devices and home.not_before:
+            from peakshift.home.planning.whole_slots import WholeSlots  # few streets have no meter
+
+            self._whole_slots = WholeSlots(self.offer, 60 * settings.home_config.calendar.replan_minutes)
+            home, self.offer = self._whole_slots.home, self._whole_slots.offer
         if self._live:
             self._live.offered(self.offer.cut_s, moment)
         self._enter(Stage.NEGOTIATING, moment)
@@ -410,7 +426,7 @@ class HomeCore:
         )
         self._changes.clear()
         timing = settings.link_timing or settings.timing
-        return self._negotiations.offer(self.offer.home, terms, settings.peers, timing, moment.steady_s)
+        return self._negotiations.offer(home, terms, settings.peers, timing, moment.steady_s)
 
     def _follow(self, negotiator: Negotiator, offer: Offer, moment: Moment) -> None:
         outcome = self._negotiations.take_outcome()
@@ -419,9 +435,13 @@ class HomeCore:
         basis, agreement = outcome
         household, terms, plan = self.household, negotiator.terms, negotiator.plan
         estimated = self.market.estimated(terms.grid)
-        outlook = make_outlook(plan, offer, terms, agreement, basis, estimated, moment.wall_s)
+        told_home, told, street = offer.home, plan, agreement
+        if self._whole_slots:
+            told_home, plan = self._whole_slots.home, self._whole_slots.as_drawn(told)
+            street = street and with_fields(street, load_kwh=street.load_kwh - told.net_kwh + plan.net_kwh)
+        outlook = make_outlook(plan, offer, terms, street, basis, estimated, moment.wall_s)
         if self._live:
-            self._live.agreed(terms, agreement, outlook, offer.home, plan, moment)
+            self._live.agreed(terms, agreement, outlook, told_home, told, moment)
         if not household.state.in_use:
             self.offer = household.follow_whole(plan, outlook)
             return

@@ -15,6 +15,7 @@ from peakshift.home.records.schedule import PowerSchedule, Span
 from peakshift.model.devices import Thermal
 from peakshift.model.plans import DevicePlan
 
+_LEAST_KWH = 1e-5
 _STEP_S = 30.0
 _LEAST_S = 300.0
 """Only the band's edge ends a shorter run or rest, which spares the relay."""
@@ -41,6 +42,7 @@ def pulses(heater: Thermal, plan: DevicePlan, grid: TimeGrid, first_s: float) ->
     least_run_s = 60 * heater.min_run_minutes
     spans: PowerSchedule = []
     edges = np.maximum(edges_s(grid), first_s).tolist()
+    barred = np.flatnonzero((plan.plan_kwh < _LEAST_KWH) & heater.keeps_to_slots).tolist()
     for slot in range(grid.slots):
         start_s, end_s = edges[slot : slot + 2]
         if end_s - start_s < 1:
@@ -56,20 +58,24 @@ def pulses(heater: Thermal, plan: DevicePlan, grid: TimeGrid, first_s: float) ->
         )
         rise, keep = warmed - drift, kept - drift
         steps = len(times_s) - 1
+        stops_s = next((edges[each] for each in barred if each >= slot), math.inf)
         for step, at_s in enumerate(times_s[:-1]):
             idle, lasted_s, left = keep * level + drift, at_s - since_s, steps - step
             # How many steps of running it takes to end the slot at the plan's level.
             owed = (aim - level - left * (idle - level)) / rise
             run_s = step_s if is_on else max(least_run_s, step_s)
             is_too_warm = idle + rise + (run_s / step_s - 1) * max(idle + rise - level, 0.0) > high
-            if is_on and lasted_s < least_run_s:
+            spare_s = stops_s - at_s - run_s
+            if spare_s < -1e-3:
+                runs = False
+            elif is_on and lasted_s < least_run_s:
                 runs = True
             elif is_too_warm or idle < low:
                 runs = not is_too_warm
             elif lasted_s < _LEAST_S:
                 runs = is_on
             else:
-                runs = owed > (0.5 if is_on else left - 0.5)
+                runs = owed > (0.5 if is_on or spare_s < step_s else left - 0.5)
             if runs != is_on:
                 is_on, since_s = runs, at_s
             level = idle + rise * runs

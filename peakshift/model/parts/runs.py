@@ -288,10 +288,16 @@ def appliance_part(appliance: Appliance, grid: TimeGrid) -> ApplianceRun:
     overrun = min(starts[0] + length - deadline, length)
     ending = f"{'its window closes' if deadline == latest else 'the horizon ends'} {when(grid, deadline)}"
     late_minutes = min(math.ceil(overrun * grid.slot_minutes - 1e-6), appliance.minutes)
+    runs = [(start, start + length) for start in starts]
+    if appliance.whole_slots_from is not None:
+        now = position(grid, appliance.whole_slots_from)
+        runs = [
+            (min(max(math.floor(start + 1e-7), now), start), math.ceil(end - 1e-7)) for start, end in runs
+        ]
     return ApplianceRun(
         appliance.name,
         tuple(starts),
-        np.array([grid.cover(start, start + length) for start in starts]) * slot_kwh,
+        np.array([grid.cover(*run) for run in runs]) * slot_kwh,
         energy_kwh=length * slot_kwh,
         shortfall_kwh=overrun * slot_kwh if overrun > 1e-7 else 0.0,
         obstacle=f"{late_minutes:g} of its {appliance.minutes:g} minutes are after {ending}",
