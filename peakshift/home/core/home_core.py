@@ -45,7 +45,7 @@ from peakshift.home.household import Household, Need
 from peakshift.home.inputs.readings import AnyReading, DeviceReading, HomeReading
 from peakshift.home.inputs.street_readings import StreetMeterReading
 from peakshift.home.inputs.wishes import Wish
-from peakshift.home.planning.offer import Offer
+from peakshift.home.planning.offer import Offer, make_offer
 from peakshift.home.planning.outlook import make_outlook
 from peakshift.home.records.day import DayRecord
 from peakshift.home.records.setpoint import ChargerFeedback, Setpoint
@@ -415,7 +415,11 @@ class HomeCore:
         if terms.supply and terms.supply.rests_on_plans and home.devices and home.not_before:
             from peakshift.home.planning.whole_slots import WholeSlots  # few streets have no meter
 
-            self._whole_slots = WholeSlots(self.offer, 60 * settings.home_config.calendar.replan_minutes)
+            household, calendar = self.household, settings.home_config.calendar
+            if (ledger := household.state.ledger).deviations:  # or a held car's last minute gets no room
+                cut_s = self.offer.cut_s
+                self.offer = make_offer(household.usual, ledger, cut_s, calendar.rolling, as_commanded=True)
+            self._whole_slots = WholeSlots(self.offer, 60 * calendar.replan_minutes)
             home, self.offer = self._whole_slots.home, self._whole_slots.offer
         if self._live:
             self._live.offered(self.offer.cut_s, moment)

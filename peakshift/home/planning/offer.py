@@ -45,11 +45,13 @@ def whole_offer(usual: Home, ledger: Ledger) -> Offer:
     return Offer(usual, usual.grid.start.timestamp(), jobs)
 
 
-def make_offer(usual: Home, ledger: Ledger, cut_s: float, rolling: bool) -> Offer:
-    """What is left to plan once the devices have followed their schedules until `cut_s`."""
+def make_offer(
+    usual: Home, ledger: Ledger, cut_s: float, rolling: bool, *, as_commanded: bool = False
+) -> Offer:
+    """What is left to plan once the devices have followed their schedules, or setpoints, until `cut_s`."""
     grid = usual.grid
     edges = edges_s(grid)
-    at_cut = ledger.copy()
+    at_cut = ledger.as_commanded() if as_commanded else ledger.copy()
     originals = {id(twin): job for twin, job in zip(at_cut.jobs, ledger.jobs, strict=True)}
     at_cut.advance(usual, cut_s, 0.0)
     past_kwh = np.zeros(grid.slots)

@@ -53,7 +53,7 @@ def test_short_appliances_take_turns(seed):
     assert drawn_kwh == pytest.approx([each / 20 for each in minutes], abs=0.01)
 
 
-@seeds(5, 0, 1, 2, 4)
+@seeds(5, 0, 1, 2, 3, 4)
 def test_cars_that_come_and_go_inside_a_slot_fit_and_are_ready(seed):
     rng = Random(seed)
     stay = {"arrive": f"20:{rng.choice([20, 30, 40])}", "depart": f"23:{rng.choice([20, 30, 45])}"}
