@@ -115,7 +115,7 @@ def _money(negotiator: Negotiator, plan: Plan, terms: Terms) -> _Money | None:
     if negotiator.state == "alone":
         load_kwh, export_kwh = terms.rules.size * net_kwh, None
     elif agreement is not None and len(agreement.load_kwh) == terms.grid.slots:
-        load_kwh, export_kwh = agreement.load_kwh - (negotiator.plan.net_kwh - net_kwh), agreement.export_kwh
+        load_kwh, export_kwh = agreement.load_kwh, agreement.export_kwh
     else:
         return None
     if terms.supply is None:

@@ -1,6 +1,7 @@
 """A home as its file describes it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import cached_property
@@ -67,6 +68,8 @@ class Home:
     """Its own values are meant, even outside their plausible ranges."""
     placement: Placement = ON_MAIN
     """Of its own load and solar. Each device has its own."""
+    as_drawn: Callable[[Plan], Plan] | None = None
+    """Where its devices stand in for real ones that draw less: the real energy behind a plan."""
 
     @property
     def base_kwh(self) -> Vector:

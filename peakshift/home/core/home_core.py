@@ -17,7 +17,6 @@ Whatever the stage, each step ends with the `LiveLoop`, which issues the devices
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from dataclasses import replace as with_fields
 from enum import Enum, auto
 from random import Random
 from typing import TYPE_CHECKING
@@ -439,11 +438,11 @@ class HomeCore:
         basis, agreement = outcome
         household, terms, plan = self.household, negotiator.terms, negotiator.plan
         estimated = self.market.estimated(terms.grid)
-        told_home, told, street = offer.home, plan, agreement
+        told_home, told, drawn = offer.home, plan, plan
         if self._whole_slots:
-            told_home, plan = self._whole_slots.home, self._whole_slots.as_drawn(told)
-            street = street and with_fields(street, load_kwh=street.load_kwh - told.net_kwh + plan.net_kwh)
-        outlook = make_outlook(plan, offer, terms, street, basis, estimated, moment.wall_s)
+            told_home, plan = self._whole_slots.home, self._whole_slots.to_follow(told)
+            drawn = self._whole_slots.as_drawn(told)
+        outlook = make_outlook(drawn, offer, terms, agreement, basis, estimated, moment.wall_s)
         if self._live:
             self._live.agreed(terms, agreement, outlook, told_home, told, moment)
         if not household.state.in_use:

@@ -14,6 +14,7 @@ from peakshift.grid import TimeGrid
 from peakshift.home.devices.base import grid_time
 from peakshift.home.planning.offer import Offer
 from peakshift.model.devices import Appliance, Car, Device, Thermal
+from peakshift.model.parts.charging import fill_in_order
 from peakshift.model.plans import DevicePlan, Plan
 from peakshift.vectors import Vector
 
@@ -41,15 +42,25 @@ class WholeSlots:
             real.append(device)
             stand_ins.append(stand_in)
         self.offer = replace(offer, home=replace(offer.home, devices=tuple(real)))
-        self.home = replace(offer.home, devices=tuple(stand_ins))
+        self.home = replace(offer.home, devices=tuple(stand_ins), as_drawn=self.as_drawn)
+
+    def to_follow(self, plan: Plan) -> Plan:
+        """The plan for `home`, as one for the real devices. A car's may hold more than it needs."""
+        devices = self.offer.home.devices
+        return _with_devices(plan, list(map(self._real, devices, self.home.devices, plan.devices)))
 
     def as_drawn(self, plan: Plan) -> Plan:
-        """The plan for `home`, with the energy that the real devices will draw."""
-        drawn = list(map(self._drawn, self.offer.home.devices, self.home.devices, plan.devices))
-        unused_kwh = sum(told.plan_kwh - it.plan_kwh for told, it in zip(plan.devices, drawn, strict=False))
-        return replace(plan, net_kwh=plan.net_kwh - unused_kwh, devices=(*drawn, *plan.devices[len(drawn) :]))
+        """Likewise, with each car stopping when it is full."""
+        plan = self.to_follow(plan)
+        drawn = [
+            replace(each, plan_kwh=fill_in_order(each.plan_kwh, it.energy_kwh))
+            if isinstance(it, Car)
+            else each
+            for it, each in zip(self.offer.home.devices, plan.devices, strict=False)
+        ]
+        return _with_devices(plan, drawn)
 
-    def _drawn(self, device: Device, stand_in: Device, plan: DevicePlan) -> DevicePlan:
+    def _real(self, device: Device, stand_in: Device, plan: DevicePlan) -> DevicePlan:
         grid = self._grid
         if isinstance(device, Appliance) and plan.start_slot is not None:
             cover = grid.cover(plan.start_slot, plan.start_slot + device.minutes / grid.slot_minutes)
@@ -116,6 +127,11 @@ class WholeSlots:
         if not 0 < after < len(edges) or edges[after] < at_s + _EDGE_S:
             return at_s, at_s
         return float(edges[after - 1]), float(edges[after])
+
+
+def _with_devices(plan: Plan, devices: list[DevicePlan]) -> Plan:
+    unused_kwh = sum(told.plan_kwh - it.plan_kwh for told, it in zip(plan.devices, devices, strict=False))
+    return replace(plan, net_kwh=plan.net_kwh - unused_kwh, devices=(*devices, *plan.devices[len(devices) :]))
 
 
 def _heater(heater: Thermal, grid: TimeGrid, edges: Vector) -> Thermal:

@@ -255,10 +255,12 @@ class Planner:
         """This home's part of a contract's totals, by default for the plan last assessed."""
         if not self._bounds.totals:
             return np.zeros(0)
+        as_drawn = self._home.as_drawn or (lambda plan: plan)
         if self._unplanned_kwh is None:
-            self._unplanned_kwh = self._home.baseline().net_kwh
+            self._unplanned_kwh = as_drawn(self._home.baseline()).net_kwh
         plan = plan or self._last_checked().bill.plan
-        rows = [plan.net_kwh, self._unplanned_kwh, np.maximum(-plan.net_kwh, 0)]
+        net_kwh = as_drawn(plan).net_kwh
+        rows = [net_kwh, self._unplanned_kwh, np.maximum(-net_kwh, 0)]
         if self._bounds.totals > len(rows) * len(plan.net_kwh):
             rows += [self._home.other_kwh(plan), self._home.devices_kwh(plan)]
         return np.concatenate(rows)
