@@ -84,7 +84,7 @@ def test_a_home_with_nothing_to_move_sits_the_rounds_out_and_still_checks_the_ou
     street.run_until(oslo("2026-01-12T20:30"))
     agreements = [agent.core.negotiator.agreement for agent in agents]
     assert {(each.id, each.converged, each.homes) for each in agreements} == {(agreements[0].id, True, 3)}
-    plans_kwh = sum(agent.core.negotiator.plan.net_kwh for agent in agents)
+    plans_kwh = sum(agent.core.drawn_plan(agent.core.negotiator).net_kwh for agent in agents)
     assert all(each.load_kwh == pytest.approx(plans_kwh) for each in agreements)
     assert agreements[2].price == pytest.approx(agreements[0].price)
     if delay_s:  # longer than a home waits for a word from the coordinator
