@@ -427,7 +427,7 @@ async def test_entities_come_go_and_survive_restarts(house, broker):
         return lambda states: len(ours(states)) == count and "unavailable" not in ours(states).values()
 
     await hass.shows({"sensor.peakshift_agreement": "agreed"})
-    states = await hass.until(all_there(16 + 11 + 8 + 13 + 6 * 11))
+    states = await hass.until(all_there(17 + 12 + 8 + 13 + 6 * 12))
     name = states["button.peakshift_1_0_start_now"]["attributes"]["friendly_name"]
     assert name == "Peakshift <script>alert(1)</script> {{ 1 / 0 }} start now"
     view = agent.extension(HomeDriver).view()
@@ -443,17 +443,17 @@ async def test_entities_come_go_and_survive_restarts(house, broker):
     await street.stop(street.ids[0])
     street.file["home"]["devices"] = usual
     await street.start_all()
-    await hass.until(all_there(38))
+    await hass.until(all_there(41))
 
     assert hass.complaints == []
     broker.kill()
     await hass.shows({POWER: "unavailable"})
     await broker.start()
-    await hass.until(all_there(38))
+    await hass.until(all_there(41))
     await hass.stop()
     (hass.folder / "log").unlink()  # it had much to say of the broker
     await hass.start()
-    await hass.until(all_there(38))
+    await hass.until(all_there(41))
 
     # A broker that lost power together with the agent comes back with the agent's last "online".
     watcher = await broker.watch()
