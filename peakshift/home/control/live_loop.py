@@ -209,6 +209,9 @@ class LiveLoop:
             )
             steering.steer(watch.signal, self._street, share, watch.pool, asks=watch.needs_allowances)
             steering.due_s = min(steering.due_s, due_s)
+            if self._street.cars_room:
+                ends_s = self._unmetered.lease_ends_s(watch, steering.uses)
+                self._own_lease_s = min(self._own_lease_s, moment.steady_s + ends_s - moment.wall_s)
             if steering.claims is None or not watch.needs_allowances:
                 watch.lease.withdraw()
                 break

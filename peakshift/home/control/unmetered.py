@@ -10,6 +10,7 @@ The sum fits whichever homes are dead or cut off, because:
    a change that the street has not agreed to yet.
 5. Cars leave a part `FALL_S` before it ends. They take a new one only once any agent that died before then
    would have been missed, since its cars keep the old one until their lease ends.
+6. That lease ends before a part that they would pass begins, since the room itself may fall then.
 """
 
 import math
@@ -40,6 +41,8 @@ _PASSING = 2
 """For so many renewals, a missing home may only be restarting or changing terms, and nothing is cut."""
 _TAKES_EFFECT_S = 60.0
 """After an agreement. Its offers left the schedules as they were for about so long."""
+_FOLLOWS_S = 5.0
+"""A car follows its charger within this. The rest of `FALL_S` is for a live agent to renew the lease."""
 
 
 def homes_present(outlook: Outlook) -> int:
@@ -149,6 +152,19 @@ class UnmeteredStreet:
         lasts_s = math.inf if own_kw else min(untils_s) - at_s
         falling_back = is_apart or unsure_s < math.inf  # or else it has only just started
         return StreetCeiling(None, room, lasts_s, unsure_s >= times.waiver_s, falling_back), min(untils_s)
+
+    def lease_ends_s(self, watch: "StreetWatch", uses: Mapping[str, DeviceUse]) -> float:
+        """On the wall clock: just before the cars' part falls below what they have been told."""
+        cars = [(name, use) for name, use in uses.items() if isinstance(use.device, Car) and use.told_a > 0]
+        weights, now_s = {name: use.weights for name, use in cars}, self._household.state.ledger.at_s
+        at_s = self._part_at(now_s + FALL_S, weights, watch)[1] if cars else math.inf
+        while at_s < now_s + watch.lease.times.ended_s:
+            part, until_s = self._part_at(at_s, weights, watch)
+            for row, most in part.items():
+                if sum(use.told_a * use.weights.get(row, 0.0) for _, use in cars) > most + 1e-6:
+                    return at_s - _FOLLOWS_S
+            at_s = until_s
+        return math.inf
 
     def _within_parts(
         self, watch: "StreetWatch", uses: Mapping[str, DeviceUse], room: Loads, first_s: float

@@ -167,6 +167,24 @@ def test_cars_that_keep_to_their_parts_are_ready(seeds):
         assert drawn_kwh == pytest.approx(needs_kwh, abs=0.01), f"seed {seed}"
 
 
+@pytest.mark.parametrize("dies", [True, False])
+def test_a_dead_agents_car_gives_way_where_the_room_itself_falls(dies):
+    home = {"devices": [CAR], "fixed_kwh": [12 if hour == 20 else 0.5 for hour in range(24)]}
+    street = Street([home] * 2, start="2026-01-12T19:50", supply={"limit_amps": 50})
+    for each in street.homes:
+        each.wish("charge", energy_kwh=60, ready_by="23:00")
+    street.until("2026-01-12T19:59:20")
+    street.live(10)
+    first = len(street.offers_a)
+    if dies:
+        street.homes[0].crash(power_cut=False)
+    street.live(25)
+    assert street.offers_a[first] == [16, 16]
+    street.live(150)
+    assert max(map(sum, street.offers_a[first + 5 :])) * KW_PER_AMP <= 50 * KW_PER_AMP - 24
+    assert dies or min(map(min, street.offers_a[first:])) >= 6
+
+
 def test_shares_fit_beside_the_evening_and_not_only_beside_the_night():
     evening = {"devices": [CAR], "fixed_kwh": [12 if 20 <= hour < 22 else 1 for hour in range(24)]}
     street = Street([evening] * 3)
