@@ -68,7 +68,7 @@ class LiveLoop:
         self._offered_on: object = None, []
         self._offered_s = -math.inf
         self._street = _UNLIMITED
-        self._unmetered = UnmeteredStreet(household)
+        self._unmetered = UnmeteredStreet(household, stored)
         self.has_safe_share = False
         self._own_lease_s = math.inf
         """On the steady clock: the lease that the home gives its devices while it has none itself."""

@@ -11,10 +11,12 @@ The sum fits whichever homes are dead or cut off, because:
 5. Cars leave a part `FALL_S` before it ends. They take a new one only once any agent that died before then
    would have been missed, since its cars keep the old one until their lease ends.
 6. That lease ends before a part that they would pass begins, since the room itself may fall then.
+7. A restart forgets the parts. A home that they held back then waits until the next ones count for all.
 """
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -26,6 +28,8 @@ from peakshift.home.control.ceilings import StreetCeiling
 from peakshift.home.control.device_use import DeviceUse
 from peakshift.home.household import Household
 from peakshift.home.planning.outlook import Outlook
+from peakshift.home.records.schedule import power_kw
+from peakshift.home.state import HouseholdState
 from peakshift.model.devices import Car
 from peakshift.model.home import Home
 from peakshift.model.plans import Plan
@@ -51,8 +55,17 @@ def homes_present(outlook: Outlook) -> int:
 
 
 class UnmeteredStreet:
-    def __init__(self, household: Household) -> None:
+    def __init__(self, household: Household, stored: HouseholdState | None) -> None:
         self._household = household
+        ledger = stored.ledger if stored else None
+        self._held_at_s = -math.inf
+        """On the wall clock: when it was last saved, if a device was then held below its schedule."""
+        if ledger and any(
+            span.power_kw < power_kw(ledger.schedule(name), ledger.at_s)
+            for name, span in ledger.deviations.items()
+        ):
+            self._held_at_s = ledger.at_s
+        self._held_until_s: float | None = None
         self._has_outcome = False
         self._unsure_since_s = -math.inf
         """On the steady clock. Infinite while the whole street's agreement is the latest word."""
@@ -92,6 +105,8 @@ class UnmeteredStreet:
             from peakshift.home.control.agreed_parts import AgreedParts  # few streets have no meter
 
             from_s = self._household.state.ledger.at_s + _TAKES_EFFECT_S if self._parts else -math.inf
+            if not self._parts and (at_s := self._household.state.ledger.at_s) < self._waits_until_s(watch):
+                self._held_until_s = at_s + _TAKES_EFFECT_S + FALL_S
             self._parts = [each for each in self._parts if each[0] < from_s]
             self._parts.append((from_s, AgreedParts(supply, agreement, home, plan)))
         if supply.wiring.circuits:  # what a total leaves beyond the shares says nothing of them
@@ -120,6 +135,27 @@ class UnmeteredStreet:
 
         `other` is the home's own load.
         """
+        found, due_s = self._ceiling(watch, share, other, uses, negotiating, overdue)
+        until_s = self._waits_until_s(watch)
+        if found.room and self._household.state.ledger.at_s < until_s:
+            return replace(found, may_rise=False), min(due_s, until_s)
+        return found, due_s
+
+    def _waits_until_s(self, watch: "StreetWatch") -> float:
+        """With no agreement, until the others have missed this home and left its share."""
+        if watch.calendar.rules.size == 1 or self._household.state.ledger.at_s < self._held_at_s:
+            return -math.inf
+        return self._held_until_s or self._held_at_s + watch.lease.times.waiver_s
+
+    def _ceiling(
+        self,
+        watch: "StreetWatch",
+        share: Share,
+        other: Loads,
+        uses: Mapping[str, DeviceUse],
+        negotiating: bool,
+        overdue: bool,
+    ) -> tuple[StreetCeiling, float]:
         household, times, size = self._household, watch.lease.times, watch.calendar.rules.size
         outlook, at_s, now_s = household.state.outlook, household.state.ledger.at_s, household.now.steady_s
         if outlook is None:

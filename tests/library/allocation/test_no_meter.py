@@ -185,6 +185,20 @@ def test_a_dead_agents_car_gives_way_where_the_room_itself_falls(dies):
     assert dies or min(map(min, street.offers_a[first:])) >= 6
 
 
+def test_a_restart_frees_no_wish_that_the_street_has_not_made_room_for():
+    street = Street([{"devices": [CAR]}] * 2, supply={"limit_amps": 20})
+    first, second = street.homes
+    first.wish("charge", energy_kwh=60, ready_by="23:00")
+    street.live(200)
+    second.wish("charge", energy_kwh=60, ready_by="23:00")
+    street.wait(0.3)
+    second.crash(power_cut=False)
+    street.live(5)
+    second.start()
+    assert max(street.live(150)) <= 20 * KW_PER_AMP
+    assert min(street.offers_a[-1]) >= 9
+
+
 def test_shares_fit_beside_the_evening_and_not_only_beside_the_night():
     evening = {"devices": [CAR], "fixed_kwh": [12 if 20 <= hour < 22 else 1 for hour in range(24)]}
     street = Street([evening] * 3)
