@@ -6,7 +6,8 @@ Nothing here is stored, and no wall clock is read. The sum holds through lost me
 2. A cut is counted at its old size until the member has confirmed it, and then for as long as the member
    says that the device may still be drawing.
 3. A member that asks gives up its safe share for `waiver_s`. It counts as unheard while a lease given now
-   would still run out in time, so room for its share is made before it can take it.
+   would still run out in time, so room for its share is made before it can take it. That is
+   needed only on the circuits that `occupancy` counts it on.
 4. A book that has just been opened raises nothing until it has heard every member, or until every lease of
    an earlier book has ended.
 5. What a device keeps beyond its lease, or starts on unasked, it may keep for ever. Once its member is
@@ -19,6 +20,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from peakshift.allocation.claims import FALL_S, TOTAL, Allowance, Claim, Loads, Rank, Room, allot
+from peakshift.allocation.occupancy import HomeCircuits, Occupant
 from peakshift.allocation.signal import AllowanceRequest, Grant, LeaseTimes
 
 _RAMP_S = 60.0
@@ -47,6 +49,7 @@ class DeviceDraws(NamedTuple):
 class _Account:
     ticket: bytes
     request: AllowanceRequest
+    first_circuits: HomeCircuits | None
     allowances: dict[int, Allowance] = field(default_factory=dict)
     granted: dict[int, tuple[float, str]] = field(default_factory=dict)
     serial: int = 1
@@ -138,6 +141,11 @@ class AllowanceBook:
         return [account.request for account in self._accounts.values()]
 
     @property
+    def occupants(self) -> list[Occupant]:
+        accounts = self._accounts.values()
+        return [Occupant(each.first_circuits, each.request.circuits, each.is_heard) for each in accounts]
+
+    @property
     def has_generation(self) -> bool:
         return any(request.generates for request in self.requests)
 
@@ -158,7 +166,7 @@ class AllowanceBook:
         if account is None:
             if len(self._accounts) >= most_members:
                 return
-            account = self._accounts[request.member] = _Account(ticket, request)
+            account = self._accounts[request.member] = _Account(ticket, request, request.circuits)
             self.touch()
         elif account.ticket != ticket:  # it has restarted
             if request.status_s < account.request.status_s:
@@ -170,6 +178,8 @@ class AllowanceBook:
         before, account.request = account.request, request
         if before is request or before.other != request.other:
             self._other_loads = {}
+        if before.circuits != request.circuits:
+            self.touch()
         account.heard_until_s = self.opened_s + request.status_s + self.times.patience_s
         lasts_s = max([self.times.lease_s, *(claim.floor_for_s for claim in request.claims)])
         account.counted_until_s = max(account.counted_until_s, now_s + lasts_s + FALL_S)

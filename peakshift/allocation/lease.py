@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from msgspec.structs import replace
 
 from peakshift.allocation.claims import Claim, Loads
+from peakshift.allocation.occupancy import HomeCircuits
 from peakshift.allocation.signal import AllowanceRequest, Grant, LeaseTimes, MeterStatus
 
 _EARLY = 0.9
@@ -34,6 +35,9 @@ class Lease:
         self._present_serial = 0
         self._is_news = False
         self._is_answered = False
+        self._circuits: HomeCircuits | None = None
+        self._circuits_from = 0
+        """The number of the first request that has them."""
 
     @property
     def has_devices(self) -> bool:
@@ -56,6 +60,14 @@ class Lease:
             self._is_news |= before is None or not has_devices or _essence(claims) != _essence(before[0])
         self._is_news |= has_devices and self._present_serial != self._serial
         self._present_serial = self._serial
+
+    def state_circuits(self, circuits: HomeCircuits | None) -> None:
+        if circuits != self._circuits:
+            self._circuits, self._circuits_from = circuits, self._number + 1
+            self._is_news, self._is_answered = True, False
+
+    def answers_circuits(self, grant: Grant) -> bool:
+        return grant.request >= self._circuits_from and grant.request in self._sent_s
 
     def request(self, status: MeterStatus, now_s: float) -> AllowanceRequest | None:
         """The one that is due, if any."""
@@ -95,6 +107,7 @@ class Lease:
             other,
             has_devices,
             generates,
+            self._circuits,
         )
 
     def take(self, grant: Grant, now_s: float) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 
-from peakshift.allocation.claims import TOTAL, Loads, row_of
+from peakshift.allocation.claims import TOTAL, Loads, Room, row_of
 from peakshift.allocation.shared import StreetBook
 from peakshift.allocation.slots import SlotBounds
 from peakshift.site.wiring import MAIN, Wiring
@@ -21,6 +21,16 @@ class SafePool:
     def as_loads(self, power_kw: float) -> Loads:
         amps = power_kw / self.kw_per_amp
         return {TOTAL: power_kw} | {row: amps for rows in self.rows.values() for row in rows}
+
+    def set_aside(self, powers_kw: dict[str, float], room: Room) -> None:
+        """Take an even load of its own size off each circuit's rows."""
+        fuses_kw = {row: powers_kw[circuit] for circuit, rows in self.rows.items() for row in rows}
+        for row in room.left:
+            if row in fuses_kw:
+                room.left[row] -= fuses_kw[row] / self.kw_per_amp
+            else:
+                fuses = room.totals.get(row)
+                room.left[row] -= fuses_kw[fuses[0]] if fuses else powers_kw[MAIN]
 
     def as_kw(self, loads: Loads, circuit: str = MAIN) -> float:
         """The even load that would take as much of the circuit's fullest row."""

@@ -9,6 +9,7 @@ from peakshift.allocation.bounds import PowerBound, power_bounds
 from peakshift.allocation.claims import FALL_S, TOTAL, Loads, Room
 from peakshift.allocation.margins import StreetMargins
 from peakshift.allocation.meter import STALE_S, StreetMeter
+from peakshift.allocation.occupancy import Occupancy, Vacancies
 from peakshift.allocation.operator_limits import LimitRecorder
 from peakshift.allocation.pool import SafePool
 from peakshift.allocation.room import CircuitMeter
@@ -69,9 +70,10 @@ class StreetReader:
         self._last: MeterStatus | None = None
         self._room_due_s = self._send_at_s = now_s
         self._balance_due_s = math.inf
-        self.trusts_roster = False
+        self.trusts_roster = self.trusts_vacancies = False
         self.kept = self._kept_before = street.stored.kept
-        """As the street is to store it, and as an earlier book left it."""
+        self.vacancies = self._vacancies_before = street.stored.vacancies
+        """Each as the street is to store it, and as an earlier book left it."""
         self._kept_day: int | None = None
 
     @property
@@ -197,15 +199,17 @@ class StreetReader:
         if now_s < book.opened_s + book.times.ended_s:
             rosters = street.stored.roster, street.stored.timetable[1]
             book.allow_for_lease(max((each.lease_s for one in rosters for each in one.values()), default=0.0))
-        unheard_kw = self._unheard_kw(book.unheard(members), moment.wall_s)
-        self._note_high_loads(unheard_kw if book.knows_every_lease(members, now_s) else math.inf, moment)
-        room = self._fuse_room(street.pool.limits(tight.limit_kw), tight.fallback_kw, moment)
-        self._add_power_rows(room, moment)
-        room.take(street.pool.as_loads(unheard_kw) if unheard_kw else {})
-        if street.stored.kept.version > self.kept.version:
-            self.kept = self._kept_before = street.stored.kept
+        unheard = self._count_unheard(members)
+        shares_kw = {homes: self._unheard_kw(homes, moment.wall_s) for homes in set(unheard.values())}
+        unheard_kw = {circuit: shares_kw[homes] for circuit, homes in unheard.items()}
         # Until then nothing rises, and members that are only slow to ask must cause no cut.
         is_sure = book.knows_every_lease(members, now_s)
+        self._note_high_loads(unheard_kw if is_sure else dict.fromkeys(unheard_kw, math.inf), moment)
+        room = self._fuse_room(street.pool.limits(tight.limit_kw), tight.fallback_kw, moment)
+        self._add_power_rows(room, moment)
+        street.pool.set_aside(unheard_kw, room)
+        if street.stored.kept.version > self.kept.version:
+            self.kept = self._kept_before = street.stored.kept
         left_on = self._kept_before.of_homes(book.unknown(members)) if is_sure else {}
         room.take({row: load for row, load in left_on.items() if row not in room.measured})
         book.allocate(room, members, now_s)
@@ -240,6 +244,26 @@ class StreetReader:
         if rows != self.kept.rows:
             self.kept = KeptLoads(self.kept.version + 1, dict(sorted(rows.items())))
 
+    def _count_unheard(self, members: int) -> dict[str, int]:
+        """By circuit, the homes that may be drawing their safe shares on it. Also notes the `vacancies`."""
+        street, stored, unheard = self.street, self.street.stored, self.book.unheard(members)
+        names = [each.name for each in street.supply.wiring.circuits]
+        if not names:
+            return {MAIN: unheard}
+        if stored.vacancies.is_later_than(self.vacancies):
+            self.vacancies = self._vacancies_before = stored.vacancies
+        occupancy = Occupancy(self.book.occupants, stored.revision, street.homes)
+        vacant = {name: homes for name in names if (homes := occupancy.vacant(name, self._vacancies_before))}
+        now = Vacancies(stored.revision, self.vacancies.version + 1, vacant)
+        is_news = (now.revision, vacant) != (self.vacancies.revision, self.vacancies.homes)
+        if is_news and now.is_later_than(self.vacancies):
+            self.vacancies = now
+        earlier = self._vacancies_before if self.trusts_vacancies else Vacancies()
+        return {MAIN: unheard} | {
+            name: unheard and min(unheard, occupancy.missing(name, earlier, len(stored.roster)))
+            for name in names
+        }
+
     def _unheard_kw(self, unheard: int, wall_s: float) -> float:
         """One that cannot be heard may not know of the latest high load."""
         street, slot = self.street, self.street.slots.tightest
@@ -249,11 +273,13 @@ class StreetReader:
         shares_kw = ((largest_share_kw(kw, *street.stored.timetable), kw) for kw in pools_kw)
         return max((min(unheard * share_kw, pool_kw) for share_kw, pool_kw in shares_kw), default=0.0)
 
-    def _note_high_loads(self, unheard_kw: float, moment: Moment) -> None:
+    def _note_high_loads(self, unheard_kw: dict[str, float], moment: Moment) -> None:
         pool, declared, day = self.street.pool, self.book.declared, day_of(moment.wall_s)
         for circuit in pool.rows:
             meter = self._circuits.get(circuit)
-            seen_kw = pool.as_kw(meter.proven, circuit) - unheard_kw if meter in self._seen and meter else 0.0
+            seen_kw = 0.0
+            if meter and meter in self._seen:
+                seen_kw = pool.as_kw(meter.proven, circuit) - unheard_kw[circuit]
             steps = math.ceil(max(seen_kw, pool.as_kw(declared, circuit)) / _HIGH_LOAD_STEP_KW - 1e-6)
             if (power_kw := round(steps * _HIGH_LOAD_STEP_KW, 1)) > self._noted_kw.get((circuit, day), 0.0):
                 self._noted_kw = {key: kw for key, kw in self._noted_kw.items() if key[1] == day}

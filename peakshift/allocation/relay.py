@@ -11,6 +11,7 @@ from msgspec import Meta, Struct
 from msgspec.structs import replace
 
 from peakshift.allocation.forecast_errors import StreetStatistics
+from peakshift.allocation.occupancy import HomeCircuits, Vacancies
 from peakshift.allocation.operator_limits import merged
 from peakshift.allocation.shared import FormerSettings, HighLoad, KeptLoads, StreetBook
 from peakshift.allocation.shares import RosterEntry
@@ -60,8 +61,8 @@ class LiveRelay:
         self._new_entries: list[RosterEntry] = []
         self._expires_s = math.inf
         self._roster_due_s = math.inf
-        self.has_heard_roster = False
-        """Until then, the stored one may be from an old copy of the disk."""
+        self.has_heard_roster = self.has_heard_vacancies = False
+        """Until then, the stored ones may be from an old copy of the disk."""
 
     @property
     def due_s(self) -> float:
@@ -99,6 +100,8 @@ class LiveRelay:
             bodies.append(news("high_loads", self._book.high_loads))
         if self._book.kept.version:
             bodies.append(news("kept", self._book.kept))
+        if self._book.vacancies.version:
+            bodies.append(news("vacancies", self._book.vacancies))
         # The way to the reader must not lead back to where it came from.
         if self.status and now_s < self._expires_s < math.inf and peer != self.towards_reader:
             bodies.append(news("meter_status", replace(self.status, valid_s=self._expires_s - now_s)))
@@ -160,6 +163,21 @@ class LiveRelay:
         self.revision += 1
         self.changes += 1
         return [Outgoing(news("kept", kept), came_from=peer)]
+
+    def take_vacancies(self, vacancies: Vacancies, peer: str | None) -> list[Outgoing]:
+        self.has_heard_vacancies |= peer is not None
+        if not vacancies.is_later_than(self._book.vacancies):
+            return []
+        self._book.vacancies = vacancies
+        self.revision += 1
+        self.changes += 1
+        return [Outgoing(news("vacancies", vacancies), came_from=peer)]
+
+    def set_own_circuits(self, circuits: HomeCircuits) -> None:
+        if circuits != self._book.own_circuits:
+            self._book.own_circuits = circuits
+            self.revision += 1
+            self.changes += 1
 
     def add_limits(self, limits: list[OperatorLimit], peer: str | None, now_s: float) -> list[Outgoing]:
         known = merged(self._book.limits, limits, now_s)

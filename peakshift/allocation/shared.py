@@ -7,6 +7,7 @@ from msgspec import Meta, Struct
 from msgspec.structs import astuple
 
 from peakshift.allocation.forecast_errors import StreetStatistics
+from peakshift.allocation.occupancy import HomeCircuits, Vacancies
 from peakshift.allocation.shares import RosterEntry
 from peakshift.allocation.signal import BoundedKw
 from peakshift.site.operator_limit import OperatorLimit
@@ -91,9 +92,11 @@ class StreetBook(Struct):
     high_loads: list[HighLoad] = []
     limits: list[OperatorLimit] = []
     kept: KeptLoads = KeptLoads()
+    vacancies: Vacancies = Vacancies()
     own_key: int | None = None
+    own_circuits: HomeCircuits | None = None
     agreed_room: AgreedRoom | None = None
-    """These two are this member's own, and are not passed on."""
+    """These three are this member's own, and are not passed on."""
 
     @property
     def peaks(self) -> PeakRecord:

@@ -7,6 +7,7 @@ import msgspec
 from msgspec import Meta, Struct
 
 from peakshift.allocation.claims import FALL_S, Claim, Signed
+from peakshift.allocation.occupancy import HomeCircuits
 from peakshift.errors import PeerError
 from peakshift.negotiation.machine import Timing
 from peakshift.negotiation.wire.messages import Card
@@ -91,6 +92,8 @@ class AllowanceRequest(Struct, frozen=True, array_like=True):
     """By row, the load that it expects now and does not steer."""
     has_devices: bool
     generates: bool
+    circuits: HomeCircuits | None = None
+    """None in a street that has none."""
 
 
 class Grant(Struct, frozen=True, array_like=True):

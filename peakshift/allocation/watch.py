@@ -8,7 +8,7 @@ Events carry the time and give back bulletins to send, as `Outgoing`s.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from random import Random, SystemRandom
 
 from msgspec.structs import replace
@@ -18,6 +18,7 @@ from peakshift.allocation.envelopes import Envelopes
 from peakshift.allocation.forecast_errors import StreetStatistics
 from peakshift.allocation.lease import Lease
 from peakshift.allocation.margins import StreetMargins
+from peakshift.allocation.occupancy import HomeCircuits, Vacancies
 from peakshift.allocation.operator_limits import LimitRecorder, with_limit
 from peakshift.allocation.pool import SafePool
 from peakshift.allocation.reader import Street, StreetReader
@@ -27,6 +28,7 @@ from peakshift.allocation.shared import HighLoad, KeptLoads, StreetBook, day_of
 from peakshift.allocation.shares import LONGEST_TURN_S, RosterEntry, Share, share_of
 from peakshift.allocation.signal import (
     Envelope,
+    Grant,
     LeaseTimes,
     MeterState,
     MeterStatus,
@@ -207,7 +209,9 @@ class StreetWatch:
         return self._share[1]
 
     def share_of(self, pool_kw: float) -> Share:
-        """A home that has joined gets none until every home knows of it."""
+        """A home that has joined gets none until every home knows of it, nor one that no reader expects."""
+        if self.reader and (circuits := self.book.own_circuits) and circuits.asked:
+            return Share(0.0)
         if self.book.former and self._key not in self.book.former.roster:
             return Share(0.0)
         return share_of(self._key, pool_kw, *self.book.timetable)
@@ -260,6 +264,19 @@ class StreetWatch:
         lease_s = LeaseTimes.of(self._timing).lease_s
         self._relay.join_roster(RosterEntry(self._key, 0, least_kw, turn_s, lease_s, waiting), moment)
 
+    def place_devices(self, circuits: Iterable[str]) -> None:
+        """Say which circuits this home's devices hang from."""
+        wiring, book = self._supply.wiring, self.book
+        if wiring.circuits or book.own_circuits:
+            loaded = {name for each in circuits for name in wiring.path(each)} - {MAIN}
+            # A home that has never said counts on every circuit.
+            before = book.own_circuits or HomeCircuits(book.revision, tuple(loaded))
+            self._set_circuits(before.with_devices_on(loaded, book.revision))
+
+    def _set_circuits(self, circuits: HomeCircuits) -> None:
+        self._relay.set_own_circuits(circuits)
+        self.lease.state_circuits(circuits)
+
     def ask(
         self, claims: list[Claim], other: Loads, moment: Moment, *, has_devices: bool, generates: bool
     ) -> list[Outgoing]:
@@ -311,6 +328,11 @@ class StreetWatch:
         elif "kept" in body:
             told = relay.take_kept(read_news(body, "kept", KeptLoads), peer)
             if told and self.keeper:
+                self.keeper.book.touch()
+            return told
+        elif "vacancies" in body:
+            told = relay.take_vacancies(read_news(body, "vacancies", Vacancies), peer)
+            if self.keeper:
                 self.keeper.book.touch()
             return told
         elif "former" in body:
@@ -374,15 +396,19 @@ class StreetWatch:
         if envelope.ticket != self._envelopes.ticket:
             return self._relay.to_asker(self._onward(envelope))
         if grant := self._envelopes.grant_in(envelope):
-            self._note_lease(self.lease.take(grant, moment.steady_s))
+            self._take_grant(grant, moment)
         return []
 
     def _onward(self, envelope: Envelope) -> Envelope | None:
         hops = min(envelope.hops, self._relay.homes)
         return Envelope(envelope.ticket, hops - 1, envelope.content) if hops else None
 
-    def _note_lease(self, is_news: bool) -> None:
-        self._lease_changes += is_news
+    def _take_grant(self, grant: Grant, moment: Moment) -> None:
+        circuits = self.book.own_circuits
+        is_only_reader = not self.book.may_have_two_readers
+        if circuits and circuits.asked and is_only_reader and self.lease.answers_circuits(grant):
+            self._set_circuits(circuits.answered())
+        self._lease_changes += self.lease.take(grant, moment.steady_s)
         self._lease_ends_s = self.lease.until_s if self.lease.until_s > -math.inf else math.inf
 
     def _keep_book(self, moment: Moment) -> list[Outgoing]:
@@ -393,6 +419,7 @@ class StreetWatch:
             return self.tick(moment)
         told = []
         keeper.trusts_roster = self._relay.has_heard_roster
+        keeper.trusts_vacancies = self._relay.has_heard_vacancies
         if status := keeper.step(moment):
             status = replace(status, card=self._envelopes.card(self._member))
             self._relay.take_status(status, None, moment.steady_s)
@@ -404,13 +431,14 @@ class StreetWatch:
         if loads := keeper.take_high_loads():
             told += self._relay.add_high_loads(loads, None, moment.wall_s)
         told += self._relay.take_kept(keeper.kept, None)
+        told += self._relay.take_vacancies(keeper.vacancies, None)
         return told + self._send_grants(keeper, moment)
 
     def _send_grants(self, keeper: StreetReader, moment: Moment) -> list[Outgoing]:
         told = []
         for ticket, grant in keeper.book.grants():
             if ticket == self._envelopes.ticket:
-                self._note_lease(self.lease.take(grant, moment.steady_s))
+                self._take_grant(grant, moment)
             else:
                 told += self._relay.to_asker(self._envelopes.of_grant(ticket, grant, self._relay.homes))
         return told

@@ -128,6 +128,7 @@ class LiveLoop:
         self._household.state.street = self.watch.book if self.watch else None
         if self.watch:
             self.watch.has_cars = any(each.kind == "ev" for each in home_config.pattern.devices)
+            self.watch.place_devices(each.placement.circuit for each in home_config.pattern.devices)
         wiring = calendar.wiring
         amps_per_kw = zip(
             wiring.fuses, wiring.amps_per_kw(home_config.pattern.placement).tolist(), strict=True

@@ -5,6 +5,7 @@ The members are real cores. They follow a stored plan in which every car is shor
 
 import heapq
 import math
+from dataclasses import replace
 from functools import cache, partial
 from itertools import count
 from random import Random
@@ -19,7 +20,7 @@ from peakshift.home.core.home_core import HomeCore
 from peakshift.home.records.setpoint import ChargerFeedback
 from peakshift.home.state import decode_state
 from peakshift.negotiation.machine import COORDINATOR, Timing
-from tests.helpers.virtual_days import Days
+from tests.helpers.virtual_days import Days, home_config_of
 from tests.helpers.virtual_garage import SUPPLY, bay_table, offer_a
 
 LENGTH_S = 700
@@ -27,15 +28,16 @@ FALL_S = 10
 OTHER_A = 36
 
 
+def community(reader, supply):
+    return {"tariff": {"c": 0.2}, "slot_minutes": 60, "supply": supply | {"meter_reader": reader}}
+
+
 @cache
-def backup(bays, reader):
+def backup(kind, circuits, reader):
     """The settings and the disks of a street that has run for a minute, and its time."""
     numbers = count()
-    tables = [{"devices": [bay_table(next(numbers)) for _ in range(each)]} for each in bays]
-    supply = SUPPLY | {"meter_reader": reader, "other_amps": OTHER_A}
-    days = Days(
-        "2026-01-12T19:50", *tables, tariff={"c": 0.2}, slot_minutes=60, supply=supply, timing=Timing()
-    )
+    tables = [{"devices": [bay_table(next(numbers), circuit=each) for each in own]} for own in circuits]
+    days = Days("2026-01-12T19:50", *tables, timing=Timing(), **community(reader, kind.supply))
     for home in days.homes:
         for device in home.home_config.pattern.devices:
             home.wish("charge", device=device.name, energy_kwh=60, ready_by="23:00")
@@ -44,7 +46,8 @@ def backup(bays, reader):
 
 
 class Charger:
-    def __init__(self):
+    def __init__(self, circuit):
+        self.circuit = circuit
         self.setpoint, self.offset_s, self.reachable, self.offers = None, 0.0, True, []
 
     def offer_a(self, now_s):
@@ -64,18 +67,24 @@ class Charger:
 
 
 class HostileStreet:
+    supply = SUPPLY | {"other_amps": OTHER_A}
+    layouts = (("garage",) * 2, ("garage",), ("garage",)), (("garage",),) * 4
+
     def __init__(self, seed):
         self.rng = rng = Random(seed)
-        bays = rng.choice([(2, 1, 1), (1, 1, 1, 1)])
+        bays = rng.choice(self.layouts)
         self.has_turns = len(bays) > 3
         reader = rng.choice(["home-0", "coordinator"])
-        self.homes, start_s = backup(bays, reader)
+        homes, start_s = backup(type(self), bays, reader)
+        self.homes, self.community = dict(homes), community(reader, self.supply)
         self.reader = COORDINATOR if reader == "coordinator" else reader
         self.names = list(dict.fromkeys([self.reader, *self.homes]))
         self.calendar = self.homes["home-0"][0].home_config.calendar
         self.offsets_s = {name: start_s + rng.uniform(0, 5) for name in self.names}
         self.chargers = {
-            name: {each.name: Charger() for each in settings.home_config.pattern.devices}
+            name: {
+                each.name: Charger(each.placement.circuit) for each in settings.home_config.pattern.devices
+            }
             for name, (settings, _) in self.homes.items()
         }
         self.cores, self.watches, self.alarms_s, self.cut = {}, {}, {}, set()
@@ -196,8 +205,10 @@ class HostileStreet:
         chargers = [each for own in self.chargers.values() for each in own.values()]
         for each in chargers:
             each.offers = [*each.offers[-FALL_S // 2 :], each.offer_a(self.now)]
-        may_draw_a = sum(max(each.offers) for each in chargers)
-        assert may_draw_a <= min(32, 63 - OTHER_A), f"at {self.now} s: {[each.offers for each in chargers]}"
+        offers = f"at {self.now} s: {[(each.circuit, each.offers) for each in chargers]}"
+        assert sum(max(each.offers) for each in chargers) <= self.supply["limit_amps"] - OTHER_A, offers
+        may_draw_a = sum(max(each.offers) for each in chargers if each.circuit == "garage")
+        assert may_draw_a <= self.supply["circuits"][0]["limit_amps"], offers
         self.highest_a = max(self.highest_a, may_draw_a)
         if self.meter_works and self.now % 10 == 0:
             amps = float(OTHER_A + sum(each.offers[-1] for each in chargers))
@@ -208,11 +219,45 @@ class HostileStreet:
         self.at(self.now + 2, self.measure)
 
 
-@pytest.mark.parametrize("seeds", [range(4), pytest.param(range(4, 1000), marks=pytest.mark.long)], ids=str)
-def test_what_devices_may_draw_fits_every_fuse(seeds):
+class MovingStreet(HostileStreet):
+    """Only some homes have a charger on the board, and chargers are moved while their homes are cut off."""
+
+    supply = HostileStreet.supply | {"limit_amps": 100, "circuits": [{"name": "garage", "limit_amps": 26}]}
+    layouts = (("garage",) * 2, ("main",), ("main",)), (("main",), ("garage",) * 2, ("main",), ("main",))
+
+    def __init__(self, seed):
+        super().__init__(seed)
+        for _ in range(2):
+            self.at(self.rng.uniform(30, LENGTH_S - 400), self.move)
+
+    def move(self):
+        name = self.rng.choice(list(self.homes))
+        self.cut.add(name)
+        self.at(self.now + self.rng.choice([20, 400]), self.cut.clear)
+        own = self.chargers[name]
+        device = self.rng.choice(list(own))
+        own[device] = Charger("main" if own[device].circuit == "garage" else "garage")
+        tables = [bay_table(int(key.removeprefix("bay-")), circuit=each.circuit) for key, each in own.items()]
+        config = home_config_of({"id": name, "devices": tables}, size=len(self.homes), **self.community)
+        settings = replace(self.homes[name][0], home_config=config)
+        self.homes[name] = settings, self.homes[name][1]
+        self.act(name, lambda core, moment: core.reconfigure(settings, moment))
+
+
+@pytest.mark.parametrize(
+    ("kind", "seeds"),
+    [
+        (HostileStreet, range(4)),
+        (MovingStreet, range(4)),
+        pytest.param(HostileStreet, range(4, 1000), marks=pytest.mark.long),
+        pytest.param(MovingStreet, range(4, 100), marks=pytest.mark.long),
+    ],
+    ids=lambda each: getattr(each, "__name__", str(each)),
+)
+def test_what_devices_may_draw_fits_every_fuse(kind, seeds):
     highest_a = []
     for seed in seeds:
-        street = HostileStreet(seed)
+        street = kind(seed)
         try:
             street.run()
         except AssertionError as error:
