@@ -51,21 +51,24 @@ class PriceBook:
     def on(self, grid: TimeGrid, zone: tzinfo, fallback: float) -> tuple[Vector, list[bool]]:
         """Each slot's mean price, and whether any of it is an estimate.
 
-        The estimate is the mean of the known prices at the same time of day, from a week before the
-        horizon on; failing that, of all known prices; failing that, `fallback`.
+        The estimate is the mean of the known prices at the same time and kind of day, from a week before
+        the horizon on; failing that, at that time of any day; then of all known prices; then `fallback`.
         """
         cells = cells_of(grid)
-        times_of_day = (wall_s(np.array(cells, dtype=np.float64) * CELL_S, zone) % DAY_S).tolist()
+        days, clock_s = np.divmod(wall_s(np.array(cells, dtype=np.float64) * CELL_S, zone), DAY_S)
+        times_of_day, is_weekday = clock_s.tolist(), np.is_busday(days.astype("datetime64[D]")).tolist()
         known = {cell: self.entries[cell][1] for cell in cells if cell in self.entries}
-        by_time: dict[float, list[int]] = {}
+        by_time: dict[tuple[float, bool], list[int]] = {}
         for cell, price in known.items():
-            by_time.setdefault(times_of_day[cell - cells.start], []).append(price)
+            index = cell - cells.start
+            by_time.setdefault((times_of_day[index], is_weekday[index]), []).append(price)
         overall = sum(known.values()) // len(known) if known else 0
 
         def price_of(cell: int) -> int:
             if cell in known:
                 return known[cell]
-            alike = by_time.get(times_of_day[cell - cells.start])
+            time_s, kind = times_of_day[cell - cells.start], is_weekday[cell - cells.start]
+            alike = by_time.get((time_s, kind)) or by_time.get((time_s, not kind))
             # A market can clear at zero, but a guess must not make electricity look free.
             return (sum(alike) // len(alike) if alike else 0) or overall or round(fallback * UNITS)
 

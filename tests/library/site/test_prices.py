@@ -301,3 +301,11 @@ def test_bad_prices_from_a_peer_are_refused(rows):
     with pytest.raises(PeerError):
         member.hear(member.bulletin() | {"prices": rows})
     assert member.book.entries == {}
+
+
+def test_a_weekday_is_estimated_from_weekdays_where_there_are_any():
+    member = market(slot_minutes=60)
+    member.quote(
+        quotes("2026-01-09 00:00,0.5\n2026-01-09 01:00,0.4\n2026-01-11 00:00,0.1\n2026-01-11 02:00,0.2")
+    )
+    assert c_of(member)[:3] == pytest.approx([0.5, 0.4, 0.2])
