@@ -70,6 +70,27 @@ class SafePool:
     def power_kw(self, slot: SlotBounds, now_s: float) -> float:
         return min(slot.fallback_kw, self.room_kw(slot, now_s), self.operator_kw(now_s))
 
+    def beyond_the_shares(self, slot: SlotBounds, now_s: float) -> Loads:
+        """With no meter, what a home that has circuits to itself may add to its share.
+
+        That is all of those. Of any other row, each circuit has an equal part of what all shares leave.
+        """
+        shares_kw, parts = self.ceiling_kw(slot), len(self._wiring.circuits)
+        limits, loads = self.limits(slot.limit_kw), Loads()
+        for circuit, rows in self.rows.items():
+            other_kw = self.highest_other_kw(circuit, now_s)
+            if self._wiring.declared_amps(circuit) is None:  # all of the street's may be on one of its lines
+                other_kw = max(other_kw, len(rows) * self._book.high_load_kw(MAIN, now_s))
+            room_kw = limits.get(rows[0], math.inf) * self.kw_per_amp - other_kw
+            if circuit == MAIN:
+                room_kw = min(room_kw, self.operator_kw(now_s))
+            part_kw = max(room_kw - shares_kw, 0.0) / parts if room_kw < math.inf else math.inf
+            is_own = circuit in self._book.sole_circuits
+            loads |= dict.fromkeys(rows, math.inf if is_own else part_kw / self.kw_per_amp)
+            if circuit == MAIN:
+                loads[TOTAL] = part_kw
+        return loads
+
     def operator_kw(self, now_s: float) -> float:
         """What devices may draw under every operator's limit that has not ended."""
         limits_kw = (

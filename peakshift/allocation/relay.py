@@ -11,6 +11,7 @@ from msgspec import Meta, Struct
 from msgspec.structs import replace
 
 from peakshift.allocation.forecast_errors import StreetStatistics
+from peakshift.allocation.marks import CircuitMarks
 from peakshift.allocation.occupancy import HomeCircuits, Vacancies
 from peakshift.allocation.operator_limits import merged
 from peakshift.allocation.shared import FormerSettings, HighLoad, KeptLoads, StreetBook
@@ -59,6 +60,7 @@ class LiveRelay:
         self._askers: dict[bytes, str] = {}
         """By ticket, the peer that its latest request came from."""
         self._new_entries: list[RosterEntry] = []
+        self._marks = self.own_marks = CircuitMarks()
         self._expires_s = math.inf
         self._roster_due_s = math.inf
         self.has_heard_roster = self.has_heard_vacancies = False
@@ -102,6 +104,8 @@ class LiveRelay:
             bodies.append(news("kept", self._book.kept))
         if self._book.vacancies.version:
             bodies.append(news("vacancies", self._book.vacancies))
+        if self._marks.marks:
+            bodies.append(news("marks", self._marks))
         # The way to the reader must not lead back to where it came from.
         if self.status and now_s < self._expires_s < math.inf and peer != self.towards_reader:
             bodies.append(news("meter_status", replace(self.status, valid_s=self._expires_s - now_s)))
@@ -176,6 +180,25 @@ class LiveRelay:
     def set_own_circuits(self, circuits: HomeCircuits) -> None:
         if circuits != self._book.own_circuits:
             self._book.own_circuits = circuits
+            self.revision += 1
+            self.changes += 1
+
+    def add_marks(self, marks: CircuitMarks, peer: str | None) -> list[Outgoing]:
+        """A peer that lacks some is answered, which makes up for a lost bulletin or a restart."""
+        before, self._marks = self._marks, self._marks.merged(self.own_marks).merged(marks)
+        if self._marks == before and peer is not None:
+            return [Outgoing(news("marks", self._marks), to=peer)] if marks != before else []
+        alone = self._marks.only_of(self.own_marks)
+        self._set_sole_circuits([name for name in self._book.sole_circuits if name in alone])
+        told = Outgoing(news("marks", self._marks), came_from=peer if self._marks == marks else None)
+        return [told] if self._marks.marks else []
+
+    def note_all_marks_heard(self) -> None:
+        self._set_sole_circuits(self._marks.only_of(self.own_marks))
+
+    def _set_sole_circuits(self, names: list[str]) -> None:
+        if names != self._book.sole_circuits:
+            self._book.sole_circuits = names
             self.revision += 1
             self.changes += 1
 

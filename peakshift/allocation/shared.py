@@ -95,8 +95,11 @@ class StreetBook(Struct):
     vacancies: Vacancies = Vacancies()
     own_key: int | None = None
     own_circuits: HomeCircuits | None = None
+    own_secret: int | None = None
+    sole_circuits: list[str] = []
+    """In a street with no meter, those on which it was alone at the last agreement of all homes."""
     agreed_room: AgreedRoom | None = None
-    """These three are this member's own, and are not passed on."""
+    """From `own_key` on, these are this member's own, and are not passed on."""
 
     @property
     def peaks(self) -> PeakRecord:
@@ -106,7 +109,7 @@ class StreetBook(Struct):
         if self.revision != revision or (self.size and self.reader != reader):
             if self.size and self.roster and self.former is None:
                 self.former = FormerSettings(self.size, self.reader, self.roster)
-            self.roster = {}
+            self.roster, self.sole_circuits = {}, []
             self.agreed_room = self.agreed_room if self.reader == reader else None
         self.revision, self.size, self.reader = revision, size, reader
 

@@ -18,6 +18,7 @@ from peakshift.allocation.envelopes import Envelopes
 from peakshift.allocation.forecast_errors import StreetStatistics
 from peakshift.allocation.lease import Lease
 from peakshift.allocation.margins import StreetMargins
+from peakshift.allocation.marks import CircuitMarks
 from peakshift.allocation.occupancy import HomeCircuits, Vacancies
 from peakshift.allocation.operator_limits import LimitRecorder, with_limit
 from peakshift.allocation.pool import SafePool
@@ -209,8 +210,8 @@ class StreetWatch:
         return self._share[1]
 
     def share_of(self, pool_kw: float) -> Share:
-        """A home that has joined gets none until every home knows of it, nor one that no reader expects."""
-        if self.reader and (circuits := self.book.own_circuits) and circuits.asked:
+        """A home that has joined gets none until every home knows of it, nor one that is new on a circuit."""
+        if (circuits := self.book.own_circuits) and circuits.asked:
             return Share(0.0)
         if self.book.former and self._key not in self.book.former.roster:
             return Share(0.0)
@@ -264,14 +265,34 @@ class StreetWatch:
         lease_s = LeaseTimes.of(self._timing).lease_s
         self._relay.join_roster(RosterEntry(self._key, 0, least_kw, turn_s, lease_s, waiting), moment)
 
-    def place_devices(self, circuits: Iterable[str]) -> None:
-        """Say which circuits this home's devices hang from."""
+    def place_devices(self, circuits: Iterable[str], home: str) -> None:
+        """Say which circuits this home's devices hang from, and which its other load."""
         wiring, book = self._supply.wiring, self.book
         if wiring.circuits or book.own_circuits:
             loaded = {name for each in circuits for name in wiring.path(each)} - {MAIN}
             # A home that has never said counts on every circuit.
             before = book.own_circuits or HomeCircuits(book.revision, tuple(loaded))
             self._set_circuits(before.with_devices_on(loaded, book.revision))
+            if not self.reader:
+                book.own_secret = book.own_secret or self._rng.getrandbits(62)
+                marked = loaded | {*wiring.path(home)} - {MAIN}
+                self._relay.own_marks = CircuitMarks.of_home(book.own_secret, marked, book.revision)
+
+    def tell_marks(self) -> list[Outgoing]:
+        """In a street with no reader, all that it holds. They go with each offer."""
+        own = self._relay.own_marks
+        return self._relay.add_marks(own, None) if self._supply.wiring.circuits else []
+
+    @property
+    def has_sole_circuits(self) -> bool:
+        """Only once a peer could have said otherwise, since the disk may be an old copy."""
+        return bool(self.book.sole_circuits and self._supply.wiring.circuits and self._relay.has_heard_roster)
+
+    def all_agreed(self, offered_on: HomeCircuits | None) -> None:
+        """In a street with no reader, on an offer that this home made with its devices on those circuits."""
+        self._relay.note_all_marks_heard()
+        if offered_on and offered_on == self.book.own_circuits:
+            self._set_circuits(offered_on.answered())
 
     def _set_circuits(self, circuits: HomeCircuits) -> None:
         self._relay.set_own_circuits(circuits)
@@ -335,6 +356,8 @@ class StreetWatch:
             if self.keeper:
                 self.keeper.book.touch()
             return told
+        elif "marks" in body:
+            return relay.add_marks(read_news(body, "marks", CircuitMarks), peer)
         elif "former" in body:
             relay.hear_former(body)
         elif "roster" in body:
@@ -405,7 +428,7 @@ class StreetWatch:
 
     def _take_grant(self, grant: Grant, moment: Moment) -> None:
         circuits = self.book.own_circuits
-        is_only_reader = not self.book.may_have_two_readers
+        is_only_reader = self.book.former is None or self.book.former.reader == self.reader
         if circuits and circuits.asked and is_only_reader and self.lease.answers_circuits(grant):
             self._set_circuits(circuits.answered())
         self._lease_changes += self.lease.take(grant, moment.steady_s)

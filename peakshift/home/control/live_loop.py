@@ -116,6 +116,7 @@ class LiveLoop:
 
     def reconfigure(self, home_config: HomeConfig, timing: Timing, book: StreetBook | None = None) -> None:
         self.steering.reconfigure()
+        self._owes_marks = True
         if home_config.calendar.contract is None:
             self.watch = None
             return
@@ -128,7 +129,8 @@ class LiveLoop:
         self._household.state.street = self.watch.book if self.watch else None
         if self.watch:
             self.watch.has_cars = any(each.kind == "ev" for each in home_config.pattern.devices)
-            self.watch.place_devices(each.placement.circuit for each in home_config.pattern.devices)
+            circuits = (each.placement.circuit for each in home_config.pattern.devices)
+            self.watch.place_devices(circuits, home_config.pattern.placement.circuit)
         wiring = calendar.wiring
         amps_per_kw = zip(
             wiring.fuses, wiring.amps_per_kw(home_config.pattern.placement).tolist(), strict=True
@@ -159,8 +161,8 @@ class LiveLoop:
 
     def offered(self, cut_s: float, moment: Moment) -> None:
         """Until `cut_s`, on the wall clock, the offer leaves the devices' schedules as they are."""
-        self._offered_s = moment.steady_s
-        self._unmetered.offered(cut_s)
+        self._offered_s, self._owes_marks = moment.steady_s, True
+        self._unmetered.offered(cut_s, self.watch.book.own_circuits if self.watch else None)
         if self.watch:
             self._offered_on = self.watch.basis_at(self._at_s)
             self.watch.join_roster(*self.steering.least_turn(self.watch.pool), 1, moment)
@@ -197,7 +199,8 @@ class LiveLoop:
             return []
         if changed and not watch.reader:
             self._unmetered.changed()
-        told: list[Outgoing] = []
+        told = watch.tell_marks() if self._owes_marks and not watch.reader else []
+        self._owes_marks = False
         changes = None
         while changes != watch.changes:  # on the reader, the answer comes at once
             changes = watch.changes

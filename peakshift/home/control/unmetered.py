@@ -12,6 +12,8 @@ The sum fits whichever homes are dead or cut off, because:
    would have been missed, since its cars keep the old one until their lease ends.
 6. That lease ends before a part that they would pass begins, since the room itself may fall then.
 7. A restart forgets the parts. A home that they held back then waits until the next ones count for all.
+8. A home that is alone on a circuit may fill it. One that moves a device there has no share until all homes
+   have agreed since, by when the first has its mark.
 """
 
 import math
@@ -22,6 +24,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from peakshift.allocation.claims import FALL_S, Loads
+from peakshift.allocation.occupancy import HomeCircuits
 from peakshift.allocation.shared import AgreedRoom
 from peakshift.allocation.shares import Share
 from peakshift.home.control.ceilings import StreetCeiling
@@ -75,12 +78,14 @@ class UnmeteredStreet:
         """From when each counts. This and the rest are on the wall clock."""
         self._unagreed_until_s = -math.inf
         self._negotiating_since_s = math.inf
+        self._offered_on: HomeCircuits | None = None
 
     def changed(self) -> None:
         """A wish or a reading has changed the home's schedules, and the street does not know yet."""
         self._unagreed_until_s = math.inf
 
-    def offered(self, cut_s: float) -> None:
+    def offered(self, cut_s: float, circuits: HomeCircuits | None) -> None:
+        self._offered_on = circuits
         self._has_outcome = False
         self._unagreed_until_s = min(self._unagreed_until_s, cut_s)
 
@@ -98,8 +103,9 @@ class UnmeteredStreet:
         if not (supply and agreement and homes_present(outlook) == terms.rules.size):
             return
         watch.book.agreed_room = None
+        watch.all_agreed(self._offered_on)
         if agreement.other_kwh is None or agreement.devices_kwh is None:
-            self._parts = []
+            self._parts, watch.book.sole_circuits = [], []
             return
         if terms.rules.size > 1 and self._household.usual.devices:
             from peakshift.home.control.agreed_parts import AgreedParts  # few streets have no meter
@@ -183,8 +189,11 @@ class UnmeteredStreet:
         self._has_fallen_back = unsure_s < math.inf
         own_kw, spare_kw = self._beyond_the_shares(watch, at_s)
         powers_kw, untils_s = zip(share.at(at_s), watch.share_of(spare_kw).at(at_s), strict=True)
+        is_alone = watch.has_sole_circuits and share.power_kw
+        more = watch.pool.beyond_the_shares(watch.slots.tightest, at_s) if is_alone else {}
         for row, most in watch.pool.as_loads(own_kw + sum(powers_kw)).items():
-            room[row] = min(most, room.get(row, math.inf))
+            if (most := most + more.get(row, 0.0)) < room.get(row, math.inf):
+                room[row] = most
         lasts_s = math.inf if own_kw else min(untils_s) - at_s
         falling_back = is_apart or unsure_s < math.inf  # or else it has only just started
         return StreetCeiling(None, room, lasts_s, unsure_s >= times.waiver_s, falling_back), min(untils_s)

@@ -1,12 +1,13 @@
 """With no meter, what devices may draw fits the limit whichever agents are dead or cut off."""
 
+from dataclasses import replace
 from random import Random
 
 import pytest
 
 from peakshift.home.core.home_core import HomeSettings
 from peakshift.negotiation.machine import Peers, Timing
-from tests.helpers.virtual_days import BATTERY, Days
+from tests.helpers.virtual_days import BATTERY, Days, home_config_of
 from tests.helpers.virtual_garage import offer_a
 
 CAR = {"kind": "ev", "name": "car", "max_kw": 11, "phases": 3}
@@ -221,3 +222,67 @@ def test_a_neighbour_that_restarts_or_changes_terms_first_cuts_no_car():
     other.start()
     street.live(600)
     assert {amps for amps, _ in street.offers_a[6:]} == {16}
+
+
+BOARD = {"limit_amps": 100, "circuits": [{"name": "garage", "limit_amps": 16}]}
+ON_BOARD = CAR | {"circuit": "garage"}
+
+
+def block(mode, second, main_a=100):
+    """A car on a board, beside three flats of which the last is off."""
+    homes = [{"devices": [ON_BOARD]}, second, *[{"devices": [CAR], "fixed_kwh": 1}] * 2]
+    street = Street(homes, mode, supply=BOARD | {"limit_amps": main_a})
+    street.homes[0].wish("charge", energy_kwh=60, ready_by="23:00")
+    street.live(60)
+    street.homes[-1].crash(power_cut=False)
+    return street
+
+
+@pytest.mark.parametrize("mode", ["gossip", "coordinator"])
+def test_a_home_keeps_a_board_that_it_has_to_itself_while_another_is_off(mode):
+    street = block(mode, {"devices": [CAR]})
+    street.live(420)
+    assert street.offers_a[-1][0] == 16
+    street.homes[0].crash()
+    street.homes[0].start()
+    street.live(420)
+    assert street.offers_a[-1][0] == 16
+
+
+@pytest.mark.parametrize("mode", ["gossip", "coordinator"])
+@pytest.mark.parametrize("second", [{"devices": [ON_BOARD]}, {"circuit": "garage"}], ids=["car", "flat"])
+def test_a_board_that_another_home_hangs_from_is_not_taken_whole(mode, second):
+    street = block(mode, second)
+    street.live(420)
+    assert street.offers_a[-1][0] <= 8
+
+
+def test_a_home_with_its_own_board_leaves_the_main_room_for_all_shares_and_for_uneven_load():
+    street = block("gossip", {"devices": [CAR]}, main_a=34)
+    for home in street.homes[1:-1]:
+        home.wish("charge", energy_kwh=60, ready_by="23:00")
+    assert max(street.live(4200)[60:]) / KW_PER_AMP <= 34 - 2 / 0.23
+    assert sum(each[0] >= 13 for each in street.offers_a) > 0.85 * len(street.offers_a)
+
+
+@pytest.mark.parametrize("heard", [False, True], ids=["while cut off", "before it is cut off"])
+def test_a_car_that_is_moved_to_anothers_board_never_overloads_it(heard):
+    street = block("gossip", {"devices": [CAR]})
+    _, moved, _, off = street.homes
+    if heard:
+        off.start()
+    else:
+        street.network.partition([moved.id], {*street.members} - {moved.id})
+    street.live(100)
+    settings = {"tariff": {"c": 0.2}, "slot_minutes": 60, "mode": "gossip", "supply": BOARD | {"phases": 3}}
+    config = home_config_of({"id": moved.id, "devices": [ON_BOARD]}, size=4, **settings)
+    moved.agent.settings = replace(moved.agent.settings, home_config=config)
+    moved.agent.handle(lambda core, moment: core.reconfigure(moved.agent.settings, moment))
+    street.live(100)
+    street.network.partition([moved.id], {*street.members} - {moved.id})
+    moved.wish("charge", energy_kwh=60, ready_by="23:00")
+    first = len(street.offers_a)
+    street.live(420)
+    assert max(each[0] + each[1] for each in street.offers_a[first:]) <= 16
+    assert bool(street.words[moved.id].turns) == heard
+    assert (street.offers_a[-1][0] == 16) != heard
