@@ -12,8 +12,6 @@ from peakshift.negotiation.methods.curve import SupplyCurve
 from peakshift.negotiation.wire.messages import MAX_GAP
 from peakshift.vectors import Vector
 
-WORTH_A_MOVE = 0.01
-"""Of a home's turnover. Each move costs the whole street some rounds."""
 _MARGIN = 1.005
 """A gap is computed to a thousandth of itself, and must never be understated."""
 

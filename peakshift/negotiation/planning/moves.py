@@ -9,7 +9,7 @@ from peakshift.model.game import Deviation
 from peakshift.model.optimiser.planner import DevicePlanner
 from peakshift.model.optimiser.rationing import RationedPlanner
 from peakshift.model.plans import HomeModel, Plan
-from peakshift.negotiation.planning.bill import WORTH_A_MOVE, PricedBill, rounded_up
+from peakshift.negotiation.planning.bill import PricedBill, rounded_up
 from peakshift.negotiation.planning.turns import Move, drops_a_run, find_turn, missing_kwh
 from peakshift.negotiation.stopping import coarse_gap
 from peakshift.negotiation.wire.messages import LEAST_TURN_BID
@@ -17,6 +17,8 @@ from peakshift.site.terms import Rules
 from peakshift.vectors import Vector
 
 _LEAST_KWH = 1e-5
+_WORTH_A_MOVE = 0.01
+"""Of a home's turnover. Each move costs the whole street some rounds."""
 
 
 class MoveSearch:
@@ -63,11 +65,15 @@ class MoveSearch:
         move = self._at_peak(bill.deviation(model)) if self._minds_peak else self._into_cheaper_room()
         return move and Move(move.plan, LEAST_TURN_BID / 2 * move.bid / (1 + move.bid))
 
+    def for_a_sure_saving(self) -> Move | None:
+        self.gap = rounded_up(self._bill.gap(self._model, self._rules.gap))
+        return self._into_cheaper_room()
+
     def _into_cheaper_room(self) -> Move | None:
         """Moves by the price can end with a charger in dear hours, beside cheap ones that have room."""
         bill, model, copies = self._bill, self._model, self._copies
         curve, plan, load_kwh = bill.curve, bill.plan, bill.load_kwh
-        least_gain = max(self._rules.gap + self.gap, WORTH_A_MOVE)
+        least_gain = max(self._rules.gap + self.gap, _WORTH_A_MOVE)
         if not isinstance(model, DevicePlanner) or curve.beyond_limits_kwh(load_kwh).any():
             return None
         if bill.gap(model, self._rules.gap, relaxed=True) <= least_gain:

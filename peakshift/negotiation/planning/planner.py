@@ -14,7 +14,7 @@ from peakshift.model.home import Home
 from peakshift.model.plans import HomeModel, Plan
 from peakshift.negotiation.machine import Agreement
 from peakshift.negotiation.methods.curve import curve_of
-from peakshift.negotiation.planning.bill import WORTH_A_MOVE, PricedBill, rounded_up
+from peakshift.negotiation.planning.bill import PricedBill, rounded_up
 from peakshift.negotiation.stopping import coarse_gap, record
 from peakshift.negotiation.wire.bounds import Bounds
 from peakshift.negotiation.wire.messages import (
@@ -207,19 +207,14 @@ class Planner:
         load_kwh, is_outdated = self._lone.check(plan.told_kwh, load_kwh) if self._lone else (load_kwh, False)
         bill = PricedBill(self.curve, plan, load_kwh, self.curve.price(load_kwh, self.surcharge))
         relaxed = self._relaxed or not plan.followable or is_outdated
-        if (
-            relaxed
-            or not model.has_choices
-            or check.search is Search.NONE
-            or self._keeps_choices(bill, check)
-        ):
+        if relaxed or not model.has_choices or check.search is Search.NONE:
             gap, choice_gap, move = rounded_up(bill.gap(model, rules.gap)), None, None
         else:
             from peakshift.negotiation.planning.moves import MoveSearch
 
             search = MoveSearch(rules, bill, model, homes, self._rng)
             if check.search is Search.BY_PRICE:
-                move = search.by_price()
+                move = search.for_a_sure_saving() if self._trusts_rounding(bill) else search.by_price()
             else:
                 move = search.within_room(self._fair or plan, may_concede=self._may_concede)
             gap, choice_gap = search.gap, search.choice_gap
@@ -236,19 +231,17 @@ class Planner:
         self._checked = _Checked(bill, rounds, finding, move)
         return finding
 
-    def _keeps_choices(self, bill: PricedBill, check: CheckRequest) -> bool:
-        """A running home's chargers move only for a need, a limit, the peak or a notable gain.
+    def _trusts_rounding(self, bill: PricedBill) -> bool:
+        """A running home's chargers move by the price only for a need, a limit or the peak.
 
         Their rounding was already a search at the price, and the next replan relaxes them again.
         """
         home, curve = self._home, self.curve
         return (
-            check.search is Search.BY_PRICE
-            and home.not_before is not None
+            home.not_before is not None
             and all(device.kind == "ev" for device in home.devices)
             and not (curve.is_smooth or curve.peak or any(each.shortfall_kwh for each in bill.plan.devices))
             and not curve.beyond_limits_kwh(bill.load_kwh).any()
-            and bill.gap(self.model, self._terms.rules.gap, relaxed=True) <= WORTH_A_MOVE
         )
 
     def totals_kwh(self, plan: Plan | None = None) -> Vector:
