@@ -80,14 +80,15 @@ def _cars(node: HomeNode, home: HomeDriver, desk: "DriverDesk | None") -> Iterat
     steered = {outlet.device for outlet in node.config.outlets}
     steered |= {name for name, each in home.feedback.items() if not each.has_lease}
     gone = {name for name, each in home.feedback.items() if name in steered and not each.reachable}
-    for car in home.core.view().devices:
+    view = home.core.view()
+    for car in view.devices:
         if car.kind != "ev":
             continue
         for person in {OWNER, drivers.get(car.name, OWNER)}:
             if car.name in gone:
                 yield _charger_gone(car, person)
             if car.shortfall_kwh >= _LEAST_SHORT_KWH:
-                yield _short(car, person)
+                yield _short(car, person, is_partial=view.limit is not None and view.homes < view.size)
 
 
 def _charger_gone(car: DeviceView, person: str) -> AlertCondition:
@@ -98,12 +99,14 @@ def _charger_gone(car: DeviceView, person: str) -> AlertCondition:
     return AlertCondition(f"charger {car.name!r} {person}", title, advice, person)
 
 
-def _short(car: DeviceView, person: str) -> AlertCondition:
+def _short(car: DeviceView, person: str, *, is_partial: bool) -> AlertCondition:
     """Each day's departure is news of its own. Its hour is left out of the key, since a guess moves."""
     day = car.ready_by.date() if car.ready_by else None
     advice = f"It will lack about {car.shortfall_kwh:.1f} kWh"
+    if is_partial:
+        advice = "Room is kept for homes that are away, so it may not be full"
     advice += f" on {car.ready_by:%Y-%m-%d at %H:%M}." if car.ready_by else "."
     if car.until_full or car.departure_guessed:
         advice += " That rests on a guess of its need or its departure, which the page can correct."
-    title = f"The car at {shown(car.name)} will be short"
+    title = f"The car at {shown(car.name)} {'may' if is_partial else 'will'} be short"
     return AlertCondition(f"short {car.name!r} {day} {person}", title, advice, person)

@@ -360,7 +360,8 @@ class Household:
     def follow(self, plan: Plan, offer: Offer, outlook: Outlook) -> float:
         """Put a plan in force. Returns the most energy that a job lacks because the plan came late."""
         state = self.state
-        outlook = with_shortfalls(outlook, state.outlook, plan, offer, state.ledger)
+        is_partial = bool(outlook.limit_kw) and outlook.homes < self.home_config.calendar.rules.size
+        outlook = with_shortfalls(outlook, state.outlook, plan, offer, state.ledger, is_partial=is_partial)
         state.outlook = outlook.after(state.outlook, state.ledger.at_s)
         put_measured_in_outlook(state, self.usual)
         return follow(plan, offer, self.usual, state.ledger)

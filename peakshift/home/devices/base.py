@@ -49,6 +49,8 @@ class Shortfall:
     words: str
     aspect: str = ""
     """Tells apart the things that one store can lack."""
+    unsure_words: str = ""
+    """For a plan that had only part of the street's room, if the device may get more than was planned."""
 
 
 @dataclass(frozen=True, eq=False)

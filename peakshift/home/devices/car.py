@@ -200,13 +200,12 @@ class DailyCar(JobDevice[Car]):
         too_fast = car.energy_kwh - car.max_kw * (closes_s - opens_s) / 3600 > plan.shortfall_kwh / 2
         reason = "there is too little time" if too_fast else "there is no room for more power"
         deadline = day_and_time(job.deadline_s, grid.start.tzinfo)
-        if job.until_full:
-            return Shortfall(
-                plan.shortfall_kwh, f"{shown(self.name)} may not be full at {deadline}: {reason}"
-            )
-        missing = about(plan.shortfall_kwh, "kWh")
+        fate = "may not be full" if job.until_full else f"will be {about(plan.shortfall_kwh, 'kWh')} short"
+        unsure = f"{shown(self.name)} may be short at {deadline}: room is kept for homes that are away"
         return Shortfall(
-            plan.shortfall_kwh, f"{shown(self.name)} will be {missing} short at {deadline}: {reason}"
+            plan.shortfall_kwh,
+            f"{shown(self.name)} {fate} at {deadline}: {reason}",
+            unsure_words="" if too_fast else unsure,
         )
 
     def warnings(self, ledger: Records, zone: tzinfo) -> list[str]:

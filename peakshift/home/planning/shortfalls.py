@@ -21,15 +21,19 @@ _SAME_AMOUNT = 0.5
 
 
 def with_shortfalls(
-    outlook: Outlook, earlier: Outlook | None, plan: Plan, offer: Offer, ledger: Records
+    outlook: Outlook, earlier: Outlook | None, plan: Plan, offer: Offer, ledger: Records, *, is_partial: bool
 ) -> Outlook:
+    """`is_partial` says that homes are missing under a limit, so that the plan had only part of the room."""
     shortfall_kwh: dict[str, float] = {}
     found = dict(_of_the_connection(plan, offer))
     for device, planned, job in zip(offer.home.devices, plan.devices, offer.jobs, strict=False):
         if planned.shortfall_kwh <= _LEAST_KWH:
             planned = replaced(planned, shortfall_kwh=0.0)
         if shortfall := daily(device).shortfall(planned, job, ledger, offer.home.grid):
-            found[f"{job.closes_s if job else shortfall.aspect} {device.name}"] = shortfall
+            subject = f"{job.closes_s if job else shortfall.aspect} {device.name}"
+            if is_partial and shortfall.unsure_words:
+                subject, shortfall = f"?{subject}", replaced(shortfall, words=shortfall.unsure_words)
+            found[subject] = shortfall
             if planned.shortfall_kwh:
                 shortfall_kwh[device.name] = shortfall_kwh.get(device.name, 0.0) + float(
                     planned.shortfall_kwh

@@ -50,6 +50,18 @@ def test_missing_homes_with_no_device_on_a_board_take_none_of_it(restart):
     assert block.board_a() == BOARD_A
 
 
+def test_a_shortfall_has_a_figure_only_while_the_plan_had_all_of_the_room():
+    block = Block()
+    block.garage.wish("charge", energy_kwh=38, ready_by="23:00")
+    block.neighbour.wish("charge", energy_kwh=38, ready_by="23:00")
+    block.live(30)
+    assert "kWh short" in block.garage.view().shortfalls[0]
+    block.flats[0].crash()
+    block.garage.wish("charge", energy_kwh=37, ready_by="23:00")
+    block.live(200)
+    assert "may be short" in block.garage.view().shortfalls[0]
+
+
 @pytest.mark.parametrize("heard", [False, True], ids=["while cut off", "before it is cut off"])
 def test_a_car_that_is_moved_to_a_board_takes_its_share_there_only_once_it_is_counted(heard):
     block = Block()
