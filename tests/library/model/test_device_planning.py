@@ -30,6 +30,8 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore:Solutio
 
 ONCE_HARD = [171, 746, 1033, 1588, 1618, 1800]
 """Homes whose limits leave exactly one way through, which stalled the solver under other settings."""
+CURTAILING = 0.25e-3
+"""What the model counts for a curtailed kWh, so that it curtails only where that pays."""
 FLAT = np.full(24, 0.1), np.ones(24)
 
 
@@ -61,6 +63,9 @@ def check_random_home(seed, *, optimum):
         one_way = any(device.kind == "battery" and choice for device, choice in pairs)
         clock = device_check.Clock(frame(slot_minutes), slots)
         others = device_check.alternatives(clock, table, answer(held), one_way=one_way)
+        for device in held.devices:
+            if device.kind == "curtailment":  # the check may curtail the rest too, and does so for free
+                slack += CURTAILING * (device_check.spill(clock, table) - device.plan_kwh).sum()
         assert costs[1] <= cost(device_check.cheapest(*others, *prices), *prices) + slack
 
 
