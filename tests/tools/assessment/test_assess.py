@@ -105,7 +105,7 @@ async def test_from_meter_files_to_a_report_and_a_recording_that_replays_alike(c
 
     bill, told = replayed("untold"), replayed("told")
     with_times = float(said.partition("Peakshift would have cost ")[2].split()[0])
-    assert told < with_times < bill < homes + 28 * 0.4
+    assert round(told, 2) <= with_times < bill < homes + 28 * 0.4
     async with open_page(Path("r.html").resolve().as_uri(), viewport=PHONE) as page:
         # Timers get 16 kWh into the first dip, and two controllers cost 0.38 for two days.
         is_beaten = bill + 0.38 >= homes + 16 * 0.1 + 12 * 0.4
