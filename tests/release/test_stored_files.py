@@ -102,8 +102,8 @@ def test_two_days_of_a_rolling_home(site, earlier):
     # These two answer a fresh offer, planned by each release's own rules. The view has the stored plan.
     del old["/plan"], old["/bill"], new["/plan"], new["/bill"]
     for before, after in zip(old["/api/view"]["devices"], new["/api/view"]["devices"], strict=True):
-        assert set(before.pop("wishes")) <= set(after["wishes"])
-        assert after["words"].endswith(before.pop("words"))
+        assert set(before.pop("wishes", ())) <= set(after["wishes"])
+        assert after["words"].endswith(before.pop("words", ""))
     assert differences(old, new) == []
     view = new["/api/view"]
     car, wash, *_ = view["devices"]

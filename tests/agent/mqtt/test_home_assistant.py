@@ -467,7 +467,7 @@ async def test_entities_come_go_and_survive_restarts(house, broker):
 
 async def test_a_thermostat_that_takes_only_a_range_gets_its_lower_end_set(house):
     _, hass, watcher = house
-    await hass.use("heat_pump", thermostat="climate.range", usual=22).start()
+    await hass.use("heat_pump", thermostat="climate.range", usual=22, unlimited=True).start()
     states = await hass.until(lambda states: states.get("climate.range") == "off")
     assert states["climate.range"]["attributes"]["supported_features"] & 3 == 2
     await hass.call("climate.set_hvac_mode", "climate.range", hvac_mode="heat_cool")
